@@ -1,0 +1,1 @@
+"""Engines that turn proposals into one decision per height."""

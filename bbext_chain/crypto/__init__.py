@@ -1,0 +1,1 @@
+"""The pairing group, accumulators, signatures and the threshold coin."""

@@ -1,0 +1,89 @@
+"""Asynchronous reliable broadcast of a long value, t < n/3.
+
+The sender broadcasts the commitment (z) with the short oracle and sends the value, or its shards,
+directly. A party outputs a value only if that value encodes to the agreed commitment, which gives
+agreement. `Repair` takes the value from one honest holder to all, which gives totality.
+
+Unlike the paper's figure, a party shares and reconstructs whether or not the sender's message
+ever comes, and encodes what it reconstructs again before it outputs. If that check fails it
+outputs nothing and reports the sender: an output of ⊥ would break totality.
+"""
+
+from collections.abc import Callable
+
+from bbext_chain.core.committee import Context, PartyId
+from bbext_chain.core.machine import Machine
+from bbext_chain.core.step import Fault, Message, Step
+from bbext_chain.extension.blocks import Encoded
+from bbext_chain.extension.repair import Repair
+from bbext_chain.extension.suite import Mode, Suite
+
+COMMITMENT, REPAIR = 0, 1
+
+
+class Value(Message, tag=0):
+    value: bytes
+
+
+class ReliableBroadcast(Machine[bytes, bytes]):
+    """Only the sender has an input. Sender n is an outsider, who sends once and outputs nothing."""
+
+    messages = (Value,)
+    from_outsider = (Value,)
+
+    def __init__(
+        self,
+        context: Context,
+        suite: Suite,
+        sender: PartyId,
+        *,
+        attest: Callable[[bytes], bytes] | None = None,
+    ) -> None:
+        super().__init__(context)
+        self.committee.require_faults_below(3)
+        if not 0 <= sender <= self.committee.n:
+            raise ValueError(f"the sender must be from 0 to {self.committee.n}, not {sender}")
+        self._suite = suite
+        self._sender = sender
+        self._got_value = False
+        self._oracle = self.children[COMMITMENT] = suite.broadcast(
+            context.child(COMMITMENT), sender
+        )
+        self._repair = self.children[REPAIR] = Repair(context.child(REPAIR), suite, sender, attest)
+
+    def input(self, value: bytes) -> Step[bytes]:
+        if self.me != self._sender:
+            raise ValueError(f"party {self.me} cannot input: the sender is {self._sender}")
+        encoded = self._suite.encode(self.committee, value)
+        if self._suite.mode is Mode.SHARDS:
+            step = self.absorb(REPAIR, self._repair.scatter(encoded))
+        else:
+            step = Step.send(self.context.others, Value(value))
+        step += self.absorb(REPAIR, self._repair.offer(encoded))
+        return step + self.absorb(COMMITMENT, self._oracle.input(encoded.commitment))
+
+    def on_message(self, peer: PartyId, message: Value) -> Step[bytes]:
+        if peer != self._sender:
+            return Step.fault(peer, Fault.NOT_THE_SENDER)
+        if self._got_value:
+            return Step.fault(peer, Fault.REPEATED)
+        self._got_value = True
+        if len(message.value) > self._suite.max_value:
+            return Step.fault(peer, Fault.OVERSIZED)
+        encoded = self._suite.encode(self.committee, message.value)
+        return self.absorb(REPAIR, self._repair.offer(encoded))
+
+    def on_output(self, key: int, output: bytes | Encoded) -> Step[bytes]:
+        if isinstance(output, Encoded):
+            return Step.output(output.value)
+        return self.absorb(REPAIR, self._repair.input(output))
+
+    @property
+    def held(self) -> Encoded | None:
+        """The delivered value with its commitment."""
+        return self._repair.held
+
+    @property
+    def holders(self) -> dict[PartyId, bytes]:
+        """Who has said HAVE, with the unchecked attestation of each."""
+        return self._repair.holders

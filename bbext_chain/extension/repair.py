@@ -1,0 +1,200 @@
+"""Getting a value from one honest holder to every honest party, given its agreed commitment.
+
+These are the paper's Distribute, share and Reconstruct steps, taken on demand. A holder says HAVE.
+A party that has waited for the value in vain says NEED. To a needy party j, a holder sends shard
+j, and anyone who has its own shard sends that.
+
+Totality: suppose one honest party holds the value. Every honest party either comes to hold it or
+says NEED, so each comes by its own shard, and every needy party gets n - t of them. The timer only
+delays NEED, so it changes the cost and nothing else.
+
+Cost: each shard goes to each recipient at most once. Whatever faulty parties ask for, a pair of
+parties exchanges no more than the two shards that the paper always sends.
+"""
+
+from collections.abc import Callable
+
+from bbext_chain.coding.erasure import erasure_code
+from bbext_chain.core.committee import Context, PartyId
+from bbext_chain.core.machine import Machine
+from bbext_chain.core.step import NOTHING, Fault, Message, Step, Timer, Wait
+from bbext_chain.core.wire import Short
+from bbext_chain.extension.blocks import Encoded, Reconstruction, Shard, distribute
+from bbext_chain.extension.suite import Mode, Suite
+
+
+class Have(Message, tag=1):
+    attestation: Short = b""
+
+
+class Need(Message, tag=2):
+    pass
+
+
+class Repair(Machine[bytes, Encoded]):
+    """Its input is the commitment, and its output the value behind it.
+
+    `sender` is the party that the value should come from, if there is one. `attest` makes what
+    this party attaches to its HAVE, from the commitment.
+    """
+
+    messages = (Shard, Have, Need)
+    from_outsider = (Shard,)
+
+    def __init__(
+        self,
+        context: Context,
+        suite: Suite,
+        sender: PartyId | None = None,
+        attest: Callable[[bytes], bytes] | None = None,
+    ) -> None:
+        super().__init__(context)
+        self._suite = suite
+        self._sender = sender
+        self._attest = attest
+        code = erasure_code(self.committee.n, self.committee.quorum)
+        self._max_shard = code.shard_size(suite.max_value)
+
+        self.commitment: bytes | None = None
+        self.held: Encoded | None = None
+        self.holders: dict[PartyId, bytes] = {}
+        """Who has said HAVE, and what each attached."""
+        self._offered: Encoded | None = None
+        self._own_shard: Shard | None = None
+        self._candidates: dict[PartyId, Shard] = {}
+        self._reconstruction: Reconstruction | None = Reconstruction(
+            self.committee, suite.accumulator
+        )
+        self._received: set[tuple[PartyId, int]] = set()
+        self._asked: set[PartyId] = set()
+
+        # Who is to get its shard, and who is to get ours; and who has not had them yet.
+        others = set(context.others)
+        self._needy = set(others) if suite.mode is Mode.EAGER else set()
+        self._audience = others - {sender} if suite.mode is Mode.SHARDS else set(self._needy)
+        self._not_distributed = set(others)
+        self._not_shared = set(others)
+
+    def input(self, value: bytes) -> Step[Encoded]:
+        self.commitment = value
+        step = self._progress()
+        if self.held is None:
+            # In `shards` mode the value comes from everyone, not from the sender alone.
+            source = None if self._suite.mode is Mode.SHARDS else self._sender
+            step += Step.timer(Wait.PATIENCE, source)
+        return step
+
+    def offer(self, encoded: Encoded) -> Step[Encoded]:
+        """Take a value that may be the one behind the commitment."""
+        if self.held is None:
+            self._offered = encoded
+        return self._progress()
+
+    def scatter(self, encoded: Encoded) -> Step[Encoded]:
+        """Send each party its shard and ours, as the sender does at the start."""
+        self._not_distributed.clear()
+        self._not_shared.clear()
+        step = distribute(encoded, self.context.others)
+        if self.me in self.committee.members:
+            step += Step.send(self.context.others, encoded.shard(self.me))
+        return step
+
+    def on_message(self, peer: PartyId, message: Shard | Have | Need) -> Step[Encoded]:
+        if isinstance(message, Shard):
+            return self._on_shard(peer, message)
+        if peer in (self.holders if isinstance(message, Have) else self._asked):
+            return Step.fault(peer, Fault.REPEATED)
+        if isinstance(message, Need):
+            self._asked.add(peer)
+            return self._serve_also({peer})
+        self.holders[peer] = message.attestation
+        if self._suite.mode is not Mode.EAGER:
+            self._not_distributed.discard(peer)
+            self._not_shared.discard(peer)
+        return NOTHING
+
+    def on_timer(self, timer: Timer) -> Step[Encoded]:
+        if self._reconstruction is None:
+            return NOTHING
+        return Step.send(self.context.others, Need())
+
+    def close(self) -> Step[Encoded]:
+        """Treat all who have not said HAVE as needy. A holder then owes nobody anything."""
+        return self._serve_also(set(self.context.others))
+
+    def _on_shard(self, peer: PartyId, shard: Shard) -> Step[Encoded]:
+        if shard.index not in (peer, self.me) or shard.index >= self.committee.n:
+            return Step.fault(peer, Fault.FOREIGN_SHARD)
+        if len(shard.data) > self._max_shard:
+            return Step.fault(peer, Fault.OVERSIZED)
+        if (peer, shard.index) in self._received:
+            return Step.fault(peer, Fault.REPEATED)
+        self._received.add((peer, shard.index))
+        if self._reconstruction is None:
+            return NOTHING
+        if shard.index == peer:
+            self._reconstruction.add(shard)
+        elif self._own_shard is None:
+            self._candidates[peer] = shard
+        return self._progress()
+
+    def _progress(self) -> Step[Encoded]:
+        commitment, reconstruction = self.commitment, self._reconstruction
+        if commitment is None or reconstruction is None:
+            return NOTHING
+        step = NOTHING
+        offered, self._offered = self._offered, None
+        if offered is not None:
+            if offered.commitment == commitment:
+                return self._hold(offered)
+            step += self._blame_sender(Fault.WRONG_VALUE)
+        step += self._find_own_shard(commitment, reconstruction)
+        encoded, faults = reconstruction.attempt(commitment)
+        step += faults
+        if encoded is not None and len(encoded.value) <= self._suite.max_value:
+            return step + self._hold(encoded)
+        if encoded is not None or reconstruction.hopeless:
+            # No honest party can ever hold this value, so nobody is owed anything.
+            self._reconstruction = None
+            return step + self._blame_sender(Fault.OVERSIZED if encoded else Fault.NOT_A_CODEWORD)
+        return step + self._serve()
+
+    def _find_own_shard(self, commitment: bytes, reconstruction: Reconstruction) -> Step[Encoded]:
+        """A shard is verified before it is passed on, or this party would be blamed for it."""
+        step = NOTHING
+        for peer, shard in self._candidates.items():
+            if self._suite.accumulator.verify(commitment, self.committee.n, [shard.claim]):
+                self._own_shard = shard
+                reconstruction.add(shard)
+                break
+            step += Step.fault(peer, Fault.BAD_WITNESS)
+        self._candidates.clear()
+        return step
+
+    def _hold(self, encoded: Encoded) -> Step[Encoded]:
+        self.held = encoded
+        self._reconstruction = None
+        self._candidates.clear()
+        have = Have(self._attest(encoded.commitment) if self._attest else b"")
+        return Step.broadcast(have) + self._serve() + Step.output(encoded)
+
+    def _serve_also(self, parties: set[PartyId]) -> Step[Encoded]:
+        self._needy |= parties
+        self._audience |= parties
+        return self._serve()
+
+    def _serve(self) -> Step[Encoded]:
+        step = NOTHING
+        if self.held is not None and (due := self._needy & self._not_distributed):
+            self._not_distributed -= due
+            step += distribute(self.held, sorted(due))
+        if due := self._audience & self._not_shared:
+            if self._own_shard is None and self.held is not None:
+                self._own_shard = self.held.shard(self.me)
+            if self._own_shard is not None:
+                self._not_shared -= due
+                step += Step.send(sorted(due), self._own_shard)
+        return step
+
+    def _blame_sender(self, fault: Fault) -> Step[Encoded]:
+        return NOTHING if self._sender is None else Step.fault(self._sender, fault)

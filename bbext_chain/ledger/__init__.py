@@ -1,0 +1,1 @@
+"""Transactions, blocks, certificates, genesis and the application interface."""

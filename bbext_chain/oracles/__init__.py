@@ -1,0 +1,1 @@
+"""Broadcast and agreement for short values."""

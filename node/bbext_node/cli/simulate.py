@@ -1,0 +1,1 @@
+"""Commands that run protocols in the simulator."""

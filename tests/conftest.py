@@ -1,0 +1,12 @@
+import os
+import random
+
+import pytest
+
+
+@pytest.fixture
+def seed():
+    """The seed of a randomised test. Set BBEXT_SEED to replay a failure."""
+    value = int(os.environ.get("BBEXT_SEED") or random.SystemRandom().randrange(2**32))
+    print(f"BBEXT_SEED={value}")
+    return value
