@@ -13,7 +13,7 @@ from collections.abc import Callable
 
 from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.machine import Machine
-from bbext_chain.core.step import Fault, Message, Step
+from bbext_chain.core.step import NOTHING, Fault, Message, Step
 from bbext_chain.extension.blocks import Encoded
 from bbext_chain.extension.repair import Repair
 from bbext_chain.extension.suite import Mode, Suite
@@ -70,6 +70,8 @@ class ReliableBroadcast(Machine[bytes, bytes]):
         self._got_value = True
         if len(message.value) > self._suite.max_value:
             return Step.fault(peer, Fault.OVERSIZED)
+        if self.held is not None:
+            return NOTHING
         encoded = self._suite.encode(self.committee, message.value)
         return self.absorb(REPAIR, self._repair.offer(encoded))
 

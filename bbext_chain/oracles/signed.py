@@ -39,7 +39,6 @@ class SignedBroadcast(Machine[bytes, bytes]):
     def __init__(self, context: Context, sender: PartyId) -> None:
         super().__init__(context)
         self.committee.require_faults_below(3)
-        self._keys = context.keys
         self._sender = sender
         self._heard: set[tuple[PartyId, type[Message]]] = set()
         self._signatures: dict[bytes, dict[PartyId, bytes]] = {}
@@ -57,7 +56,7 @@ class SignedBroadcast(Machine[bytes, bytes]):
         if self._delivered:
             return NOTHING
         if isinstance(message, Propose):
-            signature = self._keys.sign(self.context.name, _statement(message.value))
+            signature = self.context.keys.sign(self.context.name, _statement(message.value))
             return Step.broadcast(Vote(message.value, signature))
         if isinstance(message, Vote):
             return self._count(peer, message.value, {peer: message.signature})
@@ -70,7 +69,9 @@ class SignedBroadcast(Machine[bytes, bytes]):
         for signer, signature in signatures.items():
             if signer in known:
                 continue
-            if not self._keys.verify(signer, self.context.name, _statement(value), signature):
+            if not self.context.keys.verify(
+                signer, self.context.name, _statement(value), signature
+            ):
                 return Step.fault(peer, Fault.BAD_SIGNATURE)
             known[signer] = signature
             if len(known) == self.committee.quorum:

@@ -11,6 +11,13 @@ from bbext_chain.core.party import Effects
 from bbext_chain.core.step import Fault, Timer
 from bbext_chain.crypto.keys import Dealing, deal
 
+MAX_EVENTS = 50_000_000
+
+
+class Endless(RuntimeError):
+    def __init__(self) -> None:
+        super().__init__(f"the run had not ended after {MAX_EVENTS} events")
+
 
 class Actor(Protocol):
     """What sits at an address: an honest `Party`, or an adversary with the same methods."""
@@ -55,12 +62,19 @@ class Network:
     def deliver(self, index: int) -> None:
         """Deliver `packets[index]`. The last packet takes its place in the list."""
         self.packets[index], self.packets[-1] = self.packets[-1], self.packets[index]
-        source, target, data = self.packets.pop()
+        self.hand_over(self.packets.pop())
+
+    def hand_over(self, packet: Packet) -> None:
+        """Deliver a packet that a schedule has taken out of `packets`."""
+        source, target, data = packet
         if target in self.actors:
             self.apply(target, self.actors[target].receive(source, data))
 
     def fire(self, index: int) -> None:
-        party, timer = self.timers.pop(index)
+        self.expire(*self.timers.pop(index))
+
+    def expire(self, party: PartyId, timer: Timer) -> None:
+        """Fire a timer that a schedule has taken out of `timers`."""
         if party in self.actors:
             self.apply(party, self.actors[party].fire(timer))
 
@@ -85,11 +99,14 @@ class Network:
 
         Timers wait for an empty network, except with probability `early_timers` at each step.
         """
-        while self.packets or self.timers:
+        for _ in range(MAX_EVENTS):
+            if not self.packets and not self.timers:
+                return
             if self.timers and (not self.packets or self.random.random() < early_timers):
                 self.fire(self.random.randrange(len(self.timers)))
             else:
                 self.deliver(self.random.randrange(len(self.packets)))
+        raise Endless
 
 
 @cache

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 from random import Random
 
 from bbext_chain.core.committee import Committee, PartyId
+from bbext_chain.core.slots import BinaryAgreement, ShortBroadcast
 from bbext_chain.core.step import Fault
 
 
@@ -24,12 +25,13 @@ class Case:
     size: int
     adversary: str = "silent"
     inputs: str = "equal"
+    idle: int = 0
     schedule: str = "random"
-    close: bool = False
+    close: str = "never"
     mode: str = "whole"
     accumulator: str = "bilinear"
-    broadcast: str = "bracha"
-    agreement: str = "mmr"
+    broadcast: str | ShortBroadcast = "bracha"
+    agreement: str | BinaryAgreement = "mmr"
     seed: int = 0
 
     @property
@@ -43,12 +45,15 @@ class Case:
         for field in fields(self)[1:]:
             value = getattr(self, field.name)
             if value != field.default or field.name == "faulty":
-                words.append(f"--{field.name}" if value is True else f"--{field.name} {value}")
+                words.append(f"--{field.name} {value}")
         return " ".join(words)
 
 
 INPUTS = ("equal", "one-differs", "split", "distinct")
 """How the honest parties' inputs relate, where each has one."""
+
+CLOSINGS = ("never", "idle", "early")
+"""When honest parties close and leave: once the network is idle, or each right at its output."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,6 +109,6 @@ class Scenario:
     adversaries: tuple[str, ...]
     """Their names, `silent` among them."""
     options: tuple[str, ...] = ()
-    """Which it heeds of: inputs, schedule, close, mode, accumulator, broadcast, agreement."""
+    """The fields of `Case`, from `inputs` to `agreement`, that it heeds."""
     tune: Callable[[Case, Random], Case] = lambda case, random: case
     """Adjusts a campaign case, drawn evenly from the above: to make costly corners rare, say."""

@@ -1,0 +1,291 @@
+"""Faulty parties for the asynchronous protocols, each named for what it does."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from random import Random
+from typing import Any
+
+import msgspec
+
+from bbext_chain.coding.erasure import erasure_code
+from bbext_chain.core import wire
+from bbext_chain.core.committee import Committee, Context, PartyId
+from bbext_chain.core.party import Effects, Party
+from bbext_chain.core.step import Message, Path, Timer
+from bbext_chain.extension.async_rb import Value
+from bbext_chain.extension.blocks import Encoded, Shard
+from bbext_chain.extension.repair import Have, Need
+from bbext_chain.extension.suite import Mode, Suite
+from bbext_chain.sim.faulty import Packets, Plot, Tamperer, Wiretap
+from bbext_chain.sim.network import Actor
+
+
+class Crasher(Wiretap):
+    """Stops for good after some number of messages, even in the middle of a broadcast."""
+
+    def __init__(self, context: Context, plot: Plot) -> None:
+        super().__init__(context, plot)
+        n = context.committee.n
+        self._left = self.random.randint(1, n * self.random.choice((2, 5, 5 * n)))
+
+    def tap(self, packets: Packets) -> Packets:
+        sent: Packets = [((peer,), data) for to, data in packets for peer in to]
+        del sent[self._left :]
+        self._left -= len(sent)
+        return sent
+
+
+class Garbler(Wiretap):
+    """Sends noise, damaged and repeated messages, and messages for rounds far ahead."""
+
+    def tap(self, packets: Packets) -> Packets:
+        return [(to, sent) for to, data in packets for sent in self._garble(data)]
+
+    def _garble(self, data: bytes) -> list[bytes]:
+        random = self.random
+        path, body = _open(data)
+        depth = random.randint(0, len(path))
+        astray = (*path[:depth], random.choice((1, 9, 2**32 - 1)), *path[depth + 1 :])
+        damaged = [
+            random.randbytes(random.randrange(40)),
+            data[: random.randrange(len(data))],
+            _flip_byte(data, random.randrange(min(len(data), 12)), random),
+            _flip_byte(data, random.randrange(len(data)), random),
+            msgspec.msgpack.encode((astray, body)),
+            data,
+        ]
+        return [random.choice(damaged), data][: random.randint(1, 2)]
+
+
+class Replayer(Wiretap):
+    """Replays an earlier instance, and moves what it hears to sibling instances."""
+
+    def __init__(self, context: Context, plot: Plot) -> None:
+        super().__init__(context, plot)
+        overheard = plot.overheard()
+        self._backlog = self.random.sample(overheard, min(len(overheard), 60))
+        self._moves_left = 60
+
+    def receive(self, peer: PartyId, data: bytes | memoryview) -> Effects[Any]:
+        if peer in self.plot.honest and self._moves_left and self.random.random() < 0.2:
+            self._moves_left -= 1
+            path, body = _open(bytes(data))
+            sibling = self.random.choice([0, *self.machine.children])
+            self._backlog.append(msgspec.msgpack.encode(((sibling, *path[1:]), body)))
+        return super().receive(peer, data)
+
+    def tap(self, packets: Packets) -> Packets:
+        replayed, self._backlog = self._backlog, []
+        return [(tuple(self.plot.honest), data) for data in replayed] + packets
+
+
+class VoteFlipper(Tamperer):
+    """Changes the bits and short values in its votes, for each recipient apart."""
+
+    def rewrite(self, peer: PartyId, message: Message) -> Message | None:
+        if isinstance(message, Value | Shard) or self.random.random() < 0.3:
+            return message
+        return type(message)(*map(self._flip, msgspec.structs.astuple(message)))
+
+    def _flip(self, field: Any) -> Any:
+        if isinstance(field, bool):
+            return not field
+        if isinstance(field, int):
+            return self.random.randint(1, 3)
+        if isinstance(field, bytes) and field:
+            return bytes([field[0] ^ self.random.choice((1, 1, 2))]) + field[1:]
+        return field
+
+
+class Withholder(Tamperer):
+    """Sends the value and its shards to some parties only."""
+
+    def rewrite(self, peer: PartyId, message: Message) -> Message | None:
+        starved = peer in self.plot.victims and isinstance(message, Value | Shard)
+        return None if starved else message
+
+
+class Forger(Tamperer):
+    """Sends false shards and false witnesses, asked or not."""
+
+    def __init__(self, context: Context, plot: Plot) -> None:
+        super().__init__(context, replace(plot, suite=replace(plot.suite, mode=Mode.EAGER)))
+
+    def ambush(self, peer: PartyId) -> Iterable[Message]:
+        indices = (index for index in (peer, self.me) if self.random.random() < 0.5)
+        return [Shard(index, b"forged", self.random.randbytes(32)) for index in indices]
+
+    def rewrite(self, peer: PartyId, message: Message) -> Message | None:
+        if isinstance(message, Value) and peer in self.plot.victims:
+            return None
+        if not isinstance(message, Shard):
+            return message
+        index, data, witness = message.index, message.data, message.witness
+        if self.random.random() < 0.7:
+            return Shard(index, _flip_byte(data, len(data) // 2, self.random), witness)
+        return Shard(index, data, self.random.choice((b"", bytes(32), witness[::-1])))
+
+
+class FalseHolder(Tamperer):
+    """Says HAVE at once, and never sends a shard."""
+
+    def ambush(self, peer: PartyId) -> Iterable[Message]:
+        return [Have()]
+
+    def rewrite(self, peer: PartyId, message: Message) -> Message | None:
+        return None if isinstance(message, Have | Shard) else message
+
+
+class Beggar(Tamperer):
+    """Says NEED at once and again in place of HAVE, to draw as many bytes as it can."""
+
+    def ambush(self, peer: PartyId) -> Iterable[Message]:
+        return [Need()]
+
+    def rewrite(self, peer: PartyId, message: Message) -> Message | None:
+        return Need() if isinstance(message, Have) else message
+
+
+class NonCodeword(Encoded):
+    """A commitment, with true witnesses, to shards that are the encoding of no value."""
+
+    FLAWS = ("altered", "unequal", "padding")
+
+    def __init__(self, committee: Committee, suite: Suite, value: bytes, flaw: str) -> None:
+        self.value = value
+        code = erasure_code(committee.n, committee.quorum)
+        shards = [bytes(shard) for shard in code.encode(value)]
+        if flaw == "altered":
+            # A middle column spares the framing, so that subsets do decode, to different values.
+            shards[-1] = _flip_byte(shards[-1], len(shards[-1]) // 2, Random(0))
+        elif flaw == "unequal":
+            shards[-1] += b"\0"
+        else:
+            padded = b"".join(shards[: code.k]) + bytes(code.k)
+            shards = [bytes(shard) for shard in code.encode_data(padded)]
+        self._shards = [memoryview(shard) for shard in shards]
+        self.commitment, self._witness = suite.accumulator.accumulate(shards)
+
+
+def _non_codeword_sender(context: Context, plot: Plot) -> Actor:
+    flaw = plot.random.choice(("altered", *NonCodeword.FLAWS))
+
+    class Crooked(Suite):
+        def encode(self, committee: Committee, value: bytes) -> Encoded:
+            return NonCodeword(committee, self, value, flaw)
+
+    return Wiretap(context, replace(plot, suite=Crooked(**vars(plot.suite))))
+
+
+class Equivocator:
+    """Two honest copies with conflicting inputs, which both hear everything.
+
+    For each sub-protocol, a party hears one of the two. So a party may get one copy's value and
+    the other's commitment.
+    """
+
+    def __init__(self, context: Context, plot: Plot) -> None:
+        self._plot = plot
+        self._copies = [Party(plot.build(context, plot.suite)) for _ in range(2)]
+        self._heard: dict[tuple[PartyId, Path], int] = {}
+
+    def input(self, value: Any) -> Effects[Any]:
+        values = (value, self._plot.other_input(value))
+        return self._merge({side: copy.input(values[side]) for side, copy in self._sides()})
+
+    def receive(self, peer: PartyId, data: bytes) -> Effects[Any]:
+        return self._merge({side: copy.receive(peer, data) for side, copy in self._sides()})
+
+    def fire(self, timer: Timer) -> Effects[Any]:
+        side, *path = timer.path
+        return self._merge({side: self._copies[side].fire(timer._replace(path=tuple(path)))})
+
+    def close(self) -> Effects[Any]:
+        return Effects()
+
+    def _sides(self) -> Iterable[tuple[int, Party[Any, Any]]]:
+        return enumerate(self._copies)
+
+    def _address(self, side: int, to: tuple[PartyId, ...], data: bytes) -> Packets:
+        path = _open(data)[0]
+        for peer in to:
+            self._heard.setdefault((peer, path), self._plot.random.randrange(2))
+        return [(tuple(peer for peer in to if self._heard[peer, path] == side), data)]
+
+    def _merge(self, by_side: dict[int, Effects[Any]]) -> Effects[Any]:
+        merged: Effects[Any] = Effects()
+        for side, effects in by_side.items():
+            for to, data in effects.packets:
+                merged.packets += self._address(side, to, data)
+            merged.timers += [timer._replace(path=(side, *timer.path)) for timer in effects.timers]
+        return merged
+
+
+class Twins(Equivocator):
+    """Two honest copies under one identity, each in its own half of the honest parties.
+
+    Faulty parties mark what they send each other with its half, so each half sees all of them
+    behave perfectly.
+    """
+
+    def receive(self, peer: PartyId, data: bytes) -> Effects[Any]:
+        honest = peer in self._plot.honest
+        side = int(peer in self._plot.victims) if honest else data[0]
+        return self._merge({side: self._copies[side].receive(peer, data if honest else data[1:])})
+
+    def _address(self, side: int, to: tuple[PartyId, ...], data: bytes) -> Packets:
+        honest, victims = self._plot.honest, self._plot.victims
+        return [
+            (tuple(peer for peer in to if peer in honest and (peer in victims) == side), data),
+            (tuple(peer for peer in to if peer not in honest), bytes([side]) + data),
+        ]
+
+
+Adversary = Callable[[Context, Plot], Actor | None]
+
+
+def _tampering(kind: type[Tamperer]) -> Adversary:
+    return lambda context, plot: Party(kind(context, plot))
+
+
+def _mixed(context: Context, plot: Plot) -> Actor | None:
+    """Each faulty party plays a role of its own."""
+    roles = [name for name in ADVERSARIES if name not in ("twins", "mixed")]
+    return ADVERSARIES[plot.random.choice(roles)](context, plot)
+
+
+ADVERSARIES: dict[str, Adversary] = {
+    "silent": lambda context, plot: None,
+    "crash": Crasher,
+    "equivocator": Equivocator,
+    "twins": Twins,
+    "vote-flipper": _tampering(VoteFlipper),
+    "garbage": Garbler,
+    "replay": Replayer,
+    "non-codeword": _non_codeword_sender,
+    "withholder": _tampering(Withholder),
+    "false-shards": _tampering(Forger),
+    "false-have": _tampering(FalseHolder),
+    "false-need": _tampering(Beggar),
+    "mixed": _mixed,
+}
+
+AS_SENDER = ("equivocator", "twins", "non-codeword", "withholder", "mixed")
+"""The adversaries that always control the sender, or the first leader."""
+
+NEVER_SENDER = ("silent", "false-have", "false-need")
+"""The adversaries that never control a broadcast's sender."""
+
+ON_SHARDS = ("non-codeword", "withholder", "false-shards", "false-have", "false-need")
+"""The adversaries that have nothing to attack in a short oracle."""
+
+
+def _open(data: bytes) -> tuple[Path, wire.Raw]:
+    envelope = wire.split(data)
+    assert envelope is not None
+    return envelope
+
+
+def _flip_byte(data: bytes, position: int, random: Random) -> bytes:
+    flipped = data[position] ^ random.randint(1, 255)
+    return data[:position] + bytes([flipped]) + data[position + 1 :]

@@ -1,0 +1,195 @@
+"""The asynchronous extensions, their oracles and the engines in the simulator."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from random import Random
+from typing import Any
+
+from bbext_chain.consensus.engine import MAX_TIME, Decision, EngineFactory, Proposal, Wanted
+from bbext_chain.core.committee import Committee, PartyId
+from bbext_chain.extension.async_ba import ByzantineAgreement
+from bbext_chain.extension.async_rb import ReliableBroadcast
+from bbext_chain.registry import load_engine
+from bbext_chain.sim.adversaries import ADVERSARIES, ON_SHARDS
+from bbext_chain.sim.faulty import Build
+from bbext_chain.sim.scenario import Case, Report, Scenario
+from bbext_chain.sim.stage import SENDER, Stage
+
+_SHORT_BYTES = 128
+_HONEST_TIME = 1_700_000_000_000_000
+
+
+def _run_broadcast(case: Case, build: Build) -> Report:
+    stage = Stage(case, build, has_sender=True)
+    value = stage.random.randbytes(case.size)
+    stage.perform({SENDER: value}, _other_value)
+    outputs = [stage.outputs[party] for party in stage.honest]
+    faulty_sender = SENDER in stage.faulty
+    return stage.report(
+        agreement=_agree(outputs),
+        validity=faulty_sender or all(output == value for own in outputs for output in own),
+        termination=all(outputs) or (faulty_sender and not any(outputs)),
+    )
+
+
+def _run_long_broadcast(case: Case) -> Report:
+    return _run_broadcast(case, lambda context, suite: ReliableBroadcast(context, suite, SENDER))
+
+
+def _run_short_broadcast(case: Case) -> Report:
+    case = replace(case, size=min(case.size, _SHORT_BYTES))
+    return _run_broadcast(case, lambda context, suite: suite.broadcast(context, SENDER))
+
+
+def _run_long_agreement(case: Case) -> Report:
+    stage = Stage(case, ByzantineAgreement)
+    variants = _variants(stage)
+    values = {variant: stage.random.randbytes(case.size) for variant in set(variants.values())}
+    inputs = {party: values[variant] for party, variant in variants.items()}
+    stage.perform(inputs, _other_value)
+    allowed: set[bytes | None] = {inputs[party] for party in stage.honest}
+    return _judge_agreement(stage, allowed if len(allowed) == 1 else allowed | {None})
+
+
+def _run_binary_agreement(case: Case) -> Report:
+    stage = Stage(case, lambda context, suite: suite.agreement(context))
+    first = stage.random.randrange(2)
+    inputs = {party: (first + variant) % 2 == 1 for party, variant in _variants(stage).items()}
+    if stage.random.randrange(2):
+        # A party that has output owes no input, and an engine may give it none.
+        stage.on_output = lambda party, bit: stage.given.setdefault(party, inputs[party])
+    stage.perform(inputs, lambda bit: not bit)
+    return _judge_agreement(stage, {inputs[party] for party in stage.honest})
+
+
+def _judge_agreement(stage: Stage, allowed: set[Any]) -> Report:
+    outputs = [stage.outputs[party] for party in stage.honest]
+    return stage.report(
+        agreement=_agree(outputs),
+        validity=all(output in allowed for own in outputs for output in own),
+        termination=all(outputs),
+    )
+
+
+def _run_engine(engine: str | EngineFactory, case: Case) -> Report:
+    factory = load_engine(engine) if isinstance(engine, str) else engine
+    case = replace(case, size=max(case.size, 1))
+    stage = Stage(
+        case, lambda context, suite: factory(context, suite, 0), headroom=32 + 96 * case.nodes
+    )
+    random, honest = stage.random, stage.honest
+    if not 0 <= case.idle <= len(honest):
+        raise ValueError(f"--idle must be from 0 to {len(honest)}, the number of honest nodes")
+    idle = random.sample(honest, case.idle)
+    clocks = {party: _HONEST_TIME + random.randrange(1000) for party in honest}
+    skewed = random.choice((0, MAX_TIME))
+    proposals = {
+        party: Proposal(
+            clocks.get(party, skewed), random.randbytes(case.size * (party not in idle))
+        )
+        for party in case.committee.members
+    }
+
+    def answer(party: PartyId, output: Wanted | Decision) -> None:
+        if isinstance(output, Wanted):
+            stage.give(party, proposals[party])
+
+    def is_valid(decision: Decision) -> bool:
+        return (
+            min(clocks.values()) <= decision.time <= max(clocks.values())
+            and 0 < len(decision.payloads) == len(dict(decision.payloads))
+            and all(p in stage.faulty or proposals[p].payload == v for p, v in decision.payloads)
+        )
+
+    stage.on_output = answer
+    stage.perform(
+        {party: proposal for party, proposal in proposals.items() if party not in idle},
+        lambda proposal: proposal._replace(payload=_other_value(proposal.payload)),
+    )
+    decisions = [[o for o in stage.outputs[party] if isinstance(o, Decision)] for party in honest]
+    all_idle = case.idle == len(honest)
+    woke_unasked = all_idle and not case.faulty and any(stage.bytes_sent.values())
+    return stage.report(
+        agreement=_agree(decisions),
+        validity=not woke_unasked and all(is_valid(d) for own in decisions for d in own),
+        termination=all(decisions) or (all_idle and not any(decisions)),
+    )
+
+
+def _agree(outputs: Sequence[Sequence[Any]]) -> bool:
+    """Whether each party output at most once, and all the same."""
+    given = [own for own in outputs if own]
+    return all(len(own) == 1 and own == given[0] for own in given)
+
+
+def _variants(stage: Stage) -> dict[PartyId, int]:
+    """Which input each party has, by number. A faulty party takes an honest one's."""
+    count = len(stage.honest)
+    variants = {
+        "equal": [0] * count,
+        "one-differs": [0] * (count - 1) + [1],
+        "split": [index % 2 for index in range(count)],
+        "distinct": list(range(count)),
+    }[stage.case.inputs]
+    stage.random.shuffle(variants)
+    variants += stage.random.choices(variants, k=len(stage.faulty))
+    return dict(zip([*stage.honest, *stage.faulty], variants, strict=True))
+
+
+def _other_value(value: bytes) -> bytes:
+    return bytes([value[0] ^ 1]) + value[1:] if value else value
+
+
+def _tune(instances: Callable[[int], int], case: Case, random: Random) -> Case:
+    """Keep a costly case with a chance inverse to its messages, or else shrink its committee."""
+    while case.nodes > 4:
+        n = case.nodes
+        messages = instances(n) * n * n * (3 * n if case.agreement == "local-coin" else 4)
+        if random.random() * messages < 1000:
+            break
+        n = random.randrange(4, n)
+        t = min(case.tolerate, Committee.of(n).t)
+        case = replace(case, nodes=n, tolerate=t, faulty=min(case.faulty, t))
+    return case
+
+
+def _tune_agreement(case: Case, random: Random) -> Case:
+    return _tune(lambda n: 2, replace(case, close=case.close.replace("early", "never")), random)
+
+
+def _tune_engine(case: Case, random: Random) -> Case:
+    case = _tune(lambda n: 2 * n, _tune_agreement(case, random), random)
+    honest = case.nodes - case.faulty
+    return replace(case, idle=random.choice((0, honest - 1, random.randint(0, honest))))
+
+
+def _scenario(
+    run: Callable[[Case], Report], options: tuple[str, ...], **particulars: Any
+) -> Scenario:
+    short = "accumulator" not in options
+    return Scenario(
+        run=run,
+        max_t=lambda n: Committee.of(n).t,
+        adversaries=tuple(name for name in ADVERSARIES if not (short and name in ON_SHARDS)),
+        options=("schedule", *options),
+        **particulars,
+    )
+
+
+_LONG = ("close", "mode", "accumulator")
+
+
+def engine_scenario(engine: str | EngineFactory) -> Scenario:
+    options = ("idle", *_LONG, "broadcast", "agreement")
+    return _scenario(partial(_run_engine, engine), options, tune=_tune_engine)
+
+
+SCENARIOS = {
+    "async-rb": _scenario(_run_long_broadcast, (*_LONG, "broadcast")),
+    "async-ba": _scenario(
+        _run_long_agreement, ("inputs", *_LONG, "agreement"), tune=_tune_agreement
+    ),
+    "short-rb": _scenario(_run_short_broadcast, ("close", "broadcast")),
+    "binary-ba": _scenario(_run_binary_agreement, ("inputs", "agreement"), tune=_tune_agreement),
+}
