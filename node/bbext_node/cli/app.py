@@ -1,9 +1,15 @@
 """The application object that commands register on, and how they report errors."""
 
 import sys
-from typing import NoReturn
+from pathlib import Path
+from typing import Annotated, NoReturn
 
 import typer
+
+DEFAULT_HOME = Path(".bbext")
+
+Home = Annotated[Path, typer.Option(envvar="BBEXT_HOME", metavar="DIR", help="The chain's folder.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -27,3 +33,7 @@ def fail(message: str, status: int = 1) -> NoReturn:
     """End the command with a one-line error."""
     print(f"error: {printable(message)}", file=sys.stderr)
     sys.exit(status)
+
+
+def say(line: str) -> None:
+    print(printable(line), flush=True)

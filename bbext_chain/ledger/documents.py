@@ -1,0 +1,85 @@
+"""Reading the text documents that people store and edit: genesis, keys, config and receipts."""
+
+import codecs
+import json
+import re
+import tomllib
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+
+T = TypeVar("T")
+
+Hex = Annotated[str, msgspec.Meta(pattern=r"^([0-9a-f]{2})*\Z")]
+Hex32 = Annotated[str, msgspec.Meta(pattern=r"^[0-9a-f]{64}\Z")]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class DocumentError(ValueError):
+    """A document cannot be used. The message names the field, or the line."""
+
+
+class Document(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
+    """A document or a part of one. A misspelt field is an error, not a silent default."""
+
+
+def from_json(data: bytes, kind: type[T]) -> T:
+    try:
+        return _typed(json.loads(_text(data), object_pairs_hook=_without_repeats), kind)
+    except DocumentError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise DocumentError(f"not valid JSON: {error}") from None
+
+
+def from_toml(data: bytes, kind: type[T]) -> T:
+    try:
+        return _typed(tomllib.loads(_text(data)), kind)
+    except DocumentError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise DocumentError(f"not valid TOML: {error}") from None
+
+
+def to_json(document: Document) -> bytes:
+    return msgspec.json.format(msgspec.json.encode(document)) + b"\n"
+
+
+def _text(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    try:
+        return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise DocumentError(f"line {line} is not UTF-8 text; save the file as UTF-8") from None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    for name, value in pairs:
+        if name in fields:
+            raise DocumentError(f"field `{name}` is given twice")
+        fields[name] = value
+    return fields
+
+
+def _typed(fields: Any, kind: type[T]) -> T:
+    version = fields.get("version") if isinstance(fields, dict) else None
+    if isinstance(version, int) and version > 1:
+        raise DocumentError(f"field `version`: {version} is newer than this program; upgrade it")
+    try:
+        return msgspec.convert(fields, kind)
+    except msgspec.ValidationError as error:
+        problem, _, place = str(error).partition(" - at `$.")
+        problem = re.sub(
+            r"`str` matching regex '\^\[0-9a-f\]\{(\d+)\}.*", r"\1 hex digits", problem
+        )
+        problem = re.sub(r"`str` matching regex '\^\(\[0-9a-f.*", "pairs of hex digits", problem)
+        problem = problem.replace("Object contains unknown", "unknown").replace("Object m", "m")
+        raise DocumentError(f"field `{place}: {problem}" if place else problem) from None

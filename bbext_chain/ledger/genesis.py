@@ -1,0 +1,92 @@
+"""Genesis: the validators, the rules and the first writers of a chain."""
+
+import json
+from functools import cached_property
+from hashlib import sha256
+from typing import Annotated, Any, Literal, Self
+
+import msgspec
+from msgspec import Meta
+
+from bbext_chain.coding.erasure import MAX_SHARDS
+from bbext_chain.core.committee import Committee
+from bbext_chain.ledger.documents import Document, Hex, Hex32, from_json
+
+MIB = 2**20
+_ENVELOPE_ROOM = 64 * 1024
+
+
+class Validator(Document):
+    key: Hex32
+    coin_key: Hex
+    certificate: Hex
+
+
+class BilinearKey(Document):
+    powers: list[Hex32]
+    g2_power: Hex
+
+
+class Genesis(Document, dict=True):
+    """The chain's id is the hash of this document, so a change to any field makes a new chain."""
+
+    version: Literal[1]
+    name: Annotated[str, Meta(min_length=1, max_length=100)]
+    engine: str
+    mode: Literal["eager", "whole", "shards"]
+    accumulator: Literal["bilinear", "merkle"]
+    broadcast: str
+    agreement: str
+    app: str
+    app_options: dict[str, Any]
+    max_value_bytes: Annotated[int, Meta(ge=1, le=128 * MIB)]
+    max_proposal_bytes: Annotated[int, Meta(ge=1, le=256 * MIB)]
+    admins: list[Hex32]
+    writers: list[Hex32]
+    validators: Annotated[list[Validator], Meta(min_length=1, max_length=MAX_SHARDS)]
+    coin_key: Hex
+    accumulator_key: BilinearKey | None
+
+    def __post_init__(self) -> None:
+        if self.max_proposal_bytes < self.max_transaction_bytes + 4:
+            raise ValueError(
+                f"field `max_proposal_bytes`: must be at least {self.max_transaction_bytes + 4} "
+                "to hold a transaction of `max_value_bytes`"
+            )
+        for field in ("key", "certificate"):
+            if len({getattr(v, field) for v in self.validators}) < len(self.validators):
+                raise ValueError(f"field `validators`: two of them have the same `{field}`")
+        powers = self.accumulator_key.powers if self.accumulator_key else ()
+        if self.accumulator == "bilinear" and len(powers) < len(self.validators):
+            raise ValueError("field `accumulator_key`: `bilinear` needs one power a validator")
+
+    @classmethod
+    def parse(cls, data: bytes) -> Self:
+        """Read the contents of a genesis file. Raises ValueError, naming the field."""
+        return from_json(data, cls)
+
+    @cached_property
+    def chain_id(self) -> bytes:
+        canonical = json.dumps(msgspec.to_builtins(self), sort_keys=True, separators=(",", ":"))
+        return sha256(b"bbext/genesis/1" + canonical.encode()).digest()
+
+    @cached_property
+    def committee(self) -> Committee:
+        return Committee.of(len(self.validators))
+
+    @cached_property
+    def validator_keys(self) -> tuple[bytes, ...]:
+        return tuple(bytes.fromhex(validator.key) for validator in self.validators)
+
+    @cached_property
+    def admin_keys(self) -> frozenset[bytes]:
+        return frozenset(map(bytes.fromhex, self.admins))
+
+    @cached_property
+    def writer_keys(self) -> frozenset[bytes]:
+        return frozenset(map(bytes.fromhex, self.writers))
+
+    @property
+    def max_transaction_bytes(self) -> int:
+        """The largest value, with room for its keys and its envelope."""
+        return self.max_value_bytes + _ENVELOPE_ROOM

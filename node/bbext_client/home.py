@@ -1,0 +1,67 @@
+"""A client's folder: `genesis.json`, `client.toml` and `client.key`."""
+
+import json
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Literal, TypeVar
+
+from msgspec import Meta
+
+from bbext_chain.crypto.signing import SigningKey
+from bbext_chain.ledger.documents import Document, DocumentError, Hex32, to_json
+
+T = TypeVar("T")
+
+GENESIS, CLIENT_CONFIG, CLIENT_KEY, API_TOKEN = (
+    "genesis.json",
+    "client.toml",
+    "client.key",
+    "api.token",
+)
+
+
+class ClientConfig(Document):
+    """Paths are relative to the folder. Without `ca_file`, HTTPS trusts genesis alone."""
+
+    version: Literal[1]
+    nodes: Annotated[list[str], Meta(min_length=1)]
+    token_file: str | None = None
+    ca_file: str | None = None
+
+
+class ClientKeyFile(Document):
+    version: Literal[1]
+    public: Hex32
+    secret: Hex32
+
+
+def read_document(path: Path, parse: Callable[[bytes], T]) -> T:
+    """Parse a file. Any trouble is a `DocumentError` that names it."""
+    try:
+        return parse(path.read_bytes())
+    except OSError as error:
+        raise DocumentError(f"cannot read {path}: {error.strerror}") from None
+    except DocumentError as error:
+        raise DocumentError(f"{path}: {error}") from None
+
+
+def write_new(path: Path, content: bytes, *, secret: bool = False) -> None:
+    """Write a file that must not exist yet. A secret one is for its owner's eyes only."""
+    flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+    with open(os.open(path, flags, 0o600 if secret else 0o644), "wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def write_key(path: Path, key: SigningKey) -> None:
+    document = ClientKeyFile(version=1, public=key.public.hex(), secret=key.seed.hex())
+    write_new(path, to_json(document), secret=True)
+
+
+def write_client_config(folder: Path, nodes: Sequence[str], *, with_token: bool) -> None:
+    text = f"version = 1\n\n# Each node's API, by index.\nnodes = {json.dumps(list(nodes))}\n"
+    if with_token:
+        text += f'token_file = "{API_TOKEN}"\n'
+    write_new(folder / CLIENT_CONFIG, text.encode())

@@ -1,0 +1,3 @@
+from bbext_node.cli import main
+
+main()

@@ -1,0 +1,46 @@
+"""JSON replies, and errors as `{"error": {"code": ..., "message": ...}}` with stable codes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import msgspec
+from starlette.responses import Response
+
+STATUS_OF_CODE = {
+    "bad-request": 400,
+    "malformed": 400,
+    "bad-signature": 400,
+    "wrong-chain": 400,
+    "bad-payload": 400,
+    "unauthorized": 401,
+    "unknown-key": 403,
+    "no-access": 403,
+    "not-admin": 403,
+    "bad-host": 403,
+    "not-found": 404,
+    "method-not-allowed": 405,
+    "timeout": 408,
+    "too-large": 413,
+    "mempool-full": 429,
+    "busy": 429,
+    "internal": 500,
+    "stopping": 503,
+}
+"""An application's own codes get 400."""
+
+_HEADERS = {"X-Content-Type-Options": "nosniff"}
+
+
+def json_reply(content: Any, status: int = 200, headers: Mapping[str, str] = {}) -> Response:
+    body = msgspec.json.encode(content)
+    return Response(body, status, {**_HEADERS, **headers}, media_type="application/json")
+
+
+def bytes_reply(content: bytes, headers: Mapping[str, str] = {}) -> Response:
+    return Response(content, 200, {**_HEADERS, **headers}, media_type="application/octet-stream")
+
+
+def error_reply(code: str, message: str) -> Response:
+    status = STATUS_OF_CODE.get(code, 400)
+    headers = {429: {"Retry-After": "1"}, 401: {"WWW-Authenticate": "Bearer"}}.get(status, {})
+    return json_reply({"error": {"code": code, "message": message}}, status, headers)

@@ -1,0 +1,55 @@
+"""Routes that describe the node and its chain."""
+
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.routing import Route
+
+from bbext_node.api.parameters import node_of
+from bbext_node.api.replies import json_reply
+
+
+async def health(request: Request) -> Response:
+    return json_reply({"status": "ok"})
+
+
+async def genesis(request: Request) -> Response:
+    return json_reply(node_of(request).chain.genesis)
+
+
+async def status(request: Request) -> Response:
+    node = node_of(request)
+    chain, rules = node.chain, node.chain.genesis
+    return json_reply(
+        {
+            "chain_id": rules.chain_id.hex(),
+            "name": rules.name,
+            "node": node.home.me,
+            "nodes": rules.committee.n,
+            "engine": rules.engine,
+            "mode": rules.mode,
+            "accumulator": rules.accumulator,
+            "app": rules.app,
+            "app_info": chain.application.info(),
+            "height": chain.tip.height,
+            "hash": chain.tip.hash.hex(),
+            "time": chain.tip.time,
+            "transactions": chain.store.transaction_count,
+            "voting": node.replica.voting,
+            "mempool": {"transactions": len(chain.mempool), "bytes": chain.mempool.size},
+            "refused_handshakes": node.mesh.refused_handshakes,
+            "peers": [
+                {
+                    "node": peer.index,
+                    "connected": peer.height is not None,
+                    "height": peer.height,
+                    "faults": dict(peer.faults),
+                    "bytes_sent": peer.traffic.bytes_sent,
+                    "bytes_received": peer.traffic.bytes_received,
+                }
+                for peer in node.peers.values()
+            ],
+        }
+    )
+
+
+ROUTES = [Route("/healthz", health), Route("/v1/status", status), Route("/v1/genesis", genesis)]

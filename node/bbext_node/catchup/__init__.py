@@ -1,0 +1,1 @@
+"""Fetching certified blocks from peers, and serving them."""

@@ -1,0 +1,183 @@
+"""Brings a node that has fallen behind up to date.
+
+Nothing fetched is trusted: a block needs its certificate, its link to the block before, the
+transactions under its root, and the same results when it is run here. A block comes whole from
+one peer, so a bad one names its liar. A peer that lies or stalls is shunned for a while.
+"""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Callable
+
+import trio
+
+from bbext_chain.ledger.block import Header, InvalidBlock, certified_header
+from bbext_chain.ledger.transaction import Rejected, Transaction
+from bbext_node import frames
+from bbext_node.catchup.server import REPLY_BLOCKS, is_full
+from bbext_node.chain import Chain
+from bbext_node.consensus.outbox import HEIGHTS_AHEAD
+from bbext_node.consensus.replica import Replica
+from bbext_node.peers import Peer, Peers
+from bbext_node.wakeup import Wakeup
+
+STALL_SECONDS = 2.0
+
+_SETTLE_SECONDS = 0.5
+_TURN_SECONDS = 4.0
+_MAX_SHUN_SECONDS = 8.0
+
+logger = logging.getLogger(__name__)
+
+
+class _Stalled(Exception):
+    pass
+
+
+class Fetcher:
+    def __init__(
+        self,
+        chain: Chain,
+        replica: Replica,
+        peers: Peers,
+        send: Callable[[int, bytes], None],
+        max_wait: float,
+    ) -> None:
+        self._chain = chain
+        self._replica = replica
+        self._peers = peers
+        self._send = send
+        self._max_wait = max_wait
+        self.wakeup = Wakeup()
+        """To be raised when a peer's height changes."""
+        self._pending: tuple[int, frames.Fetch] | None = None
+        self._reply: frames.Blocks | None = None
+        self._failures: Counter[int] = Counter()
+        self._shunned_until: dict[int, float] = dict.fromkeys(peers, -math.inf)
+
+    def on_blocks(self, peer: int, reply: frames.Blocks) -> None:
+        if self._pending == (peer, reply.request):
+            self._pending, self._reply = None, reply
+            self.wakeup.notify()
+
+    async def run(self) -> None:
+        while True:
+            peer, start = await self._choose_source(), self._chain.tip.height
+            try:
+                await self._fetch_from(peer)
+                del self._failures[peer.index]
+                # To the back of the line, so that one slow server cannot set the pace.
+                self._shunned_until[peer.index] = trio.current_time()
+            except (InvalidBlock, Rejected):
+                peer.report("bad-block")
+                self._shun(peer)
+            except _Stalled:
+                logger.info("node %d does not serve blocks; turning to another", peer.index)
+                self._shun(peer)
+            self._pending = self._reply = None
+            if self._chain.tip.height > start:
+                logger.info("caught up from height %d to %d", start, self._chain.tip.height)
+
+    async def _choose_source(self) -> Peer:
+        """Wait until fetching is worth its bytes.
+
+        A node that is only just behind has the rest of its height on the way, and fetches only if
+        that stops coming.
+        """
+        height, since = -1, 0.0
+        while True:
+            now, own = trio.current_time(), self._chain.tip.height
+            ahead = [peer for peer in self._peers.values() if peer.has_reached(own + 1)]
+            if not ahead:
+                height = -1
+                await self.wakeup.wait()
+                continue
+            if height != own:
+                height, since = own, now
+            peer = min(ahead, key=lambda p: (self._shunned_until[p.index], -(p.height or 0)))
+            due = self._shunned_until[peer.index]
+            if self._replica.voting and not peer.has_reached(own + HEIGHTS_AHEAD + 1):
+                flowing = max(p.traffic.large_received_at for p in self._peers.values())
+                active = now if self._replica.building else max(since, flowing)
+                due = max(due, min(active + _SETTLE_SECONDS, since + self._max_wait))
+            if now >= due:
+                return peer
+            await self.wakeup.wait(due)
+
+    async def _fetch_from(self, peer: Peer) -> None:
+        request = self._ask(peer, self._chain.tip.height + 1, 0)
+        transactions: list[Transaction] = []
+        size = 0
+        turn_ends = trio.current_time() + _TURN_SECONDS
+        while True:
+            parts = await self._receive(peer)
+            headers = self._check_order(request, parts)
+            last, filled = headers[-1], parts[-1].start + len(parts[-1].transactions)
+            whole = filled == last.transaction_count
+            # The next reply travels while this one is applied. The last height is for consensus.
+            following = max(last.height, self._chain.tip.height) + 1
+            more = peer.has_reached(following + 1) and trio.current_time() < turn_ends
+            if more and whole:
+                request = self._ask(peer, following, 0)
+            elif not whole and (len(parts) == 1 or more):
+                request, more = self._ask(peer, last.height, filled), True
+            for header, part in zip(headers, parts, strict=True):
+                size += sum(map(len, part.transactions))
+                if size > header.size:
+                    raise InvalidBlock("the transactions are larger than the header says")
+                transactions += map(Transaction, part.transactions)
+                if len(transactions) == header.transaction_count:
+                    self._apply(header, part.certificate, transactions)
+                    transactions, size = [], 0
+                    await trio.lowlevel.checkpoint()
+            if not more:
+                return
+
+    def _ask(self, peer: Peer, height: int, start: int) -> frames.Fetch:
+        request = frames.Fetch(height, start)
+        self._pending = (peer.index, request)
+        self._send(peer.index, frames.encode(request))
+        return request
+
+    async def _receive(self, peer: Peer) -> list[frames.BlockPart]:
+        since = trio.current_time()
+        while self._reply is None:
+            deadline = min(
+                max(since, peer.traffic.large_received_at) + STALL_SECONDS, since + self._max_wait
+            )
+            if peer.height is None or trio.current_time() >= deadline:
+                raise _Stalled
+            await self.wakeup.wait(deadline)
+        parts, self._reply = self._reply.parts, None
+        if not parts:
+            raise _Stalled
+        return parts
+
+    def _check_order(self, request: frames.Fetch, parts: list[frames.BlockPart]) -> list[Header]:
+        """The certified headers of parts that run on from `request` without a gap."""
+        if len(parts) > REPLY_BLOCKS:
+            raise InvalidBlock("the reply has too many blocks")
+        headers = []
+        height, start = request.height, request.start
+        for part in parts:
+            header = certified_header(self._chain.genesis, part.header, part.certificate)
+            end = part.start + len(part.transactions)
+            whole = end == header.transaction_count
+            cut_short = part is parts[-1] and end < header.transaction_count and is_full(parts)
+            if (header.height, part.start) != (height, start) or not (whole or cut_short):
+                raise InvalidBlock("the blocks are not the ones asked for")
+            headers.append(header)
+            height, start = height + 1, 0
+        return headers
+
+    def _apply(self, header: Header, certificate: bytes, transactions: list[Transaction]) -> None:
+        # Consensus may have committed this height while it was on its way.
+        if header.height > self._chain.tip.height:
+            block = self._chain.ledger.replay(self._chain.tip, header, transactions)
+            self._chain.commit(block, certificate)
+
+    def _shun(self, peer: Peer) -> None:
+        self._failures[peer.index] += 1
+        seconds = min(2.0 ** min(self._failures[peer.index] - 2, 8), _MAX_SHUN_SECONDS)
+        self._shunned_until[peer.index] = trio.current_time() + seconds

@@ -1,0 +1,66 @@
+"""Serves certified blocks, one request at a time for each peer and within a budget."""
+
+import trio
+
+from bbext_chain.ledger.genesis import MIB
+from bbext_node import frames
+from bbext_node.links.mesh import Mesh
+from bbext_node.wakeup import Wakeup
+from bbext_storage.store import ChainStore
+
+REPLY_BYTES = 4 * MIB
+REPLY_BLOCKS = 32
+REPLY_TRANSACTIONS = 8192
+
+_MIN_COST = 256 * 1024
+_BACKLOG_POLL_SECONDS = 0.02
+
+
+def is_full(parts: list[frames.BlockPart]) -> bool:
+    """Whether a reply has reached its limits. Only then may it end inside a block."""
+    raws = [raw for part in parts for raw in part.transactions]
+    return len(raws) >= REPLY_TRANSACTIONS or sum(map(len, raws)) >= REPLY_BYTES
+
+
+class BlockServer:
+    def __init__(self, store: ChainStore, mesh: Mesh, bytes_per_second: int) -> None:
+        self._store = store
+        self._mesh = mesh
+        self._rate = bytes_per_second
+        self._requests: dict[int, frames.Fetch] = {}
+        self._asked = Wakeup()
+
+    def on_fetch(self, peer: int, request: frames.Fetch) -> None:
+        self._requests[peer] = request
+        self._asked.notify()
+
+    async def serve(self, peer: int) -> None:
+        while True:
+            while peer not in self._requests:
+                await self._asked.wait()
+            while self._mesh.queued(peer) > REPLY_BYTES:
+                await trio.sleep(_BACKLOG_POLL_SECONDS)
+            request = self._requests.pop(peer)
+            reply = frames.encode(frames.Blocks(request, self._read(request)))
+            self._mesh.send(peer, reply)
+            cost = max(len(reply), _MIN_COST)
+            del reply
+            await trio.sleep(cost / self._rate)
+
+    def _read(self, request: frames.Fetch) -> list[frames.BlockPart]:
+        """Consecutive parts from the requested place: one transaction at least, if there is one."""
+        parts: list[frames.BlockPart] = []
+        start, room, slots = request.start, REPLY_BYTES, REPLY_TRANSACTIONS
+        for height in range(request.height, request.height + REPLY_BLOCKS):
+            block = self._store.block(height)
+            if block is None or room <= 0 or slots <= 0:
+                break
+            first = end = min(block.first_serial + start, block.end_serial)
+            for size in self._store.sizes(first, min(block.end_serial, first + slots)):
+                if room <= 0:
+                    break
+                room, slots, end = room - size, slots - 1, end + 1
+            raws = self._store.raws(first, end)
+            parts.append(frames.BlockPart(block.header.encode(), block.certificate, start, raws))
+            start = 0
+        return parts

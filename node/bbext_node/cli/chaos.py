@@ -1,0 +1,1 @@
+"""The command that injects faults into a running chain."""

@@ -1,0 +1,78 @@
+"""`config.toml`: where a node listens, where its peers are, and its local limits."""
+
+import json
+from typing import Annotated, Literal, Self
+
+from msgspec import Meta, field
+
+from bbext_chain.ledger.documents import Document, from_toml
+from bbext_chain.ledger.genesis import MIB
+from bbext_node.address import Address
+
+
+class PeersConfig(Document):
+    listen: str
+    addresses: list[str]
+
+    def __post_init__(self) -> None:
+        _check_address("listen", self.listen)
+        for address in self.addresses:
+            _check_address("addresses", address)
+
+
+class ApiConfig(Document):
+    listen: str
+    tls_file: str | None = None
+    token_file: str | None = None
+
+    def __post_init__(self) -> None:
+        _check_address("listen", self.listen)
+
+
+class Limits(Document):
+    mempool_bytes: Annotated[int, Meta(ge=1)] = 256 * MIB
+    mempool_transactions: Annotated[int, Meta(ge=1)] = 100_000
+    proposal_bytes: Annotated[int, Meta(ge=1)] = 4 * MIB
+    catch_up_bytes_per_second: Annotated[int, Meta(ge=64 * 1024)] = 256 * MIB
+    max_wait_seconds: Annotated[float, Meta(gt=0, le=3600)] = 20.0
+
+
+class NodeConfig(Document):
+    version: Literal[1]
+    peers: PeersConfig
+    api: ApiConfig
+    limits: Limits = field(default_factory=Limits)
+
+    @classmethod
+    def parse(cls, data: bytes) -> Self:
+        return from_toml(data, cls)
+
+    def to_toml(self) -> bytes:
+        """The file, with defaults as comments so that a later release can improve them."""
+        defaults = Limits()
+        lines = [
+            "version = 1",
+            "",
+            "[peers]",
+            f"listen = {json.dumps(self.peers.listen)}",
+            "# Where to reach each validator, in the order of genesis.",
+            f"addresses = {json.dumps(self.peers.addresses)}",
+            "",
+            "[api]",
+            "# An address beyond loopback needs both tls_file and token_file.",
+        ]
+        for name in self.api.__struct_fields__:
+            if (value := getattr(self.api, name)) is not None:
+                lines.append(f"{name} = {json.dumps(value)}")
+        lines += ["", "[limits]"]
+        for name in self.limits.__struct_fields__:
+            value = getattr(self.limits, name)
+            lines.append(f"{'# ' if value == getattr(defaults, name) else ''}{name} = {value}")
+        return "\n".join([*lines, ""]).encode()
+
+
+def _check_address(name: str, text: str) -> None:
+    try:
+        Address.parse(text)
+    except ValueError as error:
+        raise ValueError(f"in `{name}`, {error}") from None

@@ -1,0 +1,1 @@
+"""Drives the consensus engine: journal, timers, resends and certificates."""

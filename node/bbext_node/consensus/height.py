@@ -1,0 +1,131 @@
+"""One height's engine, fed only through the journal so that a restart rebuilds it exactly.
+
+This module does no I/O of its own but the journal's, and reads no clock. An event is one of
+
+    0, time (8), payload                       this node's proposal
+    1, peer (2), serial (4), packet            a packet from a peer
+    2, MessagePack [wait, peer, attempt, path] a timer that fired
+"""
+
+import struct
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import msgspec
+
+from bbext_chain.consensus.engine import Decision, Engine, Proposal
+from bbext_chain.core.party import Effects, Party
+from bbext_chain.core.step import Timer
+from bbext_node import frames
+
+FAULTS_BEFORE_MUTING = 3
+
+_PROPOSAL, _PACKET, _TIMER = range(3)
+_PROPOSAL_HEAD = struct.Struct(">BQ")
+_PACKET_HEAD = struct.Struct(">BHI")
+_PACKET_COST = 256
+
+
+class Recorder(Protocol):
+    def take_events(self, height: int) -> list[memoryview]: ...
+    def record(self, height: int, *event: bytes | memoryview) -> None: ...
+
+
+def packet_cost(packet: frames.Packet) -> int:
+    """What a packet takes from its author's budget: its bytes, and the bookkeeping around them."""
+    return len(packet.data) + _PACKET_COST
+
+
+class Height:
+    """`budget` bounds the bytes taken from one peer for each attempt that the engine makes."""
+
+    def __init__(
+        self,
+        number: int,
+        engine: Engine,
+        journal: Recorder,
+        budget: int,
+        report: Callable[[int, str], None],
+    ) -> None:
+        self.number = number
+        self.outbox: list[tuple[tuple[int, ...], bytes]] = []
+        """Every frame of this height with its recipients. None may leave before a journal sync."""
+        self.timers: list[Timer] = []
+        self.proposed = False
+        self.wanted = False
+        self.decision: Decision | None = None
+        self._party = Party(engine)
+        self._journal = journal
+        self._budget = budget
+        self._report = report
+        self._attempts = 1
+        self._packets_sent = 0
+        self._serials: set[tuple[int, int]] = set()
+        self._spent: Counter[int] = Counter()
+        self._faults: Counter[int] = Counter()
+        for event in journal.take_events(number):
+            self._replay(event)
+
+    def has_heard(self, peer: int) -> bool:
+        return self._spent[peer] > 0
+
+    def propose(self, proposal: Proposal) -> None:
+        head = _PROPOSAL_HEAD.pack(_PROPOSAL, proposal.time)
+        self._journal.record(self.number, head, proposal.payload)
+        self._on_proposal(proposal)
+
+    def receive(self, peer: int, packet: frames.Packet) -> None:
+        # A peer that is shown to be faulty is owed no hearing, and must not fill the journal.
+        if (peer, packet.serial) in self._serials or self._faults[peer] >= FAULTS_BEFORE_MUTING:
+            return
+        if self._spent[peer] + packet_cost(packet) > self._budget * self._attempts:
+            self._report(peer, "flood")
+            return
+        head = _PACKET_HEAD.pack(_PACKET, peer, packet.serial)
+        self._journal.record(self.number, head, packet.data)
+        self._on_packet(peer, packet)
+
+    def fire(self, timer: Timer) -> None:
+        self._journal.record(self.number, bytes((_TIMER,)), msgspec.msgpack.encode(timer))
+        self._on_timer(timer)
+
+    def _replay(self, event: memoryview) -> None:
+        if event[0] == _PROPOSAL:
+            _, time = _PROPOSAL_HEAD.unpack_from(event)
+            self._on_proposal(Proposal(time, bytes(event[_PROPOSAL_HEAD.size :])))
+        elif event[0] == _PACKET:
+            _, peer, serial = _PACKET_HEAD.unpack_from(event)
+            self._on_packet(peer, frames.Packet(self.number, serial, event[_PACKET_HEAD.size :]))
+        else:
+            self._on_timer(msgspec.msgpack.decode(event[1:], type=Timer))
+
+    def _on_proposal(self, proposal: Proposal) -> None:
+        self.proposed = True
+        self._apply(self._party.input(proposal))
+
+    def _on_packet(self, peer: int, packet: frames.Packet) -> None:
+        self._serials.add((peer, packet.serial))
+        self._spent[peer] += packet_cost(packet)
+        self._apply(self._party.receive(peer, packet.data))
+
+    def _on_timer(self, timer: Timer) -> None:
+        self.timers.remove(timer)
+        self._apply(self._party.fire(timer))
+
+    def _apply(self, effects: Effects[Any]) -> None:
+        for recipients, data in effects.packets:
+            packet = frames.Packet(self.number, self._packets_sent, memoryview(data))
+            self._packets_sent += 1
+            self.outbox.append((recipients, frames.encode(packet)))
+        for timer in effects.timers:
+            self.timers.append(timer)
+            self._attempts = max(self._attempts, timer.attempt + 1)
+        for peer, fault in effects.faults:
+            self._faults[peer] += 1
+            self._report(peer, fault)
+        for output in effects.outputs:
+            if isinstance(output, Decision):
+                self.decision = output
+            else:
+                self.wanted = True

@@ -1,0 +1,63 @@
+"""Gets a slow node's transactions committed: when its proposals keep losing, another proposes them.
+
+The node keeps its own copy until the commit, so nothing rests on the peer that it chose.
+"""
+
+import contextlib
+from collections.abc import Callable
+from itertools import cycle
+
+import trio
+
+from bbext_chain.ledger.transaction import Rejected, unpack_batch
+from bbext_node import frames
+from bbext_node.chain import Chain
+from bbext_node.consensus.replica import Replica
+from bbext_node.peers import Peers
+from bbext_node.wakeup import Wakeup
+
+_INTERVAL_SECONDS = 1.0
+
+
+class Handover:
+    def __init__(
+        self, chain: Chain, replica: Replica, peers: Peers, send: Callable[[int, bytes], None]
+    ) -> None:
+        self._chain = chain
+        self._replica = replica
+        self._peers = peers
+        self._send = send
+        self._batches: dict[int, bytes] = {}
+        self._arrived = Wakeup()
+
+    def on_handover(self, peer: int, handover: frames.Handover) -> None:
+        self._batches[peer] = handover.batch
+        self._arrived.notify()
+
+    async def take_from(self, peer: int) -> None:
+        """Accept a peer's batches as a client's, one an interval. A refused one comes again."""
+        while True:
+            while peer not in self._batches:
+                await self._arrived.wait()
+            with contextlib.suppress(Rejected):
+                await self._chain.accept(list(unpack_batch(self._batches.pop(peer))), relayed=True)
+            await trio.sleep(_INTERVAL_SECONDS)
+
+    async def give(self) -> None:
+        mempool = self._chain.mempool
+        # Under a rotating leader, a node's turn can be n heights away.
+        patience = len(self._peers) + 3
+        helpers = cycle(self._peers.values())
+        oldest, since = None, 0
+        while self._peers:
+            await trio.sleep(_INTERVAL_SECONDS)
+            height = self._chain.tip.height
+            if mempool.oldest is None or mempool.oldest != oldest:
+                oldest, since = mempool.oldest, height
+            elif height >= since + patience or not self._replica.voting:
+                for _, helper in zip(self._peers, helpers, strict=False):
+                    if helper.has_reached(height - 1):
+                        batch = mempool.batch(self._replica.proposal_bytes)
+                        self._send(helper.index, frames.encode(frames.Handover(batch)))
+                        since = height
+                        break

@@ -1,0 +1,102 @@
+"""Frames on a byte stream, in two lanes, so that a vote never waits behind a megabyte.
+
+The stream is a run of pieces, each behind 4 big-endian bytes: its kind in the top byte, and its
+length. A small frame is one piece. A large frame is cut into pieces, and small frames go between
+them. Frames keep their order within a lane only.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+
+SMALL_FRAME_BYTES = 16 * 1024
+PIECE_BYTES = 256 * 1024
+
+_SMALL, _PART, _LAST_PART, _HEARTBEAT = range(4)
+_HEAD_BYTES = 4
+
+HEARTBEAT = (_HEARTBEAT << 24).to_bytes(_HEAD_BYTES)
+
+
+class FramingError(Exception):
+    """The peer does not follow the framing, or exceeds its limits."""
+
+
+class Packer:
+    """The frames that wait to be sent."""
+
+    def __init__(self) -> None:
+        self._small: list[bytes] = []
+        self._large: deque[memoryview] = deque()
+        self.queued = 0
+
+    @property
+    def has_large(self) -> bool:
+        return bool(self._large)
+
+    def add(self, frame: bytes) -> None:
+        self.queued += len(frame)
+        if len(frame) <= SMALL_FRAME_BYTES:
+            self._small += (len(frame).to_bytes(_HEAD_BYTES), frame)
+        else:
+            self._large.append(memoryview(frame))
+
+    def take(self) -> bytes:
+        """The next write: all small frames, then one piece of a large one."""
+        parts: list[bytes | memoryview] = [*self._small]
+        self._small.clear()
+        if self._large:
+            piece, rest = self._large[0][:PIECE_BYTES], self._large[0][PIECE_BYTES:]
+            if rest:
+                self._large[0] = rest
+            else:
+                self._large.popleft()
+            kind = _PART if rest else _LAST_PART
+            parts += ((kind << 24 | len(piece)).to_bytes(_HEAD_BYTES), piece)
+        data = b"".join(parts)
+        self.queued -= len(data) - len(parts) // 2 * _HEAD_BYTES
+        return data
+
+
+class Unpacker:
+    """Turns untrusted bytes back into frames, holding at most `max_frame` and one small frame."""
+
+    def __init__(self, max_frame: int) -> None:
+        self._max_frame = max_frame
+        self._unread = b""
+        self._large = bytearray()
+        self._missing = 0
+        self._last = False
+        self.large_bytes = 0
+        """How many bytes of large frames have come so far."""
+
+    def feed(self, data: bytes | bytearray) -> Iterator[bytes | bytearray]:
+        view = memoryview(self._unread + data if self._unread else data)
+        at = 0
+        while True:
+            if self._missing:
+                piece = view[at : at + self._missing]
+                self._large += piece
+                at += len(piece)
+                self._missing -= len(piece)
+                self.large_bytes += len(piece)
+                if self._missing:
+                    break
+                if self._last:
+                    frame, self._large = self._large, bytearray()
+                    yield frame
+            start = at + _HEAD_BYTES
+            if start > len(view):
+                break
+            kind, size = view[at], int.from_bytes(view[at + 1 : start])
+            if kind == _SMALL and size <= SMALL_FRAME_BYTES:
+                if start + size > len(view):
+                    break
+                at = start + size
+                yield bytes(view[start:at])
+            elif kind in (_PART, _LAST_PART) and 0 < size <= self._max_frame - len(self._large):
+                at, self._missing, self._last = start, size, kind == _LAST_PART
+            elif kind == _HEARTBEAT and size == 0:
+                at = start
+            else:
+                raise FramingError(f"a piece of kind {kind} and {size} bytes is not allowed")
+        self._unread = bytes(view[at:])

@@ -1,0 +1,53 @@
+"""Durable changes to folders, and the lock that keeps a second process out of one."""
+
+import fcntl
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from bbext_storage.errors import StorageError, file_errors
+
+
+def sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def make_folder(folder: Path) -> None:
+    with file_errors(folder):
+        if not folder.is_dir():
+            folder.mkdir(mode=0o700)
+            sync_folder(folder.parent)
+
+
+def replace_file(path: Path, content: bytes) -> None:
+    """After a crash, `path` holds either what it held before or all of `content`."""
+    draft = path.with_suffix(".new")
+    with file_errors(path):
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+        sync_folder(path.parent)
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Hold `folder` for this process. The kernel lets go of it however the process ends."""
+    with file_errors(folder):
+        descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise StorageError(
+                f"{folder} is in use by another process; stop that one first"
+            ) from None
+        yield
+    finally:
+        os.close(descriptor)
