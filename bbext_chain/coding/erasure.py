@@ -19,6 +19,7 @@ from pyeclib.ec_iface import ECDriver
 MAX_SHARDS = 256
 
 _LENGTH_BYTES = 8
+_STRIPE_BYTES = 2**17
 _HEADER_BYTES = 80
 # A fragment header opens with: index, payload size, backend metadata size, original size.
 _HEADER_SIZES = struct.Struct("<IIIQ")
@@ -46,10 +47,27 @@ class ErasureCode:
         return -(-(_LENGTH_BYTES + value_size) // self.k)
 
     def encode(self, value: bytes) -> list[memoryview]:
-        padding = self.shard_size(len(value)) * self.k - _LENGTH_BYTES - len(value)
-        return self.encode_data(
-            b"".join((len(value).to_bytes(_LENGTH_BYTES), value, bytes(padding)))
-        )
+        size = self.shard_size(len(value))
+        length = len(value).to_bytes(_LENGTH_BYTES)
+        padding = bytes(size * self.k - _LENGTH_BYTES - len(value))
+        width = max(_STRIPE_BYTES // self.k, 4096)
+        if size <= width:
+            return self.encode_data(b"".join((length, value, padding)))
+        # pyeclib copies all that it is given twice, so a long value goes through it in stripes
+        # that fit the cache. Only parity is kept: the data shards are views of the value.
+        view = memoryview(value)
+        cuts = range(size - _LENGTH_BYTES, len(value), size)
+        data = [view[cut : cut + size] for cut in cuts]
+        data.insert(0, memoryview(length + view[: size - _LENGTH_BYTES]))
+        if padding:
+            data[-1] = memoryview(b"".join((data[-1], padding)))
+        parity = [memoryview(bytearray(size)) for _ in range(self.n - self.k)]
+        for start in range(0, size if parity else 0, width):
+            stripe = slice(start, start + width)
+            coded = self.encode_data(b"".join([shard[stripe] for shard in data]))
+            for shard, part in zip(parity, coded[self.k :], strict=True):
+                shard[stripe] = part
+        return data + parity
 
     def decode(self, shards: Mapping[int, bytes | memoryview]) -> bytes:
         """The value behind k or more untrusted shards, by index. Uses the k lowest."""

@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from hashlib import sha256
 from typing import NamedTuple
+
+from blake3 import blake3
 
 from bbext_chain.crypto import merkle
 
@@ -33,8 +34,8 @@ class Accumulator(ABC):
 
 
 def element(index: int, shard: bytes | memoryview) -> bytes:
-    """The digest that stands for an indexed shard."""
-    digest = sha256(b"bbext/shard/1" + index.to_bytes(2))
+    """The digest that stands for an indexed shard. Every party hashes every shard, hence BLAKE3."""
+    digest = blake3(b"bbext/shard/1" + index.to_bytes(2))
     digest.update(shard)
     return digest.digest()
 

@@ -8,10 +8,10 @@ fails, so a client whose transaction was accepted always learns what became of i
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from hashlib import sha256
 from typing import Protocol
 
 import msgspec
+from blake3 import blake3
 
 from bbext_chain.crypto.signing import KEY_BYTES
 from bbext_chain.ledger.application import Application, BlockInput, Outcome, State
@@ -195,8 +195,8 @@ def _checked(outcome: Outcome) -> Outcome:
 
 
 def _writes_hash(outcomes: list[Outcome]) -> bytes:
-    """SHA-256 over each transaction's writes, as `[[key, value], ...]` in shortest MessagePack."""
-    digest = sha256()
+    """BLAKE3 over each transaction's writes, as `[[key, value], ...]` in shortest MessagePack."""
+    digest = blake3()
     for outcome in outcomes:
         digest.update(msgspec.msgpack.encode(outcome.writes))
     return digest.digest()
