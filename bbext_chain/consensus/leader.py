@@ -1,15 +1,17 @@
 """The `leader` engine: one rotating leader proposes, and the BA extension confirms.
 
-In a round the leader broadcasts its proposal with the RB extension. Each node puts what it got
-into the BA extension, or nothing after a timeout. Any result but a valid proposal starts the next
-leader's round. Decisions come from agreement alone, so they are safe under any timing; a round
-succeeds once an honest leader's proposal beats the timeouts.
+In a round the leader broadcasts its proposal with the RB extension. Each node puts it into the BA
+extension if it is valid, or else nothing, as it does after a timeout. Any result but a proposal
+starts the next leader's round, and the lost proposal is dropped. Decisions come from agreement
+alone, so they are safe under any timing; a round succeeds once an honest leader's proposal beats
+the timeouts.
 
 A node opens the height by sending its signed clock, which wakes the others. A proposal carries a
 quorum of these clocks, so the leader cannot set the block's time. A leader with nothing to propose
 passes, until every node has had a turn.
 """
 
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import msgspec
@@ -46,29 +48,36 @@ class Stamped(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
     payload: bytes
 
 
-class LeaderRound(Machine[None, bytes | None]):
-    """Outputs what was agreed; the empty value stands for "nothing came"."""
+class LeaderRound(Machine[None, Decision | None]):
+    """Outputs None if the round is lost. In its agreement, the empty value is "nothing came"."""
 
     messages = (Pass,)
 
-    def __init__(self, context: Context, suite: Suite, leader: PartyId, attempt: int) -> None:
+    def __init__(
+        self,
+        context: Context,
+        suite: Suite,
+        leader: PartyId,
+        attempt: int,
+        read: Callable[[PartyId, bytes], Decision | None],
+    ) -> None:
         super().__init__(context)
         self.leader = leader
         self._attempt = attempt
-        self._broadcast = ReliableBroadcast(context.child(BROADCAST), suite, leader)
-        self.children[BROADCAST] = self._broadcast
+        self._read = read
+        self.children[BROADCAST] = ReliableBroadcast(context.child(BROADCAST), suite, leader)
         self.children[AGREEMENT] = ByzantineAgreement(context.child(AGREEMENT), suite)
         self._passed = self._voted = False
 
-    def input(self, value: None) -> Step[bytes | None]:
+    def input(self, value: None) -> Step[Decision | None]:
         return NOTHING if self._voted else Step.timer(Wait.LEADER, self.leader, self._attempt)
 
-    def lead(self, proposal: bytes | None) -> Step[bytes | None]:
+    def lead(self, proposal: bytes | None) -> Step[Decision | None]:
         if proposal is None:
             return Step.broadcast(Pass())
-        return self.absorb(BROADCAST, self._broadcast.input(proposal))
+        return self.absorb(BROADCAST, self.children[BROADCAST].input(proposal))
 
-    def on_message(self, peer: PartyId, message: Pass) -> Step[bytes | None]:
+    def on_message(self, peer: PartyId, message: Pass) -> Step[Decision | None]:
         if peer != self.leader:
             return Step.fault(peer, Fault.NOT_THE_SENDER)
         if self._passed:
@@ -76,13 +85,22 @@ class LeaderRound(Machine[None, bytes | None]):
         self._passed = True
         return self._vote(b"")
 
-    def on_timer(self, timer: Timer) -> Step[bytes | None]:
+    def on_timer(self, timer: Timer) -> Step[Decision | None]:
         return self._vote(b"")
 
-    def on_output(self, key: int, output: bytes | None) -> Step[bytes | None]:
-        return Step.output(output) if key == AGREEMENT else self._vote(self._broadcast.held)
+    def on_output(self, key: int, output: bytes | None) -> Step[Decision | None]:
+        decision = self._read(self.leader, output) if output else None
+        if key == AGREEMENT:
+            if decision is None:
+                self.retire(BROADCAST)
+            return Step.output(decision)
+        if decision is None:
+            return Step.fault(self.leader, Fault.BAD_PROPOSAL) + self._vote(b"")
+        broadcast = self.children[BROADCAST]
+        assert isinstance(broadcast, ReliableBroadcast)
+        return self._vote(broadcast.held)
 
-    def _vote(self, value: Encoded | bytes | None) -> Step[bytes | None]:
+    def _vote(self, value: Encoded | bytes | None) -> Step[Decision | None]:
         if self._voted:
             return NOTHING
         self._voted = True
@@ -101,13 +119,13 @@ class RotatingLeader(Rounds[Proposal, Output]):
         self._payload: bytes | None = None
         self._heard: set[PartyId] = set()
         self._clocks: dict[PartyId, Clock] = {}
-        self._results: dict[int, bytes | None] = {}
+        self._results: dict[int, Decision | None] = {}
         self._entered = self._led = -1
-        self._awake = self._decided = False
+        self._awake = False
 
     def make_round(self, number: int) -> LeaderRound:
         leader = (self._height + number) % self.committee.n
-        return LeaderRound(self.context.child(number), self._suite, leader, number)
+        return LeaderRound(self.context.child(number), self._suite, leader, number, self._open)
 
     def input(self, value: Proposal) -> Step[Output]:
         self._awake = True
@@ -129,18 +147,13 @@ class RotatingLeader(Rounds[Proposal, Output]):
             return Step.output(Wanted())
         return self._take_part()
 
-    def on_output(self, key: int, output: bytes | None) -> Step[Output]:
+    def on_output(self, key: int, output: Decision | None) -> Step[Output]:
         self._results[key] = output
         step = NOTHING
-        while not self._decided and self.round in self._results:
-            agreed = self._results.pop(self.round)
-            leader = (self._height + self.round) % self.committee.n
-            decision = self._open(leader, agreed) if agreed else None
-            if decision is not None:
-                self._decided = True
-                return step + Step.output(decision)
-            if agreed:
-                step += Step.fault(leader, Fault.BAD_PROPOSAL)
+        while self.round in self._results:
+            if decision := self._results.pop(self.round):
+                return step + Step.output(decision) + self._take_part()
+            self.withdraw((self.round, BROADCAST))
             step += self.advance()
         return step + self._take_part()
 
@@ -165,9 +178,9 @@ class RotatingLeader(Rounds[Proposal, Output]):
             step += self.absorb(number, current.lead(None if passing else stamped))
         return step
 
-    def _open(self, leader: PartyId, agreed: bytes) -> Decision | None:
+    def _open(self, leader: PartyId, proposal: bytes) -> Decision | None:
         try:
-            stamped = msgspec.msgpack.decode(agreed, type=Stamped)
+            stamped = msgspec.msgpack.decode(proposal, type=Stamped)
         except UNDECODABLE:
             return None
         clocks = stamped.clocks

@@ -67,6 +67,10 @@ class Machine(ABC, Generic[In, Out]):
             lifted += self.on_output(key, output)
         return lifted
 
+    def retire(self, key: int) -> None:
+        """Forget the child under `key`. Its messages and timers are ignored from now on."""
+        self.children[key] = _Retired(self.context)
+
     def route(self, peer: PartyId, path: Path, body: Message | wire.Raw) -> Step[Out]:
         """Hand a message to the protocol at `path`, which decodes it if it came off the wire."""
         if path:
@@ -87,3 +91,14 @@ class Machine(ABC, Generic[In, Out]):
             return self.on_timer(timer)
         key = timer.path[0]
         return self.absorb(key, self.children[key].expire(timer._replace(path=timer.path[1:])))
+
+
+class _Retired(Machine[Any, Any]):
+    def input(self, value: Any) -> Step[Any]:
+        return NOTHING
+
+    def route(self, peer: PartyId, path: Path, body: Message | wire.Raw) -> Step[Any]:
+        return NOTHING
+
+    def expire(self, timer: Timer) -> Step[Any]:
+        return NOTHING

@@ -48,6 +48,11 @@ class Rounds(Machine[In, Out]):
             return NOTHING
         return Step.broadcast(Reached(self.round))
 
+    def withdraw(self, prefix: Path) -> None:
+        """Drop the messages under `prefix` that are still held back: nobody needs them."""
+        for sends in self._held.values():
+            sends[:] = [send for send in sends if send.path[: len(prefix)] != prefix]
+
     def route(self, peer: PartyId, path: Path, body: Message | wire.Raw) -> Step[Out]:
         if path and path[0] <= self.round + self.window:
             self.round_at(path[0])
@@ -57,7 +62,9 @@ class Rounds(Machine[In, Out]):
         """Handle `Reached`; a subclass passes it up."""
         if message.round <= 0:
             return Step.fault(peer, Fault.MALFORMED)
-        self._reached[peer] = max(self._reached[peer], message.round)
+        if message.round <= self._reached[peer]:
+            return NOTHING
+        self._reached[peer] = message.round
         return Step(self._pace(tuple(self._held.pop(peer, ()))))
 
     def absorb(self, key: int, step: Step[Any]) -> Step[Out]:

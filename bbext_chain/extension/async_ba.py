@@ -26,14 +26,16 @@ class ByzantineAgreement(Machine[bytes | Encoded, bytes | None]):
         self._suite = replace(suite, mode=Mode.WHOLE) if suite.mode is Mode.SHARDS else suite
         self.children[COMMITMENT] = suite.short_agreement(context.child(COMMITMENT))
         self.children[HAPPY] = suite.agreement(context.child(HAPPY))
-        self._repair = self.children[REPAIR] = Repair(context.child(REPAIR), self._suite)
+        self.children[REPAIR] = Repair(context.child(REPAIR), self._suite)
         self._own: bytes | None = None
         self._agreed: dict[int, Any] = {}
 
     def input(self, value: bytes | Encoded) -> Step[bytes | None]:
         encoded = value if isinstance(value, Encoded) else self._suite.encode(self.committee, value)
         self._own = encoded.commitment
-        step = self._vote_happy() + self.absorb(REPAIR, self._repair.offer(encoded))
+        step = self._vote_happy()
+        if isinstance(repair := self.children[REPAIR], Repair):
+            step += self.absorb(REPAIR, repair.offer(encoded))
         return step + self.absorb(COMMITMENT, self.children[COMMITMENT].input(self._own))
 
     def on_output(self, key: int, output: Any) -> Step[bytes | None]:
@@ -41,10 +43,11 @@ class ByzantineAgreement(Machine[bytes | Encoded, bytes | None]):
             return Step.output(output.value)
         self._agreed[key] = output
         if key == HAPPY and not output:
+            self.retire(REPAIR)
             return Step.output(None)
         step = NOTHING
         if self._agreed.get(HAPPY) and COMMITMENT in self._agreed:
-            step += self.absorb(REPAIR, self._repair.input(self._agreed[COMMITMENT]))
+            step += self.absorb(REPAIR, self.children[REPAIR].input(self._agreed[COMMITMENT]))
         return step + self._vote_happy() if key == COMMITMENT else step
 
     def _vote_happy(self) -> Step[bytes | None]:

@@ -8,7 +8,6 @@ from typing import Any
 import msgspec
 
 from bbext_chain.coding.erasure import erasure_code
-from bbext_chain.core import wire
 from bbext_chain.core.committee import Committee, Context, PartyId
 from bbext_chain.core.party import Effects, Party
 from bbext_chain.core.step import Message, Path, Timer
@@ -16,7 +15,7 @@ from bbext_chain.extension.async_rb import Value
 from bbext_chain.extension.blocks import Encoded, Shard
 from bbext_chain.extension.repair import Have, Need
 from bbext_chain.extension.suite import Mode, Suite
-from bbext_chain.sim.faulty import Packets, Plot, Tamperer, Wiretap
+from bbext_chain.sim.faulty import Packets, Plot, Tamperer, Wiretap, open_packet
 from bbext_chain.sim.network import Actor
 
 
@@ -43,7 +42,7 @@ class Garbler(Wiretap):
 
     def _garble(self, data: bytes) -> list[bytes]:
         random = self.random
-        path, body = _open(data)
+        path, body = open_packet(data)
         depth = random.randint(0, len(path))
         astray = (*path[:depth], random.choice((1, 9, 2**32 - 1)), *path[depth + 1 :])
         damaged = [
@@ -69,7 +68,7 @@ class Replayer(Wiretap):
     def receive(self, peer: PartyId, data: bytes | memoryview) -> Effects[Any]:
         if peer in self.plot.honest and self._moves_left and self.random.random() < 0.2:
             self._moves_left -= 1
-            path, body = _open(bytes(data))
+            path, body = open_packet(bytes(data))
             sibling = self.random.choice([0, *self.machine.children])
             self._backlog.append(msgspec.msgpack.encode(((sibling, *path[1:]), body)))
         return super().receive(peer, data)
@@ -207,7 +206,7 @@ class Equivocator:
         return enumerate(self._copies)
 
     def _address(self, side: int, to: tuple[PartyId, ...], data: bytes) -> Packets:
-        path = _open(data)[0]
+        path = open_packet(data)[0]
         for peer in to:
             self._heard.setdefault((peer, path), self._plot.random.randrange(2))
         return [(tuple(peer for peer in to if self._heard[peer, path] == side), data)]
@@ -278,12 +277,6 @@ NEVER_SENDER = ("silent", "false-have", "false-need")
 
 ON_SHARDS = ("non-codeword", "withholder", "false-shards", "false-have", "false-need")
 """The adversaries that have nothing to attack in a short oracle."""
-
-
-def _open(data: bytes) -> tuple[Path, wire.Raw]:
-    envelope = wire.split(data)
-    assert envelope is not None
-    return envelope
 
 
 def _flip_byte(data: bytes, position: int, random: Random) -> bytes:

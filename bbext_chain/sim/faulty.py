@@ -33,12 +33,19 @@ class Plot:
     """What was sent in an earlier instance under the same keys."""
 
 
-def repairs(machine: Machine[Any, Any], path: Path = ()) -> Iterator[Path]:
+def open_packet(data: bytes) -> tuple[Path, wire.Raw]:
+    """The path and the message in bytes that an honest machine made."""
+    envelope = wire.split(data)
+    assert envelope is not None
+    return envelope
+
+
+def _repairs(machine: Machine[Any, Any], path: Path = ()) -> Iterator[Path]:
     """The path of each place in `machine` where shards are exchanged."""
     if isinstance(machine, Repair):
         yield path
     for key, child in machine.children.items():
-        yield from repairs(child, (*path, key))
+        yield from _repairs(child, (*path, key))
 
 
 class Tamperer(Machine[Any, Any]):
@@ -82,7 +89,7 @@ class Tamperer(Machine[Any, Any]):
         if self._children_seen == len(self._inner.children):
             return
         self._children_seen = len(self._inner.children)
-        for path in sorted(set(repairs(self._inner)) - self._ambushed):
+        for path in sorted(set(_repairs(self._inner)) - self._ambushed):
             self._ambushed.add(path)
             for peer in self.plot.honest:
                 yield from (Send((peer,), message, path) for message in self.ambush(peer))

@@ -1,20 +1,20 @@
 """One asynchronous run: honest parties, an adversary and a schedule, as a `Case` asks."""
 
 from collections.abc import Callable, Mapping
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any
 
 from bbext_chain.coding.erasure import erasure_code
-from bbext_chain.core import wire
 from bbext_chain.core.committee import Committee, PartyId
 from bbext_chain.core.machine import Machine
 from bbext_chain.core.party import Effects, Party
+from bbext_chain.core.step import Path
 from bbext_chain.crypto.accumulator import Accumulator
-from bbext_chain.extension.async_rb import ReliableBroadcast
+from bbext_chain.extension.async_rb import REPAIR, ReliableBroadcast
 from bbext_chain.extension.repair import Repair
 from bbext_chain.registry import make_accumulator, make_suite
 from bbext_chain.sim.adversaries import ADVERSARIES, AS_SENDER, NEVER_SENDER
-from bbext_chain.sim.faulty import Build, Plot, repairs
+from bbext_chain.sim.faulty import Build, Plot, open_packet
 from bbext_chain.sim.network import Network, contexts, simulated_keys
 from bbext_chain.sim.scenario import Case, Report
 from bbext_chain.sim.schedules import play
@@ -61,6 +61,7 @@ class Stage(Network):
         self.on_output: Callable[[PartyId, Any], None] | None = None
         self.given: dict[PartyId, Any] = {}
         self._oracle_bytes = 0
+        self._values: set[Path] = set()
 
     def give(self, party: PartyId, value: Any) -> None:
         """Give a party its input, unless it has one or is gone."""
@@ -100,15 +101,16 @@ class Stage(Network):
     def apply(self, party: PartyId, effects: Effects[Any]) -> None:
         if effects.packets and party in self.machines:
             for to, data in effects.packets:
-                if not isinstance(self._author(party, data), Repair | ReliableBroadcast):
-                    self._oracle_bytes += len(to) * len(data)
+                self._meter(self.machines[party], open_packet(data)[0], len(to) * len(data))
         super().apply(party, effects)
 
-    def _author(self, party: PartyId, data: bytes) -> Machine[Any, Any] | None:
-        machine: Machine[Any, Any] | None = self.machines[party]
-        for key in (wire.split(data) or ((),))[0]:
-            machine = machine and machine.children.get(key)
-        return machine
+    def _meter(self, root: Machine[Any, Any], path: Path, size: int) -> None:
+        """Note which value a message helps to carry, or else count it as an oracle's."""
+        author = reduce(lambda machine, key: machine.children.get(key, machine), path, root)
+        if isinstance(author, Repair | ReliableBroadcast):
+            self._values.add(path if isinstance(author, Repair) else (*path, REPAIR))
+        else:
+            self._oracle_bytes += size
 
     def _paper_cost(self) -> int:
         """For each value: one copy to everyone, and two shards and two words between each pair."""
@@ -116,8 +118,8 @@ class Stage(Network):
         shard = erasure_code(committee.n, committee.quorum).shard_size(size)
         witness = 32 * max((committee.n - 1).bit_length(), 1)
         pair = 2 * (shard + witness) + 4 * _ENVELOPE
-        values = {path for machine in self.machines.values() for path in repairs(machine)}
-        return len(values) * (committee.n - 1) * (size + _ENVELOPE + len(self.honest) * pair)
+        per_value = (committee.n - 1) * (size + _ENVELOPE + len(self.honest) * pair)
+        return len(self._values) * per_value
 
     def _corrupt(self, has_sender: bool) -> list[PartyId]:
         case = self.case
