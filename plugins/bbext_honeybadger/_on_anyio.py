@@ -85,6 +85,8 @@ class Driver:
         self._instance.close()
         with anyio.move_on_after(CLOSING_SECONDS, shield=True):
             await self._flush_logging_errors()
+        # The instance refers back to this driver; the value must not wait for a collection.
+        del self._instance
 
     def _call_later(self, seconds: float, call: Callable[[], None]) -> Callable[[], object]:
         async def wait_and_call() -> None:

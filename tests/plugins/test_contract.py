@@ -103,13 +103,26 @@ async def test_a_party_killed_before_it_delivers_still_passes_on_its_shard(host)
     assert not call.done
 
 
+@on_every_host
+async def test_a_killed_party_leaves_no_timer_behind(host):
+    before = alive(Instance)
+    router = Router(4, host.inbox, lambda _, target, size: target == 3 and size > LARGE)
+    await deliver(host, Broadcasts(linger=0), router, range(3), VALUE)
+    kill = host.start(NO_TIMERS, router, 3, 4, 1, 0, None).kill
+    await host.until(lambda: any(source == 3 for source, *_ in router.sent))
+    kill()
+    del kill
+    await host.until(lambda: alive(Instance) <= before)
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_junk_is_dropped_and_logged_once(form, caplog):
     well_formed = ("bbext/1", b"\x92\x91\x01\x91\x02")
     messages = [None, 7, (), ("bbext/1",), ("VAL", b"x", [], b"y"), ("bbext/1", "text")]
-    messages += [("bbext/2", well_formed[1]), ("bbext/1", b""), ("bbext/1", b"\xc1\x1b[2J")]
+    messages += [("bbext/1", b""), ("bbext/1", b"\xc1\x1b[2J")]
     junk = [(3, message) for message in messages] + [None, (1,), (1, 2, 3)]
     junk += [(sender, well_formed) for sender in (-1, 4, 2**70, "1", None, 1.0, True, [])]
+    junk += [(1, ("bbext/2", well_formed[1]))]
 
     async def scenario(host):
         router = Router(4, host.inbox)
@@ -124,6 +137,7 @@ def test_junk_is_dropped_and_logged_once(form, caplog):
         "party 3: malformed",
         "an unknown sender: malformed",
         "an unknown sender: unknown-peer",
+        "party 1: malformed",
     ]
 
 
