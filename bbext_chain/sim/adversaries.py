@@ -96,6 +96,14 @@ class VoteFlipper(Tamperer):
         return field
 
 
+class Omitter(Tamperer):
+    """Leaves out messages at random, so that some parties reach a threshold and others do not."""
+
+    def rewrite(self, peer: PartyId, message: Message) -> Message | None:
+        loss = 0.7 if peer in self.plot.victims else 0.2
+        return None if self.random.random() < loss else message
+
+
 class Withholder(Tamperer):
     """Sends the value and its shards to some parties only."""
 
@@ -256,6 +264,7 @@ def _mixed(context: Context, plot: Plot) -> Actor | None:
 ADVERSARIES: dict[str, Adversary] = {
     "silent": lambda context, plot: None,
     "crash": Crasher,
+    "omitter": _tampering(Omitter),
     "equivocator": Equivocator,
     "twins": Twins,
     "vote-flipper": _tampering(VoteFlipper),
@@ -269,7 +278,7 @@ ADVERSARIES: dict[str, Adversary] = {
     "mixed": _mixed,
 }
 
-AS_SENDER = ("equivocator", "twins", "non-codeword", "withholder", "mixed")
+AS_SENDER = ("omitter", "equivocator", "twins", "non-codeword", "withholder", "mixed")
 """The adversaries that always control the sender, or the first leader."""
 
 NEVER_SENDER = ("silent", "false-have", "false-need")

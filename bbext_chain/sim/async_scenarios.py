@@ -141,25 +141,22 @@ def _other_value(value: bytes) -> bytes:
     return bytes([value[0] ^ 1]) + value[1:] if value else value
 
 
-def _tune(instances: Callable[[int], int], case: Case, random: Random) -> Case:
+def _tune_agreement(case: Case, random: Random, per_node: bool = False) -> Case:
     """Keep a costly case with a chance inverse to its messages, or else shrink its committee."""
-    while case.nodes > 4:
-        n = case.nodes
-        messages = instances(n) * n * n * (3 * n if case.agreement == "local-coin" else 4)
-        if random.random() * messages < 1000:
+    while (n := case.nodes) > 4:
+        messages = (
+            n * n * (12 * n if case.agreement == "local-coin" else 8) * (n if per_node else 1)
+        )
+        if random.random() < max(1000 / messages, 0.015):
             break
         n = random.randrange(4, n)
         t = min(case.tolerate, Committee.of(n).t)
         case = replace(case, nodes=n, tolerate=t, faulty=min(case.faulty, t))
-    return case
-
-
-def _tune_agreement(case: Case, random: Random) -> Case:
-    return _tune(lambda n: 2, replace(case, close=case.close.replace("early", "never")), random)
+    return replace(case, close=case.close.replace("early", "never"))
 
 
 def _tune_engine(case: Case, random: Random) -> Case:
-    case = _tune(lambda n: 2 * n, _tune_agreement(case, random), random)
+    case = _tune_agreement(case, random, per_node=True)
     honest = case.nodes - case.faulty
     return replace(case, idle=random.choice((0, honest - 1, random.randint(0, honest))))
 

@@ -7,7 +7,7 @@ from bbext_chain import Committee, Context, Fault, Party
 from bbext_chain.core.rounds import Reached
 from bbext_chain.oracles.binary import Decided
 from bbext_chain.oracles.bracha import Initial
-from bbext_chain.oracles.local_coin import LocalCoinAgreement
+from bbext_chain.oracles.local_coin import LocalCoinAgreement, LocalCoinRound
 from bbext_chain.oracles.mmr import Estimate, MmrAgreement, Report
 from bbext_chain.sim.network import Network
 from tests.sim.harness import blamed, deliver_while, forge, network_of, path_of
@@ -121,3 +121,33 @@ def test_local_coin_ignores_votes_that_no_honest_party_could_cast(bit):
     start(network, [bit] * 3)
     deliver_while(network, lambda packet: path_of(packet)[:1] == (0,))
     assert decision(network) is bit
+
+
+@pytest.mark.parametrize(("deciders", "still_votes"), [(3, True), (4, False)])
+def test_party_halts_only_once_everyone_is_sure_to_decide(deciders, still_votes):
+    network = network_of(7, MmrAgreement, absent=range(1, 7))
+    for source in range(1, 1 + deciders):
+        forge(network, source, [0], Decided(True))
+    network.packets.clear()
+    forge(network, 6, [0], Estimate(True), (0,))
+    assert network.outputs[0] == [True]
+    assert bool(network.packets) == still_votes
+
+
+def test_report_of_a_bit_that_no_honest_party_holds_is_not_counted():
+    network = network_of(4, MmrAgreement, absent=[3])
+    forge(network, 3, range(3), Report(True), (0,))
+    start(network, [False] * 3)
+    network.run()
+    assert decision(network) is False
+
+
+@pytest.mark.parametrize(
+    ("third_votes", "result"),
+    [((1, 1, 1), (True, True)), ((1, 1, 2), (True, False)), ((1, 2, 2), ("flipped", False))],
+)
+def test_local_coin_decides_above_2t_votes_and_keeps_a_bit_above_t(third_votes, result):
+    machine = LocalCoinRound(Context(Committee.of(4), 3), lambda: "flipped")
+    for key, vote in enumerate((1, 1, 0, 0, 1, 1, 0, 1, *third_votes)):
+        machine.on_output(key, bytes([vote]))
+    assert machine.input(False).outputs == (result,)

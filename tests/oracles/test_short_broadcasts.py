@@ -87,3 +87,12 @@ def test_false_signatures_deliver_nothing(message, fault):
     forge(network, 0, [1], message)
     assert network.outputs[1] == []
     assert blamed(network) == {(0, fault)}
+
+
+def test_delivery_takes_t_plus_one_honest_readies():
+    network = broadcast(BrachaBroadcast, n=7, absent=range(1, 7))
+    for source in (1, 2, 3):
+        forge(network, source, [0], Ready(b"z"))
+    assert network.outputs[0] == []
+    forge(network, 4, [0], Ready(b"z"))
+    assert network.outputs[0] == [b"z"]
