@@ -1,0 +1,51 @@
+import pytest
+
+from bbext_chain.ledger.block import (
+    Header,
+    InvalidBlock,
+    certified_header,
+    encode_certificate,
+    vote_statement,
+)
+from bbext_node.dealer import node_folder
+from bbext_node.home import NodeHome
+from tests.harness import make_chain
+
+
+@pytest.fixture(scope="module")
+def nodes(tmp_path_factory):
+    home = make_chain(tmp_path_factory.mktemp("chain"), nodes=5)
+    return [NodeHome.load(node_folder(home, node)) for node in range(5)]
+
+
+def header_for(chain_id):
+    return Header(chain_id, 1, 1, chain_id, 0, 0, bytes(32), bytes(32), bytes(32))
+
+
+def votes(nodes, header):
+    return {node.me: node.keyring.signing_key.sign(vote_statement(header.hash)) for node in nodes}
+
+
+def test_a_quorum_certifies_and_nothing_less_does(nodes):
+    genesis = nodes[0].genesis
+    header = header_for(genesis.chain_id)
+    three, four = votes(nodes[:3], header), votes(nodes[:4], header)
+    assert certified_header(genesis, header.encode(), encode_certificate(four)) == header
+    for certificate in (
+        encode_certificate(three),
+        encode_certificate(three) + encode_certificate({2: three[2]}),
+        encode_certificate({**three, 3: three[2]}),
+        encode_certificate({**three, 5: four[3]}),
+        encode_certificate(votes(nodes[:4], header._replace(height=2))),
+        encode_certificate(four)[:-1],
+    ):
+        with pytest.raises(InvalidBlock):
+            certified_header(genesis, header.encode(), certificate)
+
+
+def test_the_same_keys_cannot_vouch_for_another_chain(nodes):
+    header = header_for(bytes(32))
+    with pytest.raises(InvalidBlock, match="another chain"):
+        certified_header(
+            nodes[0].genesis, header.encode(), encode_certificate(votes(nodes, header))
+        )

@@ -1,0 +1,179 @@
+"""The ledger's rules, on a real store and with no network."""
+
+import os
+from contextlib import closing
+
+import pytest
+
+from bbext_chain import Application, Outcome, Rejected
+from bbext_chain.crypto.signing import SigningKey
+from bbext_chain.ledger.block import InvalidBlock, Tip
+from bbext_chain.ledger.execution import Diverged, Ledger
+from bbext_chain.ledger.kv import KeyValueStore, encode_writes
+from bbext_chain.ledger.transaction import Kind, Transaction, pack_batch
+from bbext_storage.store import ChainStore
+from tests.harness import Author, make_chain
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    return make_chain(tmp_path_factory.mktemp("chain"))
+
+
+@pytest.fixture
+def admin(home):
+    return Author(home)
+
+
+@pytest.fixture
+def stranger(home):
+    return Author(home, SigningKey(os.urandom(32)))
+
+
+@pytest.fixture
+def store(admin, tmp_path):
+    with closing(ChainStore(tmp_path / "chain.db", admin.genesis.chain_id)) as store:
+        yield store
+
+
+@pytest.fixture
+def ledger(admin, store):
+    return Ledger(admin.genesis, KeyValueStore(admin.genesis), store)
+
+
+@pytest.fixture
+def run(admin, store, ledger):
+    """Commits one block of the given proposals."""
+
+    def run(*proposals, time=1, ledger=ledger):
+        chosen = {}
+        for proposal in proposals:
+            list(ledger.select(pack_batch(tx.raw for tx in proposal), chosen, trusted=False))
+        tip = Tip.after(admin.genesis, store.head and store.head.header)
+        block = ledger.execute(tip, time, list(chosen.values()))
+        store.commit(block, b"")
+        return block
+
+    return run
+
+
+def forged(tx):
+    return Transaction(tx.raw[:-1] + bytes([tx.raw[-1] ^ 1]))
+
+
+def codes(block):
+    return [outcome.code for outcome in block.outcomes]
+
+
+def test_a_transaction_runs_once_however_often_it_is_proposed(admin, run, store):
+    first, second = admin.put("k", b"first"), admin.put("k", b"second")
+    assert run([first, first], [first, second]).header.transaction_count == 2
+    for _ in range(50):
+        run([admin.put("other", b"")])
+    assert run([first]).header.transaction_count == 0
+    assert store.get("k") == b"second"
+
+
+def test_a_forged_copy_does_not_shadow_the_real_transaction(admin, ledger):
+    tx, chosen = admin.put("k", b"v"), {}
+    with pytest.raises(Rejected, match="bad signature"):
+        list(ledger.select(pack_batch([forged(tx).raw]), chosen, trusted=False))
+    list(ledger.select(pack_batch([tx.raw]), chosen, trusted=False))
+    assert [kept.raw for kept in chosen.values()] == [tx.raw]
+
+
+def test_what_nobody_answers_for_stays_out_of_blocks(admin, stranger, ledger):
+    cases = {
+        "bad-signature": forged(admin.put("k", b"v")).raw,
+        "unknown-key": stranger.put("k", b"v").raw,
+        "wrong-chain": Transaction.sign(admin.key, bytes(32), bytes(16), b"").raw,
+        "too-large": admin.sign(bytes(admin.genesis.max_transaction_bytes)).raw,
+        "malformed": b"BBT2" + admin.put("k", b"v").raw[4:],
+    }
+    for code, raw in cases.items():
+        chosen = {}
+        with pytest.raises(Rejected) as caught:
+            list(ledger.select(pack_batch([raw]), chosen, trusted=False))
+        assert (caught.value.code, chosen) == (code, {})
+
+
+def test_the_largest_value_fits_and_one_more_byte_does_not(admin, run):
+    limit = admin.genesis.max_value_bytes
+    block = run([admin.put("é" * 512, bytes(limit))], [admin.put("k", bytes(limit + 1))])
+    assert codes(block) == ["ok", "too-large"]
+
+
+def test_writes_apply_together_or_not_at_all(admin, run, store):
+    good = admin.sign(encode_writes([("a", b"1"), ("b", b"2"), ("a", b"3")]))
+    bad = admin.sign(encode_writes([("c", b"1"), ("", b"an empty key")]))
+    assert codes(run([good, bad])) == ["ok", "bad-payload"]
+    assert [store.get(key) for key in "abc"] == [b"3", b"2", None]
+
+
+def test_access_follows_grants_and_revocations_in_block_order(admin, stranger, run, store):
+    run([admin.sign(stranger.key.public, Kind.GRANT)])
+    block = run(
+        [
+            stranger.put("before", b""),
+            stranger.sign(stranger.key.public, Kind.GRANT),
+            admin.sign(stranger.key.public, Kind.REVOKE),
+            stranger.put("after", b""),
+            admin.sign(b"short", Kind.GRANT),
+        ]
+    )
+    assert codes(block) == ["ok", "not-admin", "ok", "no-access", "bad-payload"]
+    assert codes(run([stranger.put("later", b"")])) == ["no-access"]
+    assert store.keys("", "", 10) == ["before"]
+
+
+def test_block_time_rises_even_if_clocks_fall(run):
+    assert [run(time=time).header.time for time in (100, 100, 5, 200)] == [100, 101, 102, 200]
+
+
+def test_values_come_back_wherever_they_are_stored(admin, run, store):
+    writes = [("empty", b""), ("magic", b"BBT1"), ("x" * 40, b"x" * 50), ("big", os.urandom(10**5))]
+    run([admin.sign(encode_writes(writes))])
+    assert [(key, store.get(key)) for key, _ in writes] == writes
+
+
+class Counter(Application):
+    step = 1
+
+    def check(self, transaction):
+        pass
+
+    def finalize_block(self, block, state):
+        for _ in block.transactions:
+            yield Outcome([("count", b"%d" % (int(state.get("count") or 0) + self.step))])
+
+
+def test_an_application_reads_its_own_earlier_writes(admin, run, store):
+    ledger = Ledger(admin.genesis, Counter(admin.genesis), store)
+    for _ in range(2):
+        run([admin.sign(b"") for _ in range(3)], ledger=ledger)
+    assert store.get("count") == b"6"
+    assert [store.get("count", v.serial) for v in store.history("count", 3, 2)] == [b"3", b"2"]
+
+
+def test_replay_refuses_other_transactions_another_parent_and_other_writes(admin, store):
+    application = Counter(admin.genesis)
+    ledger, tip = Ledger(admin.genesis, application, store), Tip.after(admin.genesis, None)
+    tx = admin.sign(b"")
+    header = ledger.execute(tip, 1, [tx]).header
+    assert ledger.replay(tip, header, [tx]).header == header
+    with pytest.raises(InvalidBlock, match="root"):
+        ledger.replay(tip, header, [forged(tx)])
+    with pytest.raises(InvalidBlock, match="link"):
+        ledger.replay(tip._replace(hash=bytes(32)), header, [tx])
+    application.step = 2
+    with pytest.raises(Diverged):
+        ledger.replay(tip, header, [tx])
+
+
+def test_a_failed_commit_leaves_nothing_behind(admin, ledger, store):
+    tx = admin.put("k", b"v")
+    block = ledger.execute(Tip.after(admin.genesis, None), 1, [tx])
+    block.outcomes[0] = Outcome([("k", b"v"), (None, b"the records table refuses this")])
+    with pytest.raises(Exception, match="NOT NULL"):
+        store.commit(block, b"")
+    assert (store.blocks(1, 1), store.find([tx.id]), store.get("k")) == ([], {}, None)

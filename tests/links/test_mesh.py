@@ -1,0 +1,164 @@
+"""The peer links on real loopback sockets."""
+
+import ssl
+from contextlib import asynccontextmanager, suppress
+
+import pytest
+import trio
+
+from bbext_node.address import Address, listen
+from bbext_node.cluster import free_base_port
+from bbext_node.links import connection, mesh
+from bbext_node.links.mesh import Mesh
+from bbext_node.links.tls import make_identity, pinned_context
+from bbext_node.wakeup import Wakeup
+
+NETWORK = b"n" * 32
+GREETING = b"BBP1" + NETWORK
+
+
+class Events(list):
+    def __init__(self):
+        self._changed = Wakeup()
+
+    def on_connect(self, peer):
+        self._note("connect", peer)
+
+    def on_frame(self, peer, frame):
+        self._note("frame", peer, bytes(frame))
+
+    def on_disconnect(self, peer, broke_framing):
+        self._note("disconnect", peer, broke_framing)
+
+    def _note(self, *event):
+        self.append(event)
+        self._changed.notify()
+
+    async def wait_for(self, *event):
+        while event not in self:
+            await self._changed.wait()
+
+
+class World:
+    """Parties 0 and 1. Identity 2 is a stranger's."""
+
+    def __init__(self, folder):
+        base = free_base_port(2)
+        self.addresses = [Address("127.0.0.1", base + party) for party in range(2)]
+        identities = [make_identity(f"party {party}") for party in range(3)]
+        self.certificates = [identity.certificate for identity in identities[:2]]
+        self.pems = [folder / f"{party}.pem" for party in range(3)]
+        for pem, identity in zip(self.pems, identities, strict=True):
+            pem.write_bytes(identity.pem)
+
+    @asynccontextmanager
+    async def party(self, me, identity=None):
+        links = Mesh(
+            me=me,
+            addresses=self.addresses,
+            certificates=self.certificates,
+            pem=self.pems[me if identity is None else identity],
+            network_id=NETWORK,
+            max_frame=2**21,
+            max_queued=2**22,
+        )
+        events = Events()
+        with listen(self.addresses[me]) as socket:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(links.run, trio.SocketListener(socket), events)
+                yield links, events
+                nursery.cancel_scope.cancel()
+
+    async def dial(self, context=None, greeting=GREETING):
+        """A bare connection to party 1, by default as party 0."""
+        context = context or pinned_context(self.pems[0], self.certificates, server=False)
+        tcp = await trio.open_tcp_stream(*self.addresses[1])
+        stream = trio.SSLStream(tcp, context, https_compatible=True)
+        with suppress(trio.BrokenResourceError):
+            await stream.send_all(greeting)
+        return stream
+
+
+@pytest.fixture
+def world(tmp_path):
+    return World(tmp_path)
+
+
+async def until_closed(stream):
+    async with stream:
+        with suppress(trio.BrokenResourceError):
+            async for _ in stream:
+                pass
+
+
+async def test_frames_pass_both_ways_and_the_link_returns_after_a_restart(world):
+    large = bytes(range(256)) * 4096
+    async with world.party(0) as (first, at_first):
+        for _ in range(2):
+            async with world.party(1) as (second, at_second):
+                await at_first.wait_for("connect", 1)
+                await at_second.wait_for("connect", 0)
+                first.send(1, large)
+                second.send(0, b"small")
+                await at_second.wait_for("frame", 0, large)
+                await at_first.wait_for("frame", 1, b"small")
+            await at_first.wait_for("disconnect", 1, False)
+            at_first.clear()
+            first.send(1, large)
+            assert first.queued(1) == 0
+
+
+async def test_only_members_of_this_network_get_past_the_handshake(world):
+    anonymous = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    anonymous.check_hostname, anonymous.verify_mode = False, ssl.CERT_NONE
+    old = pinned_context(world.pems[0], world.certificates, server=False)
+    old.minimum_version = old.maximum_version = ssl.TLSVersion.TLSv1_2
+    stranger, itself = (
+        pinned_context(world.pems[party], world.certificates, server=False) for party in (2, 1)
+    )
+    async with world.party(1) as (links, events):
+        for context in (anonymous, old, stranger, itself):
+            await until_closed(await world.dial(context))
+        await until_closed(await world.dial(greeting=b"BBP1" + b"x" * 32))
+        assert (events, links.refused_handshakes) == ([], 5)
+
+
+@pytest.mark.parametrize("impostor", [0, 2])
+async def test_a_dialler_refuses_another_identity_at_a_members_address(world, impostor):
+    async with world.party(1, identity=impostor), world.party(0) as (links, events):
+        while not (links.refused_handshakes or events):
+            await trio.sleep(0.01)
+        assert events == []
+
+
+async def test_idle_strangers_cannot_keep_a_member_out(world, monkeypatch):
+    monkeypatch.setattr(mesh, "MAX_HANDSHAKES", 4)
+    monkeypatch.setattr(mesh, "HANDSHAKE_SECONDS", 1000)
+    async with world.party(1) as (_, events):
+        idle = [await trio.open_tcp_stream(*world.addresses[1]) for _ in range(10)]
+        await until_closed(idle[0])
+        async with world.party(0):
+            await events.wait_for("connect", 0)
+        for stream in idle:
+            await stream.aclose()
+
+
+async def test_a_member_that_breaks_the_framing_is_dropped_and_named(world):
+    async with world.party(1) as (_, events):
+        await until_closed(await world.dial(greeting=GREETING + b"\1\xff\xff\xff"))
+        await events.wait_for("disconnect", 0, True)
+
+
+async def test_a_member_that_never_reads_loses_its_queue(world):
+    async with world.party(1) as (links, events), await world.dial():
+        await events.wait_for("connect", 0)
+        for _ in range(100):
+            links.send(0, bytes(2**20))
+            assert links.queued(0) <= 2**22 + 2**20
+        await events.wait_for("disconnect", 0, False)
+
+
+async def test_a_silent_member_is_dropped(world, monkeypatch):
+    monkeypatch.setattr(connection, "HEARTBEAT_SECONDS", 0.01)
+    async with world.party(1) as (_, events), await world.dial():
+        await events.wait_for("disconnect", 0, False)
