@@ -1,0 +1,56 @@
+"""What the client returns. Hashes, ids and keys are in hex; times are microseconds since 1970."""
+
+from typing import Self
+
+from msgspec import Struct
+
+from bbext_chain.ledger.block import certified_header, decode_certificate
+from bbext_chain.ledger.documents import Hex, Hex32
+from bbext_chain.ledger.genesis import Genesis
+
+
+class Block(Struct, frozen=True):
+    height: int
+    hash: str
+    previous: str
+    time: int
+    transaction_count: int
+    size: int
+    transactions_root: str
+    results_root: str
+    writes_hash: str
+    signers: list[int]
+    header: Hex
+    certificate: Hex
+
+    def certified(self, genesis: Genesis) -> Self:
+        """This block, or ValueError unless every field is as a quorum has signed it."""
+        certificate = bytes.fromhex(self.certificate)
+        header = certified_header(genesis, bytes.fromhex(self.header), certificate)
+        signed = {
+            **header._asdict(),
+            "hash": header.hash,
+            "signers": list(decode_certificate(certificate)),
+        }
+        del signed["chain_id"]
+        for name, value in signed.items():
+            if getattr(self, name) != (value.hex() if isinstance(value, bytes) else value):
+                raise ValueError(f"the block's `{name}` is not that of its signed header")
+        return self
+
+
+class Result(Struct, frozen=True):
+    """How one of a block's transactions ended."""
+
+    id: Hex32
+    code: str
+    data: Hex
+
+
+class Version(Struct, frozen=True):
+    """One write to a key, by the transaction `id`. `serial` is its place in the whole chain."""
+
+    id: Hex32
+    height: int
+    size: int
+    serial: int

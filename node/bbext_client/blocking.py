@@ -1,0 +1,108 @@
+"""The blocking client: the async one, on an event loop in a thread of its own."""
+
+import weakref
+from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
+from contextlib import ExitStack
+from functools import partial, wraps
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+
+from anyio.from_thread import start_blocking_portal
+
+from bbext_chain.ledger.transaction import Transaction
+from bbext_client.client import TIMEOUT_SECONDS, AsyncClient, StrPath
+from bbext_client.errors import ClientError
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _call(
+    method: Callable[Concatenate[AsyncClient, P], Awaitable[T]],
+) -> Callable[Concatenate["Client", P], T]:
+    @wraps(method)
+    def blocking(self: "Client", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return self._run(partial(method, self._client, *args, **kwargs))
+
+    return blocking
+
+
+def _iterate(
+    method: Callable[Concatenate[AsyncClient, P], AsyncGenerator[T]],
+) -> Callable[Concatenate["Client", P], Generator[T]]:
+    @wraps(method)
+    def blocking(self: "Client", /, *args: P.args, **kwargs: P.kwargs) -> Generator[T]:
+        items = method(self._client, *args, **kwargs)
+        try:
+            while (item := self._run(lambda: anext(items, None))) is not None:
+                yield item
+        finally:
+            # An interrupted step is being cancelled, which closes the generator.
+            if self._closing.alive and not getattr(items, "ag_running", False):
+                self._run(items.aclose)
+
+    return blocking
+
+
+class Client:
+    """`AsyncClient` with blocking methods. Threads may share one."""
+
+    def __init__(
+        self,
+        home: StrPath | None = None,
+        *,
+        node: int | str | None = None,
+        key: StrPath | None = None,
+        timeout: float = TIMEOUT_SECONDS,
+    ) -> None:
+        self._client = AsyncClient(home, node=node, key=key, timeout=timeout)
+        self.genesis = self._client.genesis
+        stack = ExitStack()
+        self._portal = stack.enter_context(start_blocking_portal())
+        stack.callback(self._portal.call, self._portal.stop, True)
+        stack.callback(self._portal.call, self._client.aclose)
+        self._closing = weakref.finalize(self, stack.close)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._closing()
+
+    @property
+    def public_key(self) -> str:
+        return self._client.public_key
+
+    def sign(self, payload: bytes, nonce: bytes | None = None) -> Transaction:
+        """A transaction for the application. The same 16-byte `nonce` gives the same one again."""
+        return self._client.sign(payload, nonce)
+
+    send = _call(AsyncClient.send)
+    submit = _call(AsyncClient.submit)
+    put = _call(AsyncClient.put)
+    put_many = _call(AsyncClient.put_many)
+    grant = _call(AsyncClient.grant)
+    revoke = _call(AsyncClient.revoke)
+    wait = _call(AsyncClient.wait)
+    receipt = _call(AsyncClient.receipt)
+    transaction = _call(AsyncClient.transaction)
+    get = _call(AsyncClient.get)
+    history = _iterate(AsyncClient.history)
+    keys = _call(AsyncClient.keys)
+    query = _call(AsyncClient.query)
+    status = _call(AsyncClient.status)
+    block = _call(AsyncClient.block)
+    results = _call(AsyncClient.results)
+    follow = _iterate(AsyncClient.follow)
+
+    def _run(self, step: Callable[[], Awaitable[T]]) -> T:
+        if not self._closing.alive:
+            raise ClientError("the client is closed")
+        future: Any = self._portal.start_task_soon(step)
+        try:
+            result: T = future.result()
+            return result
+        finally:
+            future.cancel()

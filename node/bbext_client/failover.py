@@ -1,0 +1,142 @@
+"""Putting one question to nodes of which some are down, slow or lying.
+
+Nodes are asked in turn. The next one is asked as soon as the last has failed, or has been silent
+for a while; the silent one is not cut off, so a slow node can still be first to answer. A refusal
+counts once more nodes have made it than can be faulty, or when no other node is left.
+"""
+
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from typing import Generic, TypeVar
+
+import anyio
+
+from bbext_client.errors import ClientError, Refused, Unavailable
+from bbext_client.remote import Busy, Down, Remote, Trouble
+
+T = TypeVar("T")
+
+PATIENCE_SECONDS = 1.0
+
+_FIRST_PAUSE_SECONDS = 0.1
+_LONGEST_PAUSE_SECONDS = 1.0
+_NAMED_TROUBLES = 4
+
+
+class Nodes:
+    """`witnesses` is how many nodes it takes to include an honest one."""
+
+    def __init__(self, remotes: list[Remote], witnesses: int, timeout: float) -> None:
+        self.remotes = remotes
+        self.witnesses = witnesses
+        self.timeout = timeout
+
+    async def ask(
+        self,
+        question: Callable[[Remote], Awaitable[T]],
+        *,
+        enough: Callable[[list[T]], bool] = bool,
+        insist: Callable[[], bool] = lambda: False,
+        patience: float = PATIENCE_SECONDS,
+    ) -> list[T]:
+        """At least one answer: `enough` of them, or as many as can be had.
+
+        While `insist` holds, nodes that are down are tried until the time is up.
+        """
+        inquiry = _Inquiry(self, question, enough, insist)
+        await inquiry.run(min(patience, self.timeout / (self.witnesses + 1)))
+        self.remotes = sorted(self.remotes, key=lambda remote: remote not in inquiry.answers)
+        return inquiry.outcome()
+
+
+class _Inquiry(Generic[T]):
+    def __init__(
+        self,
+        nodes: Nodes,
+        question: Callable[[Remote], Awaitable[T]],
+        enough: Callable[[list[T]], bool],
+        insist: Callable[[], bool],
+    ) -> None:
+        self.answers: dict[Remote, T] = {}
+        self._remotes = nodes.remotes
+        self._witnesses = nodes.witnesses
+        self._timeout = nodes.timeout
+        self._question = question
+        self._enough = enough
+        self._insist = insist
+        self._refusals: dict[Remote, Refused] = {}
+        self._troubles: dict[Remote, Trouble] = {}
+        self._mistake: ClientError | None = None
+        self._all_asked = False
+        self._scope = anyio.move_on_after(nodes.timeout)
+
+    async def run(self, patience: float) -> None:
+        with self._scope:
+            async with anyio.create_task_group() as tasks:
+                for remote in self._remotes:
+                    heard = anyio.Event()
+                    tasks.start_soon(self._consult, remote, heard)
+                    with anyio.move_on_after(patience):
+                        await heard.wait()
+                    if self._scope.cancel_called:
+                        return
+                self._all_asked = True
+                self._stop_if_decided()
+
+    def outcome(self) -> list[T]:
+        if self._mistake:
+            raise self._mistake
+        if self.answers:
+            return list(self.answers.values())
+        code, count = self._commonest_refusal()
+        if count >= self._witnesses or (count and not self._insist()):
+            raise next(refusal for refusal in self._refusals.values() if refusal.code == code)
+        causes = [str(self._troubles[r]) for r in self._remotes if r in self._troubles]
+        causes += [f"{r.name} refused: {refusal}" for r, refusal in self._refusals.items()]
+        silent = [r for r in self._remotes if r not in self._troubles and r not in self._refusals]
+        if silent:
+            who = silent[0].name if len(silent) == 1 else f"{len(silent)} nodes"
+            causes.insert(0, f"{who} gave no result in {self._timeout:g} s")
+        elif len(causes) > 1 and all(
+            isinstance(trouble := self._troubles.get(r), Down) and not trouble.reached
+            for r in self._remotes
+        ):
+            raise Unavailable(f"all {len(causes)} nodes are out of reach: {causes[0]}")
+        raise Unavailable("; ".join(causes[:_NAMED_TROUBLES]))
+
+    async def _consult(self, remote: Remote, heard: anyio.Event) -> None:
+        pause = _FIRST_PAUSE_SECONDS
+        while True:
+            try:
+                self.answers[remote] = await self._question(remote)
+            except Refused as refusal:
+                self._refusals[remote] = refusal
+            except Trouble as trouble:
+                self._troubles[remote] = trouble
+            except ClientError as mistake:
+                self._mistake = mistake
+            if remote in self.answers or remote in self._refusals:
+                self._troubles.pop(remote, None)
+            self._stop_if_decided()
+            heard.set()
+            last = self._troubles.get(remote)
+            if not isinstance(last, Down | Busy):
+                return
+            await anyio.sleep(max(pause, last.seconds if isinstance(last, Busy) else 0))
+            pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+
+    def _stop_if_decided(self) -> None:
+        failed = sum(not isinstance(trouble, Busy) for trouble in self._troubles.values())
+        exhausted = len(self.answers) + len(self._refusals) + failed == len(self._remotes)
+        if (
+            self._mistake
+            or (self.answers and self._enough(list(self.answers.values())))
+            or (self._all_asked and len(self.answers) >= self._witnesses)
+            or self._commonest_refusal()[1] >= self._witnesses
+            or (exhausted and not self._insist())
+        ):
+            self._scope.cancel()
+
+    def _commonest_refusal(self) -> tuple[str, int]:
+        codes = Counter(refusal.code for refusal in self._refusals.values())
+        return codes.most_common(1)[0] if codes else ("", 0)
