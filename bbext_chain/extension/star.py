@@ -29,7 +29,21 @@ def conflict_matching(graph: Graph) -> list[tuple[PartyId, PartyId]]:
     return sorted((min(pair), max(pair)) for pair in matching)
 
 
+def _greedy_conflicts(graph: Graph) -> int:
+    """The size of some matching of the complement: a quick lower bound on the maximum."""
+    unmatched, size = set(range(len(graph))), 0
+    while unmatched:
+        party = unmatched.pop()
+        if rivals := unmatched.difference(graph[party]):
+            unmatched.remove(rivals.pop())
+            size += 1
+    return size
+
+
 def find_star(committee: Committee, graph: Graph) -> Star | None:
+    # C holds unmatched parties only, so more than t pairs leave it too small.
+    if _greedy_conflicts(graph) > committee.t:
+        return None
     matching = conflict_matching(graph)
     unmatched = set(committee.members).difference(*matching)
     centre = frozenset(
