@@ -24,18 +24,6 @@ def make_folder(folder: Path) -> None:
             sync_folder(folder.parent)
 
 
-def replace_file(path: Path, content: bytes) -> None:
-    """After a crash, `path` holds either what it held before or all of `content`."""
-    draft = path.with_suffix(".new")
-    with file_errors(path):
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-        sync_folder(path.parent)
-
-
 @contextmanager
 def exclusive(folder: Path) -> Iterator[None]:
     """Hold `folder` for this process. The kernel lets go of it however the process ends."""

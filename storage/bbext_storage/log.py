@@ -59,7 +59,7 @@ class SegmentLog:
                 self._files[number] = os.open(path, os.O_RDWR | os.O_APPEND)
                 self._active, self._size = number, 0
                 while (end := _frame_end(data, self._size)) is not None:
-                    yield from _records(data, number, self._size + _HEAD_BYTES, end)
+                    yield from self._records(data, self._size + _HEAD_BYTES, end)
                     self._size = end
                 if self._size < len(data):
                     if number != numbers[-1] or not _is_torn(data, self._size):
@@ -91,6 +91,9 @@ class SegmentLog:
             self._failure = error
             raise
 
+    def discard_unsynced(self) -> None:
+        self._pending, self._pending_size = [], 0
+
     def read(self, place: Place) -> bytes:
         try:
             return os.pread(self._files[place.segment], place.size, place.offset)
@@ -108,6 +111,14 @@ class SegmentLog:
     def close(self) -> None:
         while self._files:
             os.close(self._files.popitem()[1])
+
+    def _records(self, data: bytes, start: int, end: int) -> Iterator[tuple[Place, bytes]]:
+        while start < end:
+            offset = start + _LENGTH_BYTES
+            start = offset + int.from_bytes(data[start:offset])
+            if start > end:
+                raise damaged(self._path(self._active), f"a bad record at byte {offset}")
+            yield Place(self._active, offset, start - offset), data[offset:start]
 
     def _write_frame(self) -> None:
         if self._active not in self._files:
@@ -160,10 +171,3 @@ def _is_torn(data: bytes, start: int) -> bool:
         if _head(data, start):
             return False
     return True
-
-
-def _records(data: bytes, segment: int, start: int, end: int) -> Iterator[tuple[Place, bytes]]:
-    while start < end:
-        offset = start + _LENGTH_BYTES
-        start = offset + int.from_bytes(data[start:offset])
-        yield Place(segment, offset, start - offset), data[offset:start]

@@ -17,7 +17,10 @@ import msgspec
 from bbext_chain.consensus.engine import Decision, Engine, Proposal
 from bbext_chain.core.party import Effects, Party
 from bbext_chain.core.step import Timer
+from bbext_chain.core.wire import UNDECODABLE
 from bbext_node import frames
+from bbext_node.errors import NodeError
+from bbext_node.home import JOURNAL
 
 FAULTS_BEFORE_MUTING = 3
 
@@ -64,8 +67,14 @@ class Height:
         self._serials: set[tuple[int, int]] = set()
         self._spent: Counter[int] = Counter()
         self._faults: Counter[int] = Counter()
-        for event in journal.take_events(number):
-            self._replay(event)
+        try:
+            for event in journal.take_events(number):
+                self._replay(event)
+        except (ValueError, LookupError, struct.error, *UNDECODABLE) as error:
+            raise NodeError(
+                f"the journal of height {number} is damaged, or was written by another engine; "
+                f"remove {JOURNAL} in the node's folder and start again"
+            ) from error
 
     def has_heard(self, peer: int) -> bool:
         return self._spent[peer] > 0

@@ -58,8 +58,9 @@ class Replica:
             home.config.limits.proposal_bytes, home.genesis.max_proposal_bytes
         )
         self._outbox = Outbox(send)
-        self._patience = Patience(peers, home.config.limits.max_wait_seconds)
-        self._joining = Joining(self._committee)
+        max_wait = home.config.limits.max_wait_seconds
+        self._patience = Patience(peers, max_wait)
+        self._joining = Joining(self._committee, journal.height, max_wait)
         self._wakeup = Wakeup()
         self._dirty = True
 
@@ -108,6 +109,8 @@ class Replica:
             return
         cost[peer] += packet_cost(packet)
         early[peer, packet.serial] = packet
+        if self._height is None:
+            self.wake()
 
     def on_vote(self, peer: int, vote: frames.Vote) -> None:
         if self._is_open(peer, vote.height):
@@ -120,11 +123,11 @@ class Replica:
             if not self._dirty:
                 await self._wakeup.wait(deadline)
             self._dirty = False
-            if self._journal.first_height is None:
-                self._join()
+            if self._height is None and self._may_vote():
+                self._next_height()
             height = self._height
             if height is None:
-                deadline = self._joining.deadline if self._journal.first_height is None else None
+                deadline = self._joining.deadline
                 self._flush()
                 continue
             self._propose(height)
@@ -144,23 +147,23 @@ class Replica:
         self._peers[peer].heard_at = max(self._peers[peer].heard_at, height)
         return height > self._chain.tip.height
 
-    def _join(self) -> None:
-        first = self._joining.first_height(self._chain.tip.height)
-        if first is not None:
-            self._journal.begin_at(first)
-            logger.info("the journal is new; voting from height %d", first)
-            self._next_height()
+    def _may_vote(self) -> bool:
+        number = self._chain.tip.height + 1
+        return self._joining.admits(number, number in self._early or len(self._chain.mempool) > 0)
 
     def _next_height(self) -> None:
         number = self._chain.tip.height + 1
         self._patience.begin(number, self._height.decision if self._height else None)
+        was_voting = self.voting
         self._height = self._block = None
         self._signatures, self._synced_frames = {}, 0
         self._overdue.clear()
         for table in (self._early, self._early_cost, self._votes):
             table.pop(number - 1, None)
-        first = self._journal.first_height
-        if first is not None and number >= first:
+        self._journal.prune(number - 1)
+        if was_voting or self._may_vote():
+            if not was_voting:
+                logger.info("voting from height %d", number)
             engine = self._home.make_engine(number)
             self._height = Height(number, engine, self._journal, self._budget, self._report)
             for peer in self._peers.values():
@@ -169,7 +172,6 @@ class Replica:
             for (sender, _), packet in self._early.pop(number, {}).items():
                 self.on_packet(sender, packet)
         self._outbox.open(number, self._height.outbox if self._height else [])
-        self._journal.prune(number - 1)
         self.wake()
 
     def _propose(self, height: Height) -> None:
