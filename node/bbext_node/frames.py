@@ -6,6 +6,9 @@ import msgspec
 
 from bbext_chain.core.wire import UNDECODABLE, Short
 
+REPLY_BLOCKS = 32
+REPLY_TRANSACTIONS = 8192
+
 Number = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 
 
@@ -52,12 +55,12 @@ class BlockPart(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
     header: bytes
     certificate: bytes
     start: Number
-    transactions: list[bytes]
+    transactions: Annotated[list[bytes], msgspec.Meta(max_length=REPLY_TRANSACTIONS)]
 
 
 class Blocks(_Frame, tag=5):
     request: Fetch
-    parts: list[BlockPart]
+    parts: Annotated[list[BlockPart], msgspec.Meta(max_length=REPLY_BLOCKS)]
 
 
 class Handover(_Frame, tag=6):

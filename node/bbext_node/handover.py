@@ -3,7 +3,6 @@
 The node keeps its own copy until the commit, so nothing rests on the peer that it chose.
 """
 
-import contextlib
 from collections.abc import Callable
 from itertools import cycle
 
@@ -17,6 +16,9 @@ from bbext_node.peers import Peers
 from bbext_node.wakeup import Wakeup
 
 _INTERVAL_SECONDS = 1.0
+_REST_PER_WORK = 4
+# Any other refusal can come of this node being full, or behind the one that gives.
+_GIVERS_FAULT = ("malformed", "bad-signature", "wrong-chain")
 
 
 class Handover:
@@ -39,9 +41,14 @@ class Handover:
         while True:
             while peer not in self._batches:
                 await self._arrived.wait()
-            with contextlib.suppress(Rejected):
+            started = trio.current_time()
+            try:
                 await self._chain.accept(list(unpack_batch(self._batches.pop(peer))), relayed=True)
-            await trio.sleep(_INTERVAL_SECONDS)
+            except Rejected as rejection:
+                if rejection.code in _GIVERS_FAULT:
+                    self._peers[peer].report("invalid-transaction")
+            worked = trio.current_time() - started
+            await trio.sleep(max(_INTERVAL_SECONDS, _REST_PER_WORK * worked))
 
     async def give(self) -> None:
         mempool = self._chain.mempool

@@ -2,7 +2,8 @@
 
 Nothing fetched is trusted: a block needs its certificate, its link to the block before, the
 transactions under its root, and the same results when it is run here. A block comes whole from
-one peer, so a bad one names its liar. A peer that lies or stalls is shunned for a while.
+one peer, so a bad one names its liar. Peers take turns. One that lies or stalls is shunned for a
+while, and one that wastes time goes behind the others for ten times as long.
 """
 
 import logging
@@ -15,7 +16,7 @@ import trio
 from bbext_chain.ledger.block import Header, InvalidBlock, certified_header
 from bbext_chain.ledger.transaction import Rejected, Transaction
 from bbext_node import frames
-from bbext_node.catchup.server import REPLY_BLOCKS, is_full
+from bbext_node.catchup.server import is_full
 from bbext_node.chain import Chain
 from bbext_node.consensus.outbox import HEIGHTS_AHEAD
 from bbext_node.consensus.replica import Replica
@@ -27,6 +28,7 @@ STALL_SECONDS = 2.0
 _SETTLE_SECONDS = 0.5
 _TURN_SECONDS = 4.0
 _MAX_SHUN_SECONDS = 8.0
+_PENALTY = 10
 
 logger = logging.getLogger(__name__)
 
@@ -55,6 +57,7 @@ class Fetcher:
         self._reply: frames.Blocks | None = None
         self._failures: Counter[int] = Counter()
         self._shunned_until: dict[int, float] = dict.fromkeys(peers, -math.inf)
+        self._place_in_line = dict(self._shunned_until)
 
     def on_blocks(self, peer: int, reply: frames.Blocks) -> None:
         if self._pending == (peer, reply.request):
@@ -64,17 +67,21 @@ class Fetcher:
     async def run(self) -> None:
         while True:
             peer, start = await self._choose_source(), self._chain.tip.height
+            wasted_from = trio.current_time()
             try:
                 await self._fetch_from(peer)
                 del self._failures[peer.index]
-                # To the back of the line, so that one slow server cannot set the pace.
-                self._shunned_until[peer.index] = trio.current_time()
+                wasted_from += _TURN_SECONDS
             except (InvalidBlock, Rejected):
                 peer.report("bad-block")
                 self._shun(peer)
             except _Stalled:
                 logger.info("node %d does not serve blocks; turning to another", peer.index)
                 self._shun(peer)
+            now = trio.current_time()
+            self._place_in_line[peer.index] = max(
+                now + _PENALTY * max(now - wasted_from, 0), self._shunned_until[peer.index]
+            )
             self._pending = self._reply = None
             if self._chain.tip.height > start:
                 logger.info("caught up from height %d to %d", start, self._chain.tip.height)
@@ -95,7 +102,7 @@ class Fetcher:
                 continue
             if height != own:
                 height, since = own, now
-            peer = min(ahead, key=lambda p: (self._shunned_until[p.index], -(p.height or 0)))
+            peer = min(ahead, key=lambda p: (self._place_in_line[p.index], -(p.height or 0)))
             due = self._shunned_until[peer.index]
             if self._replica.voting and not peer.has_reached(own + HEIGHTS_AHEAD + 1):
                 flowing = max(p.traffic.large_received_at for p in self._peers.values())
@@ -156,8 +163,6 @@ class Fetcher:
 
     def _check_order(self, request: frames.Fetch, parts: list[frames.BlockPart]) -> list[Header]:
         """The certified headers of parts that run on from `request` without a gap."""
-        if len(parts) > REPLY_BLOCKS:
-            raise InvalidBlock("the reply has too many blocks")
         headers = []
         height, start = request.height, request.start
         for part in parts:

@@ -4,15 +4,16 @@ import trio
 
 from bbext_chain.ledger.genesis import MIB
 from bbext_node import frames
+from bbext_node.frames import REPLY_BLOCKS, REPLY_TRANSACTIONS
 from bbext_node.links.mesh import Mesh
 from bbext_node.wakeup import Wakeup
 from bbext_storage.store import ChainStore
 
 REPLY_BYTES = 4 * MIB
-REPLY_BLOCKS = 32
-REPLY_TRANSACTIONS = 8192
 
 _MIN_COST = 256 * 1024
+# Small transactions cost time rather than bytes. One peer gets a third of this node's at most.
+_REST_PER_WORK = 2
 _BACKLOG_POLL_SECONDS = 0.02
 
 
@@ -40,12 +41,13 @@ class BlockServer:
                 await self._asked.wait()
             while self._mesh.queued(peer) > REPLY_BYTES:
                 await trio.sleep(_BACKLOG_POLL_SECONDS)
-            request = self._requests.pop(peer)
+            request, started = self._requests.pop(peer), trio.current_time()
             reply = frames.encode(frames.Blocks(request, self._read(request)))
             self._mesh.send(peer, reply)
             cost = max(len(reply), _MIN_COST)
             del reply
-            await trio.sleep(cost / self._rate)
+            worked = trio.current_time() - started
+            await trio.sleep(max(cost / self._rate, _REST_PER_WORK * worked))
 
     def _read(self, request: frames.Fetch) -> list[frames.BlockPart]:
         """Consecutive parts from the requested place: one transaction at least, if there is one."""
