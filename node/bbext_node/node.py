@@ -28,7 +28,7 @@ logger = logging.getLogger(__name__)
 
 
 @contextmanager
-def open_node(home: NodeHome) -> Iterator["Node"]:
+def open_node(home: NodeHome, mesh_type: type[Mesh] = Mesh) -> Iterator["Node"]:
     """Lock the folder, open what is stored there and replay the journal. Needs trio's clock."""
     folder, genesis = home.folder, home.genesis
     with ExitStack() as stack:
@@ -37,15 +37,17 @@ def open_node(home: NodeHome) -> Iterator["Node"]:
         store = stack.enter_context(closing(ChainStore(folder / DATABASE, genesis.chain_id)))
         mempool = stack.enter_context(closing(Mempool(folder / MEMPOOL, store, home.config.limits)))
         journal = stack.enter_context(closing(Journal(folder / JOURNAL, store.height)))
-        yield Node(home, Chain(genesis, home.application, store, mempool), journal)
+        yield Node(home, Chain(genesis, home.application, store, mempool), journal, mesh_type)
 
 
 class Node:
-    def __init__(self, home: NodeHome, chain: Chain, journal: Journal) -> None:
+    def __init__(
+        self, home: NodeHome, chain: Chain, journal: Journal, mesh_type: type[Mesh]
+    ) -> None:
         self.home = home
         self.chain = chain
         genesis, limits = home.genesis, home.config.limits
-        self.mesh = mesh = Mesh(
+        self.mesh = mesh = mesh_type(
             me=home.me,
             addresses=[Address.parse(address) for address in home.config.peers.addresses],
             certificates=home.certificates,
