@@ -4,7 +4,7 @@ import logging
 from collections import Counter
 from dataclasses import dataclass, field
 
-from bbext_node.links.connection import Traffic
+from bbext_node.links.secure import Traffic
 
 logger = logging.getLogger(__name__)
 

@@ -15,6 +15,7 @@ from bbext_node.api.server import Exposure, serve
 from bbext_node.errors import NodeError
 from bbext_node.home import NodeHome
 from bbext_node.node import open_node
+from bbext_node.tuning import tune_process
 from bbext_storage.errors import StorageError
 
 logger = logging.getLogger(__name__)
@@ -22,6 +23,7 @@ logger = logging.getLogger(__name__)
 
 def run_node(folder: Path, *, insecure_api: bool = False) -> None:
     """Run until SIGINT or SIGTERM. Raises `NodeError` if the node cannot start or must stop."""
+    tune_process()
     try:
         trio.run(_run_until_signal, NodeHome.load(folder), insecure_api)
     except* (NodeError, StorageError, DocumentError, Diverged) as group:

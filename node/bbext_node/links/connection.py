@@ -1,36 +1,20 @@
 """One established link: a reader, a writer that coalesces, and heartbeats."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import trio
 
 from bbext_node.links.framing import HEARTBEAT, Packer, Unpacker
+from bbext_node.links.secure import SecureSocket
 
 HEARTBEAT_SECONDS = 2
 SILENT_HEARTBEATS = 5
 
-LINK_ERRORS = (trio.BrokenResourceError, trio.ClosedResourceError, trio.TooSlowError)
-
-_READ_BYTES = 256 * 1024
-
-
-@dataclass
-class Traffic:
-    """What has passed between this party and one peer, over all their connections."""
-
-    bytes_sent: int = 0
-    bytes_received: int = 0
-    large_sent_at: float = 0.0
-    large_received_at: float = 0.0
-
 
 class Connection:
-    def __init__(
-        self, stream: trio.abc.Stream, traffic: Traffic, max_frame: int, max_queued: int
-    ) -> None:
-        self._stream = stream
-        self._traffic = traffic
+    def __init__(self, link: SecureSocket, max_frame: int, max_queued: int) -> None:
+        self._link = link
+        self._traffic = link.traffic
         self._max_queued = max_queued
         self._packer = Packer()
         self._unpacker = Unpacker(max_frame)
@@ -48,7 +32,8 @@ class Connection:
             self.close()
         else:
             self._packer.add(frame)
-            self._wanted.unpark_all()
+            if self._wanted:
+                self._wanted.unpark()
 
     def close(self) -> None:
         self._scope.cancel()
@@ -56,18 +41,18 @@ class Connection:
     async def run(self, on_frame: Callable[[bytes | bytearray], None]) -> None:
         """Serve until the link breaks or is closed. Raises `FramingError` in a group."""
         with self._scope:
-            try:
-                async with trio.open_nursery() as nursery:
-                    nursery.start_soon(self._write)
-                    nursery.start_soon(self._keep_alive)
-                    await self._read(on_frame)
-                    self.close()
-            except* LINK_ERRORS:
-                pass
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._write)
+                nursery.start_soon(self._keep_alive)
+                await self._read(on_frame)
+                self.close()
 
     async def _read(self, on_frame: Callable[[bytes | bytearray], None]) -> None:
-        while data := await self._stream.receive_some(_READ_BYTES):
-            self._traffic.bytes_received += len(data)
+        while True:
+            try:
+                data = await self._link.receive()
+            except OSError:
+                return
             large_before = self._unpacker.large_bytes
             for frame in self._unpacker.feed(data):
                 if self._scope.cancel_called:
@@ -84,10 +69,14 @@ class Connection:
                 await self._wanted.park()
                 continue
             self._heartbeat_due = False
-            await self._stream.send_all(data)
-            self._traffic.bytes_sent += len(data)
+            try:
+                await self._link.send(data)
+            except OSError:
+                self.close()
+                return
             if large:
                 self._traffic.large_sent_at = trio.current_time()
+                await trio.lowlevel.checkpoint()
 
     async def _keep_alive(self) -> None:
         # Silence is counted in beats, not seconds: a pause of this process is not the peer's fault.

@@ -69,7 +69,7 @@ class Unpacker:
         self.large_bytes = 0
         """How many bytes of large frames have come so far."""
 
-    def feed(self, data: bytes | bytearray) -> Iterator[bytes | bytearray]:
+    def feed(self, data: bytes | memoryview) -> Iterator[bytes | bytearray]:
         view = memoryview(self._unread + data if self._unread else data)
         at = 0
         while True:

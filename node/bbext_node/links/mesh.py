@@ -18,8 +18,9 @@ from typing import Protocol
 import trio
 
 from bbext_node.address import Address
-from bbext_node.links.connection import LINK_ERRORS, Connection, Traffic
+from bbext_node.links.connection import Connection
 from bbext_node.links.framing import FramingError
+from bbext_node.links.secure import SecureSocket, Traffic
 from bbext_node.links.tls import pinned_context
 
 HANDSHAKE_SECONDS = 5
@@ -91,9 +92,9 @@ class Mesh:
                 tcp = await trio.open_tcp_stream(*self._addresses[peer])
             if tcp is not None:
                 async with tcp:
-                    stream = trio.SSLStream(tcp, self._client, https_compatible=True)
-                    if await self._handshake(tcp, stream) == peer:
-                        await self._serve(peer, stream, listener)
+                    link = SecureSocket(tcp, self._client, server=False)
+                    if await self._handshake(tcp, link) == peer:
+                        await self._serve(peer, link, listener)
                         delay = _FIRST_RETRY_SECONDS
                     else:
                         self._refuse()
@@ -101,16 +102,14 @@ class Mesh:
             delay = min(2 * delay, _LAST_RETRY_SECONDS)
 
     async def _answer(self, listener: Listener, tcp: trio.SocketStream) -> None:
-        stream = trio.SSLStream(tcp, self._server, server_side=True, https_compatible=True)
-        peer = await self._handshake(tcp, stream)
+        link = SecureSocket(tcp, self._server, server=True)
+        peer = await self._handshake(tcp, link)
         if peer is not None and peer < self.me:
-            await self._serve(peer, stream, listener)
+            await self._serve(peer, link, listener)
         else:
             self._refuse()
 
-    async def _handshake(
-        self, tcp: trio.SocketStream, stream: trio.SSLStream[trio.SocketStream]
-    ) -> int | None:
+    async def _handshake(self, tcp: trio.SocketStream, link: SecureSocket) -> int | None:
         """The party at the other end, or None if it is not one of ours."""
         # The oldest handshake gives way, so idle strangers cannot keep a member out.
         if len(self._handshakes) >= MAX_HANDSHAKES:
@@ -118,17 +117,13 @@ class Mesh:
         scope = trio.move_on_after(HANDSHAKE_SECONDS)
         self._handshakes.append(scope)
         try:
-            with scope, contextlib.suppress(OSError, *LINK_ERRORS):
+            with scope, contextlib.suppress(OSError):
                 # A short kernel queue keeps small frames from waiting behind large ones there.
                 tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
-                await stream.send_all(self._greeting)
-                greeting = b""
-                while missing := len(self._greeting) - len(greeting):
-                    if not (data := await stream.receive_some(missing)):
-                        return None
-                    greeting += data
-                if greeting == self._greeting:
-                    return self._owners.get(stream.getpeercert(binary_form=True) or b"")
+                certificate = await link.handshake()
+                await link.send(self._greeting)
+                if await link.receive_exactly(len(self._greeting)) == self._greeting:
+                    return self._owners.get(certificate)
             return None
         finally:
             if scope in self._handshakes:
@@ -142,11 +137,12 @@ class Mesh:
                 self.refused_handshakes,
             )
 
-    async def _serve(self, peer: int, stream: trio.abc.Stream, listener: Listener) -> None:
+    async def _serve(self, peer: int, link: SecureSocket, listener: Listener) -> None:
         if replaced := self._connections.pop(peer, None):
             replaced.close()
             listener.on_disconnect(peer, False)
-        connection = self._connections[peer] = self._connect(stream, self.traffic[peer])
+        link.traffic = self.traffic[peer]
+        connection = self._connections[peer] = self._connect(link)
         listener.on_connect(peer)
         broke_framing = False
         try:

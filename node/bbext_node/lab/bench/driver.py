@@ -48,7 +48,7 @@ class Job(msgspec.Struct):
 
 
 class Measured(msgspec.Struct):
-    """`committed_bytes` counts whole transactions; `wire_bytes` all frames between nodes."""
+    """`committed_bytes` counts whole transactions; `wire_bytes` all TLS records between nodes."""
 
     seconds: float
     writes: int

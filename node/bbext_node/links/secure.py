@@ -1,0 +1,105 @@
+"""TLS on a trio socket, a whole socket buffer at a time.
+
+`trio.SSLStream` passes through the scheduler and two locks for every 16 KiB record, which costs
+more than the cipher does. Links have one reader and one writer, and TLS 1.3 lets the two run
+apart, so a loop around `ssl.MemoryBIO` is enough.
+"""
+
+import os
+import ssl
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import trio
+
+_READ_BYTES = 256 * 1024
+_RECORD_BYTES = 17 * 1024
+
+
+@dataclass
+class Traffic:
+    """What has passed between this party and one peer, as TLS records, over all connections."""
+
+    bytes_sent: int = 0
+    bytes_received: int = 0
+    large_sent_at: float = 0.0
+    large_received_at: float = 0.0
+
+
+class SecureSocket:
+    """Every failure is an `OSError`. The caller owns `tcp`, and closes it after the last call."""
+
+    def __init__(self, tcp: trio.SocketStream, context: ssl.SSLContext, *, server: bool) -> None:
+        self._descriptor = tcp.socket.fileno()
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls: Any = context.wrap_bio(self._incoming, self._outgoing, server_side=server)
+        self._buffer = memoryview(bytearray(_RECORD_BYTES))
+        self.traffic = Traffic()
+
+    async def handshake(self) -> bytes:
+        """The peer's certificate, in DER."""
+        while True:
+            try:
+                self._tls.do_handshake()
+            except ssl.SSLWantReadError:
+                await self._flush()
+                await self._fill()
+            else:
+                await self._flush()
+                return bytes(self._tls.getpeercert(binary_form=True))
+
+    async def send(self, data: bytes) -> None:
+        """Gives way to other tasks only if the socket is full."""
+        self._tls.write(data)
+        await self._flush()
+
+    async def receive_exactly(self, size: int) -> bytes:
+        data = b""
+        while len(data) < size:
+            try:
+                data += self._tls.read(size - len(data)) or _closed()
+            except ssl.SSLWantReadError:
+                await self._fill()
+        return data
+
+    async def receive(self) -> memoryview:
+        """All that has arrived, valid until the next call."""
+        if len(self._buffer) < _READ_BYTES:
+            # Only now, so that a stranger's handshake costs little memory.
+            self._buffer = memoryview(bytearray(_READ_BYTES + 2 * _RECORD_BYTES))
+        tls, incoming, buffer = self._tls, self._incoming, self._buffer
+        size = 0
+        while not size:
+            if not (incoming.pending or tls.pending()):
+                await self._fill()
+            try:
+                while incoming.pending or tls.pending():
+                    size += tls.read(_RECORD_BYTES, buffer[size:]) or _closed()
+            except ssl.SSLWantReadError:
+                pass
+        return buffer[:size]
+
+    async def _fill(self) -> None:
+        await trio.lowlevel.wait_readable(self._descriptor)
+        room = self._buffer[:_READ_BYTES]
+        try:
+            size = os.readv(self._descriptor, [room]) or _closed()
+        except BlockingIOError:
+            return
+        self.traffic.bytes_received += size
+        self._incoming.write(room[:size])
+
+    async def _flush(self) -> None:
+        rest = memoryview(self._outgoing.read())
+        while rest:
+            try:
+                sent = os.write(self._descriptor, rest)
+            except BlockingIOError:
+                await trio.lowlevel.wait_writable(self._descriptor)
+            else:
+                self.traffic.bytes_sent += sent
+                rest = rest[sent:]
+
+
+def _closed() -> NoReturn:
+    raise ConnectionResetError("the peer has closed the link")
