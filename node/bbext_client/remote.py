@@ -94,7 +94,7 @@ class Remote:
         if "_http" in vars(self):
             await self._http.aclose()
 
-    async def open(self, path: str, body: bytes | None = None, **query: Any) -> httpx.Response:
+    async def open(self, path: str, body: bytes | None = None, /, **query: Any) -> httpx.Response:
         """A successful reply whose body is still to be read. The caller closes it."""
         method = "GET" if body is None else "POST"
         query = {name: value for name, value in query.items() if value is not None}
@@ -108,10 +108,10 @@ class Remote:
             return reply
         raise self._failure(reply, await self._read(reply))
 
-    async def fetch(self, path: str, body: bytes | None = None, **query: Any) -> bytes:
+    async def fetch(self, path: str, body: bytes | None = None, /, **query: Any) -> bytes:
         return await self._read(await self.open(path, body, **query))
 
-    async def json(self, kind: type[T], path: str, body: bytes | None = None, **query: Any) -> T:
+    async def json(self, kind: type[T], path: str, body: bytes | None = None, /, **query: Any) -> T:
         return self.decode(kind, await self.fetch(path, body, **query))
 
     def decode(self, kind: type[T], data: bytes) -> T:

@@ -70,7 +70,7 @@ async def _first_to_send(
     listening: list[_Stream] = []
 
     async def listen(remote: Remote) -> tuple[_Stream, Block]:
-        reply = await remote.open("/v1/blocks/stream", **{"from": height}, body=None)
+        reply = await remote.open("/v1/blocks/stream", **{"from": height})
         listening.append(stream := _Stream(remote, reply, checker))
         try:
             return stream, await stream.next(height, previous)

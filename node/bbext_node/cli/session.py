@@ -33,6 +33,8 @@ def connect(
     home: Path, node: str | None, timeout: float, key: Path | None = None, as_json: bool = False
 ) -> Iterator["Client"]:
     """A client whose errors end the command with one line."""
+    # httpx does without its own command line, which takes longer to load than the rest of it.
+    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
     from bbext_client import Client, ClientError, Pending
 
     try:

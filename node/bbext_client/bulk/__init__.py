@@ -1,0 +1,1 @@
+"""Loading a CSV, TSV or JSON Lines file as records."""
