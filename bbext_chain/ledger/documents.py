@@ -31,7 +31,7 @@ class Document(msgspec.Struct, forbid_unknown_fields=True, kw_only=True):
 
 def from_json(data: bytes, kind: type[T]) -> T:
     try:
-        return _typed(json.loads(_text(data), object_pairs_hook=_without_repeats), kind)
+        return _typed(json.loads(to_text(data), object_pairs_hook=_without_repeats), kind)
     except DocumentError:
         raise
     except (ValueError, RecursionError) as error:
@@ -40,7 +40,7 @@ def from_json(data: bytes, kind: type[T]) -> T:
 
 def from_toml(data: bytes, kind: type[T]) -> T:
     try:
-        return _typed(tomllib.loads(_text(data)), kind)
+        return _typed(tomllib.loads(to_text(data)), kind)
     except DocumentError:
         raise
     except (ValueError, RecursionError) as error:
@@ -51,7 +51,8 @@ def to_json(document: Document) -> bytes:
     return msgspec.json.format(msgspec.json.encode(document)) + b"\n"
 
 
-def _text(data: bytes) -> str:
+def to_text(data: bytes) -> str:
+    """A text file's contents, whatever its byte-order mark and line ends."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     try:
         return data.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")

@@ -1,1 +1,1 @@
-"""The HTTP API, on Starlette and Hypercorn."""
+"""The HTTP API, on Starlette and h11."""

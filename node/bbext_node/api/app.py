@@ -14,13 +14,16 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from bbext_chain.ledger.transaction import Rejected
 from bbext_node.address import is_loopback
-from bbext_node.api import blocks, records, status, transactions
+from bbext_node.api import blocks, pages, records, status, transactions
+from bbext_node.api.budgets import SMALL_REPLY_BYTES, Budgets
+from bbext_node.api.metrics import Metrics
 from bbext_node.api.replies import error_reply
 from bbext_node.node import Node
 from bbext_storage.errors import StorageError
 
-OPEN_PATHS = {"/healthz"}
-"""What is served without a token."""
+ROUTES = [*transactions.ROUTES, *blocks.ROUTES, *records.ROUTES, *status.ROUTES, *pages.ROUTES]
+OPEN_PATHS = {"/healthz", *(route.path for route in pages.ROUTES)}
+"""What is served without a token. None of it says anything about the chain."""
 
 logger = logging.getLogger(__name__)
 
@@ -30,13 +33,15 @@ def make_app(
 ) -> Starlette:
     """`stop` ends the node, which must not go on once its storage has failed."""
     app = Starlette(
-        routes=[*transactions.ROUTES, *blocks.ROUTES, *records.ROUTES, *status.ROUTES],
+        routes=ROUTES,
         middleware=[Middleware(_Guard, token=token, loopback_only=loopback_only, stop=stop)],
         exception_handlers={HTTPException: _no_such_route},
     )
     app.router.redirect_slashes = False
     app.state.node = node
-    app.state.upload_bytes = 0
+    app.state.budgets = Budgets()
+    app.state.connections = set()
+    app.state.metrics = Metrics(node, app.state.budgets, app.state.connections)
     return app
 
 
@@ -54,32 +59,38 @@ class _Guard:
         self._stop = stop
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http":
-            await send({"type": "websocket.close"})
-            return
-        started = False
+        state, started = scope["app"].state, False
 
-        async def noting_send(message: Message) -> None:
+        async def metered_send(message: Message) -> None:
             nonlocal started
-            started = True
+            if not started:
+                size = int(dict(message["headers"]).get(b"content-length", 0))
+                if size > SMALL_REPLY_BYTES:
+                    share.grow(size)
+                state.metrics.replies[message["status"]] += 1
+                started = True
             await send(message)
 
-        try:
-            self._authorise(scope)
-            await self._app(scope, receive, noting_send)
-            return
-        except Rejected as rejection:
-            reply = error_reply(rejection.code, str(rejection))
-        except ClientDisconnect:
-            return
-        except StorageError as error:
+        with state.budgets.reply_bytes.share() as share:
+            try:
+                self._authorise(scope)
+                await self._app(scope, receive, metered_send)
+                return
+            except ClientDisconnect:
+                raise
+            except Exception as error:
+                reply = self._reply_to(error, scope["path"])
+            if not started:
+                await reply(scope, receive, metered_send)
+
+    def _reply_to(self, error: Exception, path: str) -> Response:
+        if isinstance(error, Rejected):
+            return error_reply(error.code, str(error))
+        if ExceptionGroup("", [error]).subgroup(StorageError):
             self._stop(error)
-            reply = error_reply("stopping", "this node's storage has failed; ask another node")
-        except Exception:
-            logger.exception("a request to %r failed", scope["path"])
-            reply = error_reply("internal", "the node failed to answer; its log has the cause")
-        if not started:
-            await reply(scope, receive, send)
+            return error_reply("stopping", "this node's storage has failed; ask another node")
+        logger.error("a request to %r failed", path, exc_info=error)
+        return error_reply("internal", "the node failed to answer; its log has the cause")
 
     def _authorise(self, scope: Scope) -> None:
         headers = Headers(scope=scope)

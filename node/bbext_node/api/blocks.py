@@ -50,6 +50,8 @@ async def stream(request: Request) -> Response:
     if resumed.isdecimal() and len(resumed) < 19:
         height = int(resumed) + 1
     headers = {"Cache-Control": "no-store"}
+    if request.method == "HEAD":
+        return Response(None, 200, headers, "text/event-stream")
     return StreamingResponse(_events(chain, height), 200, headers, "text/event-stream")
 
 

@@ -31,13 +31,15 @@ STATUS_OF_CODE = {
 _HEADERS = {"X-Content-Type-Options": "nosniff"}
 
 
+def bytes_reply(
+    content: bytes, headers: Mapping[str, str] = {}, media_type: str = "application/octet-stream"
+) -> Response:
+    return Response(content, 200, {**_HEADERS, **headers}, media_type)
+
+
 def json_reply(content: Any, status: int = 200, headers: Mapping[str, str] = {}) -> Response:
     body = msgspec.json.encode(content)
-    return Response(body, status, {**_HEADERS, **headers}, media_type="application/json")
-
-
-def bytes_reply(content: bytes, headers: Mapping[str, str] = {}) -> Response:
-    return Response(content, 200, {**_HEADERS, **headers}, media_type="application/octet-stream")
+    return Response(body, status, {**_HEADERS, **headers}, "application/json")
 
 
 def error_reply(code: str, message: str) -> Response:

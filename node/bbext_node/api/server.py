@@ -1,33 +1,27 @@
-"""Serves the API on Hypercorn's trio connection handler, with a bound on connections.
-
-Hypercorn's own accept loop has no such bound, and clients could use up the descriptors that the
-journal and the peer links need.
-"""
+"""Where the API listens, and how many clients it serves at once."""
 
 import logging
 import socket
 import ssl
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, field
+from typing import Self
 
 import trio
-from hypercorn.app_wrappers import ASGIWrapper
-from hypercorn.config import Config
-from hypercorn.trio.tcp_server import TCPServer
-from hypercorn.trio.worker_context import WorkerContext
+from starlette.applications import Starlette
 
-from bbext_chain.ledger.documents import DocumentError
-from bbext_client.home import read_document
+from bbext_chain.ledger.documents import DocumentError, to_text
 from bbext_node.address import Address, is_loopback
+from bbext_node.api.connection import Connection
 from bbext_node.api.replies import error_reply
 from bbext_node.home import CONFIG, NodeHome
 
 MAX_CONNECTIONS = 512
-IDLE_SECONDS = 15
+MAX_REFUSALS = 128
+"""Further connections that are being told so. Any beyond these are closed unanswered."""
 MIN_TOKEN_LENGTH = 16
 
-_UNREAD_MILLISECONDS = 30_000
-_LINGER_SECONDS = 2
+_GIVE_WAY_SECONDS = 1
+_UNSENT_BYTES = 128 * 1024
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +32,7 @@ class Exposure:
 
     address: Address
     tls: ssl.SSLContext | None
-    token: str | None
+    token: str | None = field(repr=False)
 
     @classmethod
     def of(cls, home: NodeHome, insecure: bool) -> Self:
@@ -53,14 +47,20 @@ class Exposure:
             tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
             try:
                 tls.load_cert_chain(home.folder / api.tls_file, password="")
-            except OSError:
+            except (OSError, ValueError):
                 raise DocumentError(
-                    f"{where}: field `api.tls_file`: {home.folder / api.tls_file} is not a "
-                    "readable PEM file with a certificate and its key"
+                    f"{where}: field `api.tls_file`: it names no readable PEM file in "
+                    f"{home.folder} with a certificate and its key"
                 ) from None
         if api.token_file:
-            text = read_document(home.folder / api.token_file, bytes)
-            token = text.decode("utf-8-sig", "replace").strip()
+            try:
+                token = to_text((home.folder / api.token_file).read_bytes()).strip()
+            except (OSError, ValueError):
+                # The value is left out: it may be the token itself, put there by mistake.
+                raise DocumentError(
+                    f"{where}: field `api.token_file`: it names no readable text file in "
+                    f"{home.folder}"
+                ) from None
             if len(token) < MIN_TOKEN_LENGTH or not (token.isascii() and token.isprintable()):
                 raise DocumentError(
                     f"{where}: field `api.token_file`: a token is one line of "
@@ -73,52 +73,43 @@ class Exposure:
         return f"{'https' if self.tls else 'http'}://{self.address}"
 
 
-async def serve(app: Any, listener: trio.SocketListener, tls: ssl.SSLContext | None) -> None:
-    config = Config()
-    config.errorlog = logger
-    config.include_server_header = False
-    config.keep_alive_timeout = IDLE_SECONDS
-    config.ssl_handshake_timeout = IDLE_SECONDS
-    config.keep_alive_max_requests = 2**62
-    wrapper, context = ASGIWrapper(app), WorkerContext(None)
-    connections: set[trio.SocketStream] = set()
+async def serve(app: Starlette, listener: trio.SocketListener, tls: ssl.SSLContext | None) -> None:
+    """Clients are bounded, or they could use up the descriptors that journal and peers need."""
+    served: set[Connection] = app.state.connections
+    refused: set[Connection] = set()
 
     async def handle(tcp: trio.SocketStream) -> None:
-        stream: Any = tcp
+        stream: trio.abc.Stream = tcp
         if tls:
             stream = trio.SSLStream(tcp, tls, server_side=True, https_compatible=True)
-        connections.add(tcp)
+        connection = Connection(tcp, stream)
         try:
-            if len(connections) <= MAX_CONNECTIONS:
-                tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, _UNREAD_MILLISECONDS)
-                await TCPServer(wrapper, config, context, {}, stream).run()
-            elif len(connections) <= MAX_CONNECTIONS + MAX_CONNECTIONS // 4:
-                await _turn_away(stream)
+            if len(served) < MAX_CONNECTIONS or _drop_idlest(served):
+                served.add(connection)
+                # The kernel, too, holds little for a client that does not read.
+                tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
+                await connection.serve(app)
+            elif len(refused) < MAX_REFUSALS:
+                refused.add(connection)
+                reply = error_reply("busy", "this node has too many connections; try again shortly")
+                app.state.metrics.replies[reply.status_code] += 1
+                await connection.refuse(reply)
         except Exception as error:
-            # Whatever one client's bytes do to the HTTP stack ends with its connection.
-            logger.debug("a client's connection failed: %r", error)
+            # Only the kind of error is logged: its text could quote a header, and so the token.
+            logger.debug("a client's connection failed: %s", type(error).__name__)
         finally:
-            connections.discard(tcp)
+            served.discard(connection)
+            refused.discard(connection)
 
-    async def close_at_exit() -> None:
-        # Hypercorn shields its writes, so a client that does not read would hold up the exit.
-        try:
-            await trio.sleep_forever()
-        finally:
-            for tcp in connections:
-                tcp.socket.close()
-
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(close_at_exit)
-        await trio.serve_listeners(handle, [listener])
+    await trio.serve_listeners(handle, [listener])
 
 
-async def _turn_away(stream: trio.abc.Stream) -> None:
-    reply = error_reply("busy", "this node has too many connections; try again shortly")
-    lines = [b"HTTP/1.1 429 Too Many Requests", b"connection: close"]
-    lines += [b"%b: %b" % header for header in reply.raw_headers]
-    with trio.move_on_after(_LINGER_SECONDS):
-        await stream.send_all(b"\r\n".join([*lines, b"", bytes(reply.body)]))
-        # Closing with the request unread would reset the connection, and lose the reply.
-        while await stream.receive_some():
-            pass
+def _drop_idlest(connections: set[Connection]) -> bool:
+    """Make room, so that connections which ask nothing cannot keep a client out."""
+    waiting = {c: c.idle_since for c in connections if c.idle_since is not None}
+    idlest = min(waiting, key=waiting.__getitem__, default=None)
+    if idlest is None or trio.current_time() < waiting[idlest] + _GIVE_WAY_SECONDS:
+        return False
+    idlest.close()
+    connections.remove(idlest)
+    return True

@@ -5,11 +5,15 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from bbext_node.api.parameters import node_of
-from bbext_node.api.replies import json_reply
+from bbext_node.api.replies import bytes_reply, json_reply
 
 
 async def health(request: Request) -> Response:
     return json_reply({"status": "ok"})
+
+
+async def metrics(request: Request) -> Response:
+    return bytes_reply(request.app.state.metrics.text(), media_type="text/plain; version=0.0.4")
 
 
 async def genesis(request: Request) -> Response:
@@ -52,4 +56,9 @@ async def status(request: Request) -> Response:
     )
 
 
-ROUTES = [Route("/healthz", health), Route("/v1/status", status), Route("/v1/genesis", genesis)]
+ROUTES = [
+    Route("/healthz", health),
+    Route("/metrics", metrics),
+    Route("/v1/status", status),
+    Route("/v1/genesis", genesis),
+]

@@ -1,6 +1,8 @@
 """Routes that take transactions and report on them."""
 
+import io
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -9,23 +11,25 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.transaction import Kind, Rejected, Transaction, unpack_batch
+from bbext_node.api.budgets import Share
+from bbext_node.api.connection import TRANSFER_SECONDS
 from bbext_node.api.parameters import node_of, transaction_id, wait_seconds
 from bbext_node.api.replies import bytes_reply, json_reply
 from bbext_storage.store import Entry
 
 MAX_BATCH_TRANSACTIONS = 10_000
-MAX_UPLOAD_BYTES = 48 * MIB
-"""What all request bodies together may hold in memory."""
-UPLOAD_SECONDS = 120
+
+_PARSED_BYTES = 320
+"""What a parsed transaction takes in memory beyond its bytes."""
+_UNWATCHED_SECONDS = 1.0
 
 
 async def submit(request: Request) -> Response:
     chain, wait = node_of(request).chain, wait_seconds(request)
     limit = chain.genesis.max_transaction_bytes
     (tx_id,) = await _accept(request, limit, lambda body: [Transaction(body)])
-    entry = (await chain.wait_for([tx_id], wait)).get(tx_id)
+    entry = (await _wait_for(request, [tx_id], wait)).get(tx_id)
     if entry is None:
         return json_reply(summary(tx_id, None), 202)
     return json_reply({**summary(tx_id, entry), "receipt": chain.receipt(entry)})
@@ -34,14 +38,14 @@ async def submit(request: Request) -> Response:
 async def submit_batch(request: Request) -> Response:
     chain, wait = node_of(request).chain, wait_seconds(request)
     ids = await _accept(request, chain.genesis.max_proposal_bytes, _parse_batch)
-    found = await chain.wait_for(ids, wait)
+    found = await _wait_for(request, ids, wait)
     summaries = [summary(tx_id, found.get(tx_id)) for tx_id in ids]
     return json_reply({"transactions": summaries}, 200 if len(found) == len(set(ids)) else 202)
 
 
 async def show(request: Request) -> Response:
     chain, tx_id = node_of(request).chain, transaction_id(request)
-    entry = (await chain.wait_for([tx_id], wait_seconds(request))).get(tx_id)
+    entry = (await _wait_for(request, [tx_id], wait_seconds(request))).get(tx_id)
     if entry is None:
         if tx_id not in chain.mempool:
             raise Rejected("not-found", f"this node knows no transaction {tx_id.hex()}")
@@ -84,30 +88,49 @@ async def _accept(
     request: Request, limit: int, parse: Callable[[bytes], list[Transaction]]
 ) -> list[bytes]:
     """Read, check and store a request's transactions. Only their ids outlive the call."""
-    state = request.app.state
-    too_large = Rejected("too-large", f"the request is too large: the limit is {limit} bytes")
-    declared = request.headers.get("content-length", "")
-    if declared.isdecimal() and (len(declared) > 18 or int(declared) > limit):
-        raise too_large
-    chunks, held = [], 0
-    try:
-        with trio.move_on_after(UPLOAD_SECONDS) as reading:
-            async for chunk in request.stream():
-                chunks.append(chunk)
-                held += len(chunk)
-                state.upload_bytes += len(chunk)
-                if held > limit:
-                    raise too_large
-                if state.upload_bytes > max(MAX_UPLOAD_BYTES, limit):
-                    raise Rejected("busy", "this node is receiving too much; try again shortly")
-        if reading.cancelled_caught:
-            raise Rejected("timeout", f"the request's body took over {UPLOAD_SECONDS} seconds")
-        transactions = parse(b"".join(chunks))
-        chunks.clear()
+    with request.app.state.budgets.upload_bytes.share() as share:
+        transactions = parse(await _body(request, limit, share))
+        share.grow(_PARSED_BYTES * len(transactions))
         await node_of(request).chain.accept(transactions)
         return [tx.id for tx in transactions]
-    finally:
-        state.upload_bytes -= held
+
+
+async def _body(request: Request, limit: int, share: Share) -> bytes:
+    too_large = "too-large", f"the request is too large: the limit is {limit} bytes"
+    if int(request.headers.get("content-length", 0)) > limit:
+        raise Rejected(*too_large)
+    with io.BytesIO() as body, trio.move_on_after(TRANSFER_SECONDS):
+        async for chunk in request.stream():
+            if body.tell() + len(chunk) > limit:
+                raise Rejected(*too_large)
+            share.grow(len(chunk))
+            body.write(chunk)
+        return body.getvalue()
+    raise Rejected("timeout", f"the request's body took over {TRANSFER_SECONDS} seconds")
+
+
+async def _wait_for(request: Request, ids: list[bytes], seconds: float) -> dict[bytes, Entry]:
+    """Those of `ids` that are committed. The wait ends if the client leaves or too many wait."""
+    chain = node_of(request).chain
+    with suppress(Rejected), request.app.state.budgets.awaited_transactions.share() as share:
+        share.grow(len(ids))
+        # Most waits are short, and need not pay for a task that watches the client.
+        found = await chain.wait_for(ids, min(seconds, _UNWATCHED_SECONDS))
+        if seconds <= _UNWATCHED_SECONDS or all(tx_id in found for tx_id in ids):
+            return found
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(_cancel_when_gone, request, nursery.cancel_scope)
+            found = await chain.wait_for(ids, seconds - _UNWATCHED_SECONDS)
+            nursery.cancel_scope.cancel()
+            return found
+    return await chain.wait_for(ids, 0)
+
+
+async def _cancel_when_gone(request: Request, scope: trio.CancelScope) -> None:
+    with suppress(Rejected):
+        while (await request.receive())["type"] != "http.disconnect":
+            pass
+    scope.cancel()
 
 
 ROUTES = [

@@ -1,0 +1,49 @@
+"""What all clients together may make the node hold in memory."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from bbext_chain.ledger.genesis import MIB
+from bbext_chain.ledger.transaction import Rejected
+
+SMALL_REPLY_BYTES = 64 * 1024
+"""A reply up to this size needs no budget: the bound on connections covers it."""
+
+
+class Share:
+    """One request's part of a budget."""
+
+    def __init__(self, budget: "Budget") -> None:
+        self._budget = budget
+        self.size = 0
+
+    def grow(self, size: int) -> None:
+        """Raises `Rejected` if there is no room. A request that is alone always has room."""
+        budget = self._budget
+        if budget.used + size > budget.limit and budget.used > self.size:
+            raise Rejected("busy", f"this node is {budget.activity} too much; try again shortly")
+        budget.used += size
+        self.size += size
+
+
+@dataclass
+class Budget:
+    activity: str
+    limit: int
+    used: int = 0
+
+    @contextmanager
+    def share(self) -> Iterator[Share]:
+        share = Share(self)
+        try:
+            yield share
+        finally:
+            self.used -= share.size
+
+
+@dataclass
+class Budgets:
+    upload_bytes: Budget = field(default_factory=lambda: Budget("receiving", 48 * MIB))
+    reply_bytes: Budget = field(default_factory=lambda: Budget("sending", 40 * MIB))
+    awaited_transactions: Budget = field(default_factory=lambda: Budget("waiting for", 100_000))
