@@ -23,6 +23,11 @@ class Address(NamedTuple):
         match = _HOST_PORT.fullmatch(text)
         if not match or not 0 < int(match[3]) < 2**16:
             raise ValueError(f"{text!r} is not HOST:PORT with a port from 1 to 65535")
+        if match[1]:
+            try:
+                ipaddress.IPv6Address(match[1])
+            except ValueError:
+                raise ValueError(f"{text!r} has no IPv6 address in its brackets") from None
         return cls(match[1] or match[2], int(match[3]))
 
     def __str__(self) -> str:

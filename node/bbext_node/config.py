@@ -14,19 +14,11 @@ class PeersConfig(Document):
     listen: str
     addresses: list[str]
 
-    def __post_init__(self) -> None:
-        _check_address("listen", self.listen)
-        for address in self.addresses:
-            _check_address("addresses", address)
-
 
 class ApiConfig(Document):
     listen: str
     tls_file: str | None = None
     token_file: str | None = None
-
-    def __post_init__(self) -> None:
-        _check_address("listen", self.listen)
 
 
 class Limits(Document):
@@ -42,6 +34,17 @@ class NodeConfig(Document):
     peers: PeersConfig
     api: ApiConfig
     limits: Limits = field(default_factory=Limits)
+
+    def __post_init__(self) -> None:
+        addresses = {"peers.listen": self.peers.listen, "api.listen": self.api.listen}
+        addresses |= {f"peers.addresses[{i}]": a for i, a in enumerate(self.peers.addresses)}
+        for name, address in addresses.items():
+            try:
+                Address.parse(address)
+            except ValueError as error:
+                raise ValueError(f"field `{name}`: {error}") from None
+        if self.api.listen == self.peers.listen:
+            raise ValueError("field `api.listen`: it needs another port than `peers.listen`")
 
     @classmethod
     def parse(cls, data: bytes) -> Self:
@@ -69,10 +72,3 @@ class NodeConfig(Document):
             value = getattr(self.limits, name)
             lines.append(f"{'# ' if value == getattr(defaults, name) else ''}{name} = {value}")
         return "\n".join([*lines, ""]).encode()
-
-
-def _check_address(name: str, text: str) -> None:
-    try:
-        Address.parse(text)
-    except ValueError as error:
-        raise ValueError(f"in `{name}`, {error}") from None

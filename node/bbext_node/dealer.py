@@ -90,11 +90,16 @@ def _hosts(plan: Plan) -> Sequence[str]:
         raise ValueError(f"--hosts names {len(plan.hosts)} hosts, but --nodes is {n}")
     if not 0 < plan.base_port <= 2**16 - 2 * n:
         raise ValueError(f"--base-port must be from 1 to {2**16 - 2 * n}, not {plan.base_port}")
+    local = all(map(is_loopback, plan.hosts))
     for host in plan.hosts:
         try:
             Address.parse(str(Address(host, 1)))
         except ValueError:
-            raise ValueError(f"--hosts: {host!r} is not a host name or an IP address") from None
+            raise ValueError(
+                f"--hosts: {host!r} is not a host name or an IP address alone"
+            ) from None
+        if host in ("0.0.0.0", "::") or (is_loopback(host) and not local):
+            raise ValueError(f"--hosts: {host} is no address that other nodes can reach")
     return plan.hosts or ["127.0.0.1"] * n
 
 

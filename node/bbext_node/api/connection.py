@@ -3,6 +3,9 @@
 A request is served in the connection's own task and its body is read only when asked for. So
 nothing queues up behind a slow application or a slow client, and a refusal goes out before the
 body has come in. There is no HTTP/2 and no upgrade: a connection is one request at a time.
+
+An ASGI server would do, but for these bounds. Hypercorn, the one for trio, has no limit on
+connections, and its reader blocks on a body that the application has refused.
 """
 
 from contextlib import suppress

@@ -83,10 +83,8 @@ class Metrics(Collector):
         label = ["peer"]
         linked = GaugeMetricFamily("bbext_peer_connected", "1 if the link is up", labels=label)
         height = GaugeMetricFamily("bbext_peer_height", "What a linked peer claims", labels=label)
-        sent = CounterMetricFamily("bbext_peer_sent_bytes", "Without TLS overhead", labels=label)
-        received = CounterMetricFamily(
-            "bbext_peer_received_bytes", "Without TLS overhead", labels=label
-        )
+        sent = CounterMetricFamily("bbext_peer_sent_bytes", "As TLS records", labels=label)
+        received = CounterMetricFamily("bbext_peer_received_bytes", "As TLS records", labels=label)
         faults = CounterMetricFamily(
             "bbext_peer_faults", "What no honest node does", labels=[*label, "fault"]
         )

@@ -1,0 +1,165 @@
+"""The dashboard in headless Chromium."""
+
+import re
+import shutil
+
+import pytest
+
+from bbext_chain.ledger.kv import encode_writes
+from tests.api.rig import TOKEN, first_node
+from tests.harness import PATIENCE
+
+pytestmark = pytest.mark.browser
+
+QUIET = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+]
+KEY = '<script>document.title = "run"</script>'
+VALUE = '<img src=x onerror="document.title = 1">&amp;'
+
+
+@pytest.fixture(scope="module")
+def sync_api():
+    from playwright import sync_api
+
+    sync_api.expect.set_options(timeout=PATIENCE * 1000)
+    return sync_api
+
+
+@pytest.fixture
+def expect(sync_api):
+    return sync_api.expect
+
+
+@pytest.fixture(scope="module")
+def browser(sync_api):
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
+    assert chromium, "these tests need chromium on PATH"
+    with sync_api.sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=QUIET)
+
+
+@pytest.fixture
+def page(browser):
+    """A tab that must see no script error, no breach of the policy and no other origin."""
+    with browser.new_context(ignore_https_errors=True) as context:
+        page, errors, logged, origins = context.new_page(), [], [], set()
+        page.set_default_timeout(PATIENCE * 1000)
+        page.on("pageerror", lambda error: errors.append(error))
+        page.on("console", lambda message: logged.append(message.text))
+        page.on("request", lambda request: origins.add(request.url.split("/")[2]))
+        yield page
+        assert errors == []
+        assert [line for line in logged if not line.startswith("Failed to load resource")] == []
+        assert len(origins) == 1
+
+
+def find(page, text):
+    page.get_by_role("searchbox").fill(text)
+    page.get_by_role("button", name="Find").click()
+
+
+def test_it_follows_a_chain_and_its_peers(page, expect, tmp_path):
+    with first_node(tmp_path, 4) as api:
+        page.goto(api.url)
+        expect(page.locator("#state")).to_have_text("no quorum")
+        expect(page.locator("#explorer")).to_contain_text("No blocks yet")
+
+        api.cluster.start([1, 2])
+        block = api.put("k", bytes(1_000_000))["receipt"]["block_hash"]
+        expect(page.locator("#throughput")).to_have_text(re.compile(r"0\.[1-9] tx/s|1 tx/s"))
+        expect(page.locator("#state")).to_have_text("live")
+        expect(page.locator("#height")).to_have_text("1")
+        expect(page.locator("#explorer")).to_contain_text(block[:16])
+        expect(page.locator("#latency")).to_have_text(re.compile(r"[\d.]+ m?s"))
+        expect(page.locator("#bars")).to_have_text(re.compile(r"Sent[\d.]+ MBBound750 kB"))
+        expect(page.locator("#ratio")).to_have_text(re.compile(r"[2-9]\.\d\d \xd7"))
+        expect(page.locator("#peers td:nth-child(2)")).to_have_text(["● up", "● up", "○ down"])
+
+        api.cluster.kill([0])
+        expect(page.locator("#state")).to_have_text("unreachable")
+        api.cluster.start([0])
+        expect(page.locator("#state")).to_have_text("live")
+
+
+def test_it_shows_a_peers_faults(page, expect, api):
+    status = api.get("/v1/status").json()
+    peer = {"node": 1, "connected": True, "height": 0, "bytes_sent": 0, "bytes_received": 0}
+    status["peers"] = [{**peer, "faults": {"bad-vote": 3}}]
+    page.route("**/v1/status?", lambda route: route.fulfill(json=status))
+    page.goto(api.url)
+    expect(page.locator("#peers .bad")).to_have_text("bad-vote \xd7 3")
+
+
+def test_markup_in_keys_and_values_shows_as_text(page, expect, api):
+    writes = [(KEY, VALUE.encode()), ("nul\0\u202e", b"\xff\x00"), ("long", b"x" * 70_000)]
+    written = api.submit(api.author.sign(encode_writes(writes))).json()
+    page.goto(api.url)
+    explorer = page.locator("#explorer")
+    explorer.get_by_role("link", name=str(written["height"]), exact=True).click()
+    explorer.get_by_role("link", name=written["id"][:16]).click()
+    cells = [KEY, VALUE, r"nul\u0000\u202e", "hex ff00", "long", re.compile("^x+ … 70 kB in all")]
+    expect(explorer.locator("td")).to_have_text(cells)
+    explorer.get_by_role("link", name=KEY).click()
+    expect(explorer.locator("h3")).to_have_text([f"Key {KEY}", "History"])
+    expect(explorer.locator("pre")).to_have_text(VALUE)
+    find(page, "<scr")
+    expect(explorer.locator("td")).to_have_text([KEY])
+    page.goto(f"{api.url}/#view=key&key=<b>absent</b>")
+    expect(explorer).to_have_text("there is no key '<b>absent</b>'")
+    assert page.title() != "run"
+
+
+def test_the_policy_stops_markup_even_if_a_script_tried(browser, sync_api, api):
+    with browser.new_context() as context:
+        page = context.new_page()
+        assert "default-src 'none'" in page.goto(api.url).headers["content-security-policy"]
+        with pytest.raises(sync_api.Error, match="TrustedHTML"):
+            page.evaluate("document.body.innerHTML = '<b>'")
+
+
+def test_search_takes_a_height_an_id_or_a_key(page, expect, api):
+    written = api.put("999999", b"a key of digits")
+    page.goto(api.url)
+    for query, title in [
+        ("1", "Block 1"),
+        (written["id"], "Transaction"),
+        ("999999", "Key 999999"),
+    ]:
+        find(page, query)
+        expect(page.locator("#explorer h3").first).to_have_text(title)
+
+
+def test_a_protected_node_asks_for_its_token(page, expect, tmp_path):
+    with first_node(tmp_path, protected=True) as api:
+        page.goto(api.url)
+        field = page.get_by_label("This node needs its API token")
+        field.fill("not the token")
+        field.press("Enter")
+        expect(page.get_by_text("The node refused that token.")).to_be_visible()
+        expect(page.locator("main")).to_be_hidden()
+        field.fill(TOKEN)
+        field.press("Enter")
+        expect(page.locator("#state")).to_have_text("live")
+        page.reload()
+        expect(page.locator("#height")).to_have_text("0")
+        assert TOKEN not in page.url
+
+
+def test_it_fits_a_phone_in_light_and_dark(page, expect, api):
+    written = api.put("w" * 512, b"w" * 1000)
+    page.set_viewport_size({"width": 360, "height": 740})
+    for place in ("", f"#view=transaction&id={written['id']}", "#view=keys"):
+        page.goto("about:blank")
+        page.goto(f"{api.url}/{place}")
+        expect(page.locator("#explorer table")).to_be_visible()
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+    expect(page.locator("body")).to_have_css("background-color", "rgb(243, 245, 248)")
+    page.emulate_media(color_scheme="dark")
+    expect(page.locator("body")).to_have_css("background-color", "rgb(15, 19, 26)")
