@@ -48,7 +48,8 @@ def from_toml(data: bytes, kind: type[T]) -> T:
 
 
 def to_json(document: Document) -> bytes:
-    return msgspec.json.format(msgspec.json.encode(document)) + b"\n"
+    """In ASCII, so that no editor's code page or Unicode normalisation can change its meaning."""
+    return json.dumps(json.loads(msgspec.json.encode(document)), indent=2).encode() + b"\n"
 
 
 def to_text(data: bytes) -> str:

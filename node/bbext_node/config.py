@@ -9,6 +9,8 @@ from bbext_chain.ledger.documents import Document, from_toml
 from bbext_chain.ledger.genesis import MIB
 from bbext_node.address import Address
 
+_FileName = Annotated[str, Meta(min_length=1)]
+
 
 class PeersConfig(Document):
     listen: str
@@ -17,8 +19,8 @@ class PeersConfig(Document):
 
 class ApiConfig(Document):
     listen: str
-    tls_file: str | None = None
-    token_file: str | None = None
+    tls_file: _FileName | None = None
+    token_file: _FileName | None = None
 
 
 class Limits(Document):

@@ -114,7 +114,9 @@ def test_each_described_number_is_checked_by_name(api, examples, method, path):
 def test_replies_to_writes_are_as_described(api):
     check(api.submit(api.author.put("k", b"v")), "/v1/transactions", 200)
     check(api.submit_batch([api.author.put("k", b"v")]), "/v1/batches", 200)
-    check(api.http.post("/v1/batches", content=b"junk"), "/v1/batches", 400)
+    check(api.submit(api.author.put("k", b"v"), "6e1"), "/v1/transactions", 200)
+    for body in (b"", b"junk"):
+        check(api.http.post("/v1/batches", content=body), "/v1/batches", 400)
     reply = api.http.delete("/v1/transactions")
     assert (reply.status_code, reply.headers["Allow"]) == (405, "POST")
 

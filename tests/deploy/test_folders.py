@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import stat
+import unicodedata
 
 import pytest
 
@@ -20,7 +21,7 @@ HOSTS = ["a.example", "192.0.2.2", "2001:db8::3", "d.example"]
 def dealt(tmp_path_factory):
     """A chain that is only ever read: no node of it starts."""
     home = tmp_path_factory.mktemp("dealt")
-    create_chain(home, Plan(hosts=HOSTS))
+    create_chain(home, Plan(hosts=HOSTS, app_options={"owner": "Zoë"}))
     return home
 
 
@@ -83,10 +84,11 @@ def test_a_bad_plan_writes_nothing(tmp_path, plan, message):
         ("# mempool_bytes =", 'mempool_bytes = "1 GB" #', "field `limits.mempool_bytes`"),
         ("# proposal_bytes =", "proposal_bytes = 0 #", "field `limits.proposal_bytes`"),
         ("# max_wait_seconds =", "max_wait_seconds = nan #", "field `limits.max_wait_seconds`"),
+        ('"api.token"', '""', "field `api.token_file`"),
         ("[limits]", "[limit]", "unknown field `limit`"),
         ("[peers]", "[peers", "not valid TOML.*line 3"),
     ],
-    ids=range(14),
+    ids=range(15),
 )
 def test_a_mistake_in_config_names_the_file_and_the_field(folder, old, new, named):
     edit(folder / "config.toml", old, new)
@@ -148,9 +150,9 @@ def test_another_nodes_tls_key_is_named(dealt, folder):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
 def test_the_way_files_are_saved_changes_nothing(folder, encoding):
     before = NodeHome.load(folder)
-    genesis = json.loads((folder / "genesis.json").read_text())
+    genesis = json.loads(unicodedata.normalize("NFD", (folder / "genesis.json").read_text()))
     texts = {
-        "genesis.json": json.dumps(genesis, sort_keys=True, indent="\t"),
+        "genesis.json": json.dumps(genesis, sort_keys=True, indent="\t", ensure_ascii=False),
         "config.toml": (folder / "config.toml").read_text(),
     }
     for name, text in texts.items():

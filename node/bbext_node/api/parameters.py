@@ -46,7 +46,7 @@ def page_size(request: Request) -> int:
 
 def wait_seconds(request: Request) -> float:
     value = text(request, "wait", "0")
-    if not re.fullmatch(r"[0-9]{1,9}(\.[0-9]{1,20})?", value):
+    if not re.fullmatch(r"[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?", value):
         raise Rejected("bad-request", "`wait` must be a number of seconds")
     return min(float(value), MAX_WAIT_SECONDS)
 

@@ -78,6 +78,8 @@ def summary(tx_id: bytes, entry: Entry | None) -> dict[str, Any]:
 
 
 def _parse_batch(body: bytes) -> list[Transaction]:
+    if not body:
+        raise Rejected("malformed", "the batch is empty")
     transactions = list(islice(unpack_batch(body), MAX_BATCH_TRANSACTIONS + 1))
     if len(transactions) > MAX_BATCH_TRANSACTIONS:
         raise Rejected("too-large", f"a batch holds at most {MAX_BATCH_TRANSACTIONS} transactions")

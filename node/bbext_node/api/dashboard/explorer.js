@@ -34,7 +34,7 @@ const views = {
       code(`${block.hash.slice(0, 16)}…`),
       block.signers.length > 10 ? `${block.signers.length} nodes` : block.signers.join(", "),
     ]);
-    const columns = { Block: "", Txs: "number", Size: "number", Time: "", Hash: "wide-only", "Signed by": "wide-only" };
+    const columns = { Block: "", Txs: "number", Size: "number", "Time (UTC)": "indent", Hash: "wide-only", "Signed by": "wide-only" };
     return [table(columns, rows), nextPage({}, "before", page.next, "Older blocks")];
   },
 
@@ -49,12 +49,12 @@ const views = {
       facts({
         Hash: code(block.hash),
         Previous: block.height > 1 ? link({ view: "block", height: block.height - 1 }, previous) : previous,
-        Time: moment(block.time),
+        Time: `${moment(block.time)} UTC`,
         Size: size(block.size),
         "Signed by": block.signers.join(", "),
       }),
       heading(`Transactions: ${count(block.transaction_count)}`),
-      table({ Id: "", Size: "number", Result: "wrap" }, rows),
+      table({ Id: "", Size: "number", Result: "wrap indent" }, rows),
       nextPage(place, "start", page.next, "More transactions"),
     ];
   },
@@ -71,7 +71,7 @@ const views = {
     const { total, writes } = firstWrites(payload);
     const rows = writes.map(([key, value]) => [keyLink(key), contents(value)]);
     const rest = total > rows.length ? note(`and ${count(total - rows.length)} more`) : "";
-    return [...top, heading(`Writes: ${count(total)}`), table({ Key: "wrap", Value: "wrap" }, rows), rest];
+    return [...top, heading(`Writes: ${count(total)}`), table({ Key: "wrap key", Value: "wrap" }, rows), rest];
   },
 
   async keys(place) {
@@ -149,10 +149,11 @@ function firstWrites(payload) {
 
 let shown = null;
 
-/** Draws the place in the URL if it has changed. The newest blocks also follow the chain. */
+/** Draws the place in the URL if it has changed. The newest blocks follow the chain, unless one is pointed at. */
 export async function showExplorer({ app, height }) {
   const wanted = location.hash || `newest ${height}`;
-  if (shown === wanted) return;
+  const aiming = !location.hash && shown?.startsWith("newest") && document.querySelector("#explorer a:hover");
+  if (shown === wanted || aiming) return;
   shown = wanted;
   const place = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
   const name = Object.hasOwn(views, place.view) ? place.view : "blocks";

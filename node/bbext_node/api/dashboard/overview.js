@@ -28,7 +28,7 @@ function showChain(status) {
     `${status.app} application`,
   ].join(" · ");
   byId("height").textContent = count(status.height);
-  byId("height-note").textContent = status.height ? moment(status.time) : "no blocks yet";
+  byId("height-note").textContent = status.height ? `${moment(status.time)} UTC` : "no blocks yet";
   byId("totals").replaceChildren(
     ...terms({ Transactions: count(status.transactions), Waiting: count(status.mempool.transactions) }),
   );
@@ -94,6 +94,6 @@ function showPeers({ peers }) {
     size(peer.bytes_received),
     faultsOf(peer).length ? element("span", "bad", faultsOf(peer).join(", ")) : element("span", "note", "none"),
   ]);
-  const columns = { Node: "", Link: "", Height: "number", Sent: "number", Received: "number wide-only", Faults: "wrap" };
+  const columns = { Node: "", Link: "", Height: "number", Sent: "number", Received: "number wide-only", Faults: "wrap indent" };
   byId("peers").replaceChildren(peers.length ? table(columns, rows) : element("p", "note", "This chain has one node."));
 }

@@ -43,5 +43,5 @@ export function size(bytes) {
 export const duration = (seconds) => (seconds < 1 ? `${rounded(seconds * 1000)} ms` : `${rounded(seconds)} s`);
 
 export function moment(microseconds) {
-  return `${new Date(microseconds / 1000).toISOString().slice(0, 19).replace("T", " ")} UTC`;
+  return new Date(microseconds / 1000).toISOString().slice(0, 19).replace("T", " ");
 }
