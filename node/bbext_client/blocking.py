@@ -1,15 +1,16 @@
 """The blocking client: the async one, on an event loop in a thread of its own."""
 
+import os
 import weakref
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
 from contextlib import ExitStack
 from functools import partial, wraps
-from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+from typing import Concatenate, ParamSpec, Self, TypeVar
 
 from anyio.from_thread import start_blocking_portal
 
 from bbext_chain.ledger.transaction import Transaction
-from bbext_client.client import TIMEOUT_SECONDS, AsyncClient, StrPath
+from bbext_client.client import TIMEOUT_SECONDS, AsyncClient, StrPath, Writes
 from bbext_client.errors import ClientError
 
 P = ParamSpec("P")
@@ -43,6 +44,12 @@ def _iterate(
     return blocking
 
 
+def _stop_loop(stack: ExitStack, process: int) -> None:
+    # A forked child has no such thread, and would wait for it forever.
+    if os.getpid() == process:
+        stack.close()
+
+
 class Client:
     """`AsyncClient` with blocking methods. Threads may share one."""
 
@@ -60,7 +67,8 @@ class Client:
         self._portal = stack.enter_context(start_blocking_portal())
         stack.callback(self._portal.call, self._portal.stop, True)
         stack.callback(self._portal.call, self._client.aclose)
-        self._closing = weakref.finalize(self, stack.close)
+        self._process = os.getpid()
+        self._closing = weakref.finalize(self, _stop_loop, stack, self._process)
 
     def __enter__(self) -> Self:
         return self
@@ -78,6 +86,10 @@ class Client:
     def sign(self, payload: bytes, nonce: bytes | None = None) -> Transaction:
         """A transaction for the application. The same 16-byte `nonce` gives the same one again."""
         return self._client.sign(payload, nonce)
+
+    def sign_writes(self, writes: Writes, nonce: bytes | None = None) -> Transaction:
+        """The transaction that `put_many` would send."""
+        return self._client.sign_writes(writes, nonce)
 
     send = _call(AsyncClient.send)
     submit = _call(AsyncClient.submit)
@@ -100,9 +112,10 @@ class Client:
     def _run(self, step: Callable[[], Awaitable[T]]) -> T:
         if not self._closing.alive:
             raise ClientError("the client is closed")
-        future: Any = self._portal.start_task_soon(step)
+        if os.getpid() != self._process:
+            raise ClientError("a client does not survive a fork; make one in each process")
+        future = self._portal.start_task_soon(step)
         try:
-            result: T = future.result()
-            return result
+            return future.result()
         finally:
             future.cancel()

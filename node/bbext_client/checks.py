@@ -60,8 +60,7 @@ class Checker:
         self.height = 0
 
     async def status(self, remote: Remote) -> dict[str, Any]:
-        data = await remote.fetch("/v1/status")
-        self._own_status(remote, data)
+        _, data = await self._status(remote)
         return remote.decode(dict[str, Any], data)
 
     async def catch_up(self, remote: Remote) -> None:
@@ -74,7 +73,7 @@ class Checker:
         grace = anyio.current_time() + _GRACE_SECONDS
         needed, claimed = self.height, None
         while True:
-            status = self._own_status(remote, await remote.fetch("/v1/status"))
+            status, _ = await self._status(remote)
             heights = sorted((p.height for p in status.peers if p.height is not None), reverse=True)
             # The goal is set once, or a busy chain would outrun it.
             if claimed is None and len(heights) + 1 >= committee.quorum:
@@ -171,14 +170,21 @@ class Checker:
                 raise ValueError("a key lacks the prefix")
         return keys[:limit]
 
-    def _own_status(self, remote: Remote, data: bytes) -> _Status:
+    async def _status(self, remote: Remote) -> tuple[_Status, bytes]:
+        try:
+            data = await remote.fetch("/v1/status")
+        except Refused as refusal:
+            # A wrong URL must not pass for the absence of what was asked for.
+            if refusal.code == "not-found":
+                raise Trouble(f"{remote.name} has no API at this path; check its URL") from None
+            raise
         status, ours = remote.decode(_Status, data), self.genesis.chain_id.hex()
         if status.chain_id != ours:
             raise Trouble(
                 f"{remote.name} serves another chain: its chain id is {status.chain_id[:16]!r}, "
                 f"and that of genesis.json is {ours[:16]!r}; check --home and --node"
             )
-        return status
+        return status, data
 
     def _proved(self, remote: Remote, progress: _Progress, id: str) -> Receipt | None:
         if progress.status == "pending":

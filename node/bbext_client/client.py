@@ -84,6 +84,22 @@ class AsyncClient:
         """A transaction for the application. The same 16-byte `nonce` gives the same one again."""
         return self._sign(payload, Kind.APPLICATION, nonce)
 
+    def sign_writes(self, writes: Writes, nonce: bytes | None = None) -> Transaction:
+        """The transaction that `put_many` would send."""
+        pairs = writes.items() if isinstance(writes, Mapping) else writes
+        try:
+            records = [(k, v.encode() if isinstance(v, str) else v) for k, v in pairs]
+            payload = encode_writes(records)
+        except UnicodeError:
+            raise Refused("bad-payload", "a key or a value is not UTF-8 text") from None
+        for key, _ in records:
+            if not 0 < len(key) <= MAX_KEY_LENGTH:
+                message = f"a key has 1 to {MAX_KEY_LENGTH} characters, not {len(key)}"
+                raise Refused("bad-payload", message)
+        if (size := sum(len(value) for _, value in records)) > self.genesis.max_value_bytes:
+            raise self._too_large("value", size)
+        return self.sign(payload, nonce)
+
     async def send(self, transaction: Transaction) -> Receipt:
         """Commit a signed transaction. However often it is sent, it runs once."""
         if len(transaction.raw) > self.genesis.max_transaction_bytes:
@@ -126,19 +142,7 @@ class AsyncClient:
 
     async def put_many(self, writes: Writes) -> Receipt:
         """Commit records in one transaction: all of them, in order, or none."""
-        pairs = writes.items() if isinstance(writes, Mapping) else writes
-        try:
-            records = [(k, v.encode() if isinstance(v, str) else v) for k, v in pairs]
-            payload = encode_writes(records)
-        except UnicodeError:
-            raise Refused("bad-payload", "a key or a value is not UTF-8 text") from None
-        for key, _ in records:
-            if not 0 < len(key) <= MAX_KEY_LENGTH:
-                message = f"a key has 1 to {MAX_KEY_LENGTH} characters, not {len(key)}"
-                raise Refused("bad-payload", message)
-        if (size := sum(len(value) for _, value in records)) > self.genesis.max_value_bytes:
-            raise self._too_large("value", size)
-        return await self.submit(payload)
+        return await self.send(self.sign_writes(writes))
 
     async def grant(self, public_key: str) -> Receipt:
         """As an admin, let a key write."""

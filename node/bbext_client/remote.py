@@ -14,6 +14,7 @@ from bbext_client.errors import ClientError, Refused
 
 T = TypeVar("T")
 
+_CONNECT_SECONDS = 10
 _MAX_MESSAGE = 300
 _MAX_RETRY_SECONDS = 30
 
@@ -85,7 +86,7 @@ class Remote:
                 headers=headers,
                 verify=self._tls,
                 trust_env=not is_local(self._url),
-                timeout=None,
+                timeout=httpx.Timeout(None, connect=_CONNECT_SECONDS),
             )
         except (ValueError, ImportError, httpx.InvalidURL) as error:
             raise ClientError(f"the proxy in the environment cannot be used: {error}") from None
@@ -132,7 +133,7 @@ class Remote:
     def connection_errors(self) -> Iterator[None]:
         try:
             yield
-        except (httpx.ConnectError, httpx.ProxyError) as error:
+        except (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError) as error:
             if "CERTIFICATE_VERIFY_FAILED" in str(error):
                 message = (
                     f"{self.name} has a TLS certificate that is not trusted; "

@@ -35,7 +35,8 @@ codecs.register_error(_MARK_UNDECODED, lambda error: (_UNDECODED, error.end))  #
 
 # Other encodings, read as Windows-1252, show as runs of accents or as symbols in words.
 _NOT_WESTERN = re.compile(
-    r"[ÂÃ][^\0-\x7fÀ-ÿ]|â€|[À-ÿ]{4}|(?<![A-Za-zÀ-ÿ])[À-ÿ]{3}(?![A-Za-z])|[a-z][À-Þ][a-z]"
+    r"[ÂÃ][^\0-\x7fÀ-ÿ]|â€|[^\0-\x7f\xa0]{4}"
+    r"|(?<![A-Za-zÀ-ÿ])[À-ÿ]{3}(?![A-Za-z])|[a-z][À-Þ][a-z]"
     r"|[A-Za-zÀ-ÿ][¡-¬¯-\xb3µ¶\xb8¹¼-¿†‡\u02c6‰ƒ\u201a„\u02dc][A-Za-zÀ-ÿ]|[£¥¤¢][a-zÀ-ÿ]"
 )
 

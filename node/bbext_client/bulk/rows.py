@@ -17,6 +17,8 @@ from bbext_client.errors import ClientError
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN_LINES = 50
+_JSON_OBJECT = re.compile(r"""\{\s*(["'}]|$)""")
+_SUMS = ("total", "totals", "grand total", "sum")
 
 
 class _Header(NamedTuple):
@@ -32,8 +34,9 @@ def read_records(lines: Lines, key_field: str, keep_case: bool) -> Iterator[tupl
         raise ClientError("it is empty")
     if re.match(r"\[\s*(\{|\]?$)", first):
         raise BadLine(lines.number, "this is a JSON array; give one object a line (jq -c '.[]')")
-    is_json = re.match(r'\{\s*("|\}|\'|$)', first)
+    is_json = _JSON_OBJECT.match(first)
     rows = _json_rows(lines, key_field) if is_json else _table_rows(lines, key_field, keep_case)
+    key = ""
     for number, key, value in rows:
         if not (key := key.strip()):
             raise BadLine(number, f"the key field {key_field!r} is empty")
@@ -42,6 +45,8 @@ def read_records(lines: Lines, key_field: str, keep_case: bool) -> Iterator[tupl
         if len(value) > lines.limit:
             raise BadLine(number, f"the row is too large: {len(value)} bytes, of {lines.limit}")
         yield key, value
+    if key.lower() in _SUMS:
+        lines.notes.append(f"the last row, {key!r}, is a record like the others")
 
 
 def _tidy(name: str) -> str:
@@ -124,7 +129,8 @@ def _table_rows(lines: Lines, key_field: str, keep_case: bool) -> Iterator[tuple
             advice = "quote a cell that holds" if len(cells) > width else "end an empty cell with"
             raise BadLine(
                 number,
-                f"it has {len(cells)} cells, and the header on line {header.line} has {width}; "
+                f"it has {len(cells)} cell{'s' * (len(cells) > 1)}, "
+                f"and the header on line {header.line} has {width}; "
                 f"{advice} {header.delimiter!r}",
             )
         if cells == titles:
@@ -164,34 +170,38 @@ def _cells(lines: Lines, header: _Header) -> Iterator[tuple[int, list[str]]]:
 
 
 def _find_header(lines: Lines, key_field: str) -> _Header:
-    """The first row with a cell named `key_field`. Only narrower rows, titles, may be above it."""
-    lone: _Header | None = None
-    widest: dict[str, tuple[int, list[str]]] = dict.fromkeys(_DELIMITERS, (1, []))
+    """The first row with a cell named `key_field`, unless that is in the middle of a table."""
+    header: _Header | None = None
+    widest: tuple[int, list[str]] = (1, [])
+    widths: dict[str, list[int]] = {delimiter: [] for delimiter in _DELIMITERS}
     for line in islice(lines, _HEADER_WITHIN_LINES):
+        if _JSON_OBJECT.match(line) and not header:
+            raise BadLine(1, f"only JSON objects may come before the one on line {lines.number}")
         found = []
-        for delimiter in _DELIMITERS:
+        for delimiter, above in widths.items():
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
             named = [cell for cell in cells if cell.strip()]
-            above = widest[delimiter][1]
+            in_table = above[-2:] == [len(named)] * 2
             if any(_same_name(cell, key_field) for cell in named):
                 spaced = line.count(delimiter + " ") >= len(cells) - 1 > 0
-                header = _Header(lines.number, delimiter, spaced)
-                if len(named) > max(len(above), 1):
-                    found.append(header)
-                elif len(named) == 1 and len(above) <= 1:
-                    lone = lone or header
-            if len(named) > len(above):
-                widest[delimiter] = (lines.number, named)
+                candidate = _Header(lines.number, delimiter, spaced)
+                if len(named) > 1 and not in_table:
+                    found.append(candidate)
+                elif len(named) == 1 and len(widest[1]) <= 1:
+                    # The only column, or a title: it is a title if a wider header follows.
+                    header = header or candidate
+            above.append(len(named))
+            if len(named) > len(widest[1]):
+                widest = (lines.number, named)
         if len(found) > 1:
-            first, second = (header.delimiter for header in found[:2])
+            first, second = (candidate.delimiter for candidate in found[:2])
             raise BadLine(lines.number, f"either {first!r} or {second!r} may divide the columns")
         if found:
-            lone = found[0]
+            header = found[0]
             break
-    if lone is None:
-        number, named = max(widest.values(), key=lambda row: len(row[1]))
-        columns = ", ".join(repr(name[:40]) for name in named[:12])
-        raise BadLine(number, f"the header has no column {key_field!r}; it has {columns}")
-    if lone.line > 1:
-        lines.notes.append(f"the header is on line {lone.line}; what is above it is left out")
-    return lone
+    if header is None:
+        columns = ", ".join(repr(name[:40]) for name in widest[1][:12])
+        raise BadLine(widest[0], f"the header has no column {key_field!r}; it has {columns}")
+    if header.line > 1:
+        lines.notes.append(f"the header is on line {header.line}; what is above it is left out")
+    return header

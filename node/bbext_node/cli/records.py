@@ -31,6 +31,10 @@ def put(
     file: Annotated[
         str | None, typer.Option(metavar="F", help="Take the value from a file; - is stdin.")
     ] = None,
+    sign_to: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Send nothing: save the transaction, and print its id."),
+    ] = None,
     key_file: KeyFile = None,
     home: Home = DEFAULT_HOME,
     node: Node = None,
@@ -43,7 +47,18 @@ def put(
     with connect(home, node, timeout, key_file, as_json) as client:
         limit = client.genesis.max_value_bytes
         data = os.fsencode(value or "") if file is None else _read_value(file, limit)
-        print_commit(client.put(key, data), as_json)
+        transaction = client.sign_writes([(key, data)])
+        if sign_to is None:
+            print_commit(client.send(transaction), as_json)
+            return
+    try:
+        sign_to.write_bytes(transaction.raw)
+    except OSError as error:
+        fail(f"cannot write {sign_to}: {error.strerror}")
+    if as_json:
+        print_json({"id": transaction.id.hex(), "status": "signed"})
+    else:
+        say(transaction.id.hex())
 
 
 @app.command()
@@ -127,8 +142,7 @@ def query(
 def _read_value(name: str, limit: int) -> bytes:
     try:
         with nullcontext(sys.stdin.buffer) if name == "-" else Path(name).open("rb") as file:
-            size = os.fstat(file.fileno()).st_size
-            if name != "-" and size > limit:
+            if name != "-" and (size := os.fstat(file.fileno()).st_size) > limit:
                 fail(f"the value is too large: {name} has {size} bytes, of at most {limit}")
             data = file.read(limit + 1)
     except OSError as error:

@@ -1,0 +1,135 @@
+"""Bulk loads: in order, and once."""
+
+import io
+import json
+
+import httpx
+import pytest
+
+from bbext_chain.ledger.transaction import Kind, Transaction, pack_batch
+from bbext_client import Client, Failed
+from bbext_client.bulk.load import Batches, Load
+from tests.client.fronts import Reply, on
+from tests.harness import PATIENCE, Author
+
+
+@pytest.fixture(autouse=True)
+def two_rows_a_batch(monkeypatch, key):
+    monkeypatch.setattr("bbext_client.bulk.load.BATCH_BYTES", 2 * (2 * len(key) + 35))
+
+
+@pytest.fixture
+def table(tmp_path, key):
+    def table(name, rows):
+        lines = [f"{key}{row},{name}{i}\n" for i, row in enumerate(rows)]
+        (path := tmp_path / f"{name}.csv").write_text("id,v\n" + "".join(lines))
+        return path
+
+    return table
+
+
+@pytest.fixture
+def submit(run):
+    def submit(file, *arguments, **options):
+        result = run("submit", file, "--key-field", "id", "--json", *arguments, **options)
+        assert result.exit_code == 0, result.stderr
+        return json.loads(result.stdout)
+
+    return submit
+
+
+def values(client, key):
+    """Each value that a row has had, oldest first."""
+    versions = list(client.history(key))[::-1]
+    return [json.loads(client.get(key, version.id))["v"] for version in versions]
+
+
+def test_rows_keep_their_order_when_a_node_sits_on_a_batch(submit, table, home_with, client, key):
+    posts = []
+
+    def sitting(request):
+        posts.append(request)
+        return Reply(202, {"status": "pending"}) if len(posts) > 1 else request.forward()
+
+    home = home_with(on("/transactions?", sitting), 1, 2, 3)
+    summary = submit(table("a", "xaxbxc"), home=home)
+    assert (summary["rows"], summary["batches"]) == (6, 3)
+    client.send(Transaction(posts[1].body))
+    assert values(client, key + "x") == ["a0", "a2", "a4"]
+
+
+@pytest.mark.parametrize("commits", [1, 3])
+def test_a_rerun_applies_nothing_twice(run, submit, table, client, key, monkeypatch, commits):
+    file, send, sent = table("a", "xaxbxc"), Client.send, []
+
+    def interrupted(self, transaction):
+        sent.append(send(self, transaction))
+        if len(sent) == commits:
+            raise KeyboardInterrupt
+        return sent[-1]
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Client, "send", interrupted)
+        result = run("submit", file, "--key-field", "id")
+    assert (result.exit_code, "run the same command" in result.stderr) == (130, True)
+    client.put(key + "unrelated", b"")
+    saved_again = file.read_text().replace(",", ";").encode("utf-16")
+    assert submit("-", input=saved_again)["already_loaded"] == 2 * commits
+    assert values(client, key + "x") == ["a0", "a2", "a4"]
+
+
+def test_a_finished_load_runs_again_only_after_other_writes(submit, table, client, key):
+    a, b = table("a", "xyz"), table("b", "x")
+    assert [submit(file)["already_loaded"] for file in (a, a, b, a, a)] == [0, 3, 0, 0, 3]
+    assert values(client, key + "x") == ["a0", "b0", "a0"]
+
+
+def test_a_batch_that_failed_is_sent_anew(chain, run, client, key, tmp_path, monkeypatch):
+    public = run("keygen", tmp_path / "key").stdout.strip()
+    client.grant(public)
+    with Client(chain.home, key=tmp_path / "key", timeout=PATIENCE) as writer:
+        batches = Batches([(key, b"v")], io.BytesIO(), 1000)
+        signed = []
+        with monkeypatch.context() as patch:
+            patch.setattr(Client, "send", lambda _, tx: signed.append(tx) or client.put(key, b""))
+            list(Load(writer, batches).run())
+        # The revocation overtakes the batch within one block.
+        revocation = Author(chain.home).sign(bytes.fromhex(public), Kind.REVOKE)
+        both = pack_batch([revocation.raw, signed[0].raw])
+        httpx.post(chain.url(0) + "/v1/batches", content=both, trust_env=False, timeout=PATIENCE)
+        assert client.wait(signed[0].id.hex()).code == "no-access"
+        with pytest.raises(Failed, match="no-access"):
+            writer.send(signed[0])
+        client.grant(public)
+        list(Load(writer, batches).run())
+        assert writer.get(key) == b"v"
+
+
+def test_a_bad_last_line_sends_nothing(run, table, home_with):
+    requests = []
+    with (file := table("a", "abcdef")).open("a") as text:
+        text.write("g,1,2\n")
+    result = run("submit", file, "--key-field", "id", home=home_with(requests.append))
+    assert result.exit_code == 1
+    assert result.stderr.startswith(f"error: {file}: line 8: it has 3 cells")
+    assert not requests
+
+
+def test_a_dry_run_shows_the_records_and_what_was_assumed(run, home_with):
+    content = "Title\nid;v\n1;é\nTotal;1\n".encode("cp1252")
+    arguments = ["submit", "-", "--key-field", "id", "--dry-run"]
+    result = run(*arguments, input=content, home=home_with(lambda _: None))
+    assert result.stdout.splitlines()[0] == '1\t{"id":"1","v":"é"}'
+    for note in ("Windows-1252: line 3 has 'é'", "header is on line 2", "last row, 'Total'"):
+        assert note in result.stderr
+
+
+def test_the_nonces_of_a_load_never_change(client, monkeypatch):
+    monkeypatch.undo()
+    nonces = []
+    monkeypatch.setattr(Client, "sign", lambda _, payload, nonce: nonces.append(nonce.hex()))
+    monkeypatch.setattr(Client, "send", lambda *_: None)
+    batches = Batches([(str(i), bytes(1000)) for i in range(1100)], io.BytesIO(), 2**23)
+    Load(client, batches).seal()
+    assert [rows for rows, _ in batches] == [518, 518, 64]
+    assert nonces == ["ed7a47e50be29686c20ab048b26ecc04"]
