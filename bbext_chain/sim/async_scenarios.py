@@ -147,7 +147,7 @@ def _tune_agreement(case: Case, random: Random, per_node: bool = False) -> Case:
         messages = (
             n * n * (12 * n if case.agreement == "local-coin" else 8) * (n if per_node else 1)
         )
-        if random.random() < max(1000 / messages, 0.015):
+        if random.random() < max(600 / messages, 0.02):
             break
         n = random.randrange(4, n)
         t = min(case.tolerate, Committee.of(n).t)

@@ -1,6 +1,6 @@
 """Many seeded cases in a row, and the conformance check that is made of them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from random import Random
 from typing import Any, NamedTuple
 
@@ -12,6 +12,8 @@ from bbext_chain.sim.catalogue import CHOICES, SCENARIOS
 from bbext_chain.sim.scenario import Case, Scenario
 
 _NODES = range(4, 14)
+# These take several times the CPU of their alternatives, so they are drawn less often.
+_WEIGHTS = {"bilinear": 0.25, "signed": 0.25, "local-coin": 0.2}
 
 
 class Outcome(NamedTuple):
@@ -34,7 +36,7 @@ def draw(protocol: str, scenario: Scenario, random: Random, fixed: Mapping[str, 
     most = scenario.max_t(nodes)
     tolerate = most if random.random() < 0.85 else random.randint(0, most)
     options: dict[str, Any] = {
-        option: fixed.get(option) or random.choice(CHOICES[option])
+        option: fixed.get(option) or _choose(CHOICES[option], random)
         for option in scenario.options
         if option in CHOICES
     }
@@ -49,6 +51,10 @@ def draw(protocol: str, scenario: Scenario, random: Random, fixed: Mapping[str, 
         **options,
     )
     return scenario.tune(case, random)
+
+
+def _choose(names: Sequence[str], random: Random) -> str:
+    return random.choices(names, [_WEIGHTS.get(name, 1) for name in names])[0]
 
 
 def run_campaign(
