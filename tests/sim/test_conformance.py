@@ -2,8 +2,6 @@ import ast
 import os
 import subprocess
 import sys
-import tomllib
-from pathlib import Path
 
 import pytest
 
@@ -14,8 +12,7 @@ from bbext_chain.oracles.bracha import BrachaBroadcast
 from bbext_chain.oracles.mmr import MmrAgreement
 from bbext_chain.oracles.signed import SignedBroadcast
 from bbext_chain.sim import ConformanceError, conform
-
-EXAMPLE = Path(__file__).parents[2] / "examples" / "custom_oracle"
+from tests.example_packages import EXAMPLES, expose
 
 
 class TrustsTheSender(BrachaBroadcast):
@@ -64,18 +61,10 @@ def test_flawed_part_fails(part, breach):
 
 
 def test_example_package_joins_by_entry_point_and_conforms(tmp_path):
-    project = tomllib.loads((EXAMPLE / "pyproject.toml").read_text())["project"]
-    entries = project["entry-points"]["bbext.oracles"]
-    installed = tmp_path / "unanimous_oracles-0.1.0.dist-info"
-    installed.mkdir()
-    (installed / "METADATA").write_text(f"Name: {project['name']}\nVersion: 0.1.0\n")
-    (installed / "entry_points.txt").write_text(
-        "[bbext.oracles]\n" + "".join(f"{name} = {entries[name]}\n" for name in entries)
-    )
     arguments = ["conform", "--broadcast", "unanimous", "--agreement", "unanimous", "--runs", "25"]
     result = subprocess.run(
         [sys.executable, "-c", "from bbext_node.cli import main; main()", *arguments],
-        env={**os.environ, "PYTHONPATH": os.pathsep.join(map(str, (tmp_path, EXAMPLE)))},
+        env={**os.environ, "PYTHONPATH": expose("custom_oracle", tmp_path)},
         capture_output=True,
         text=True,
     )
@@ -83,7 +72,7 @@ def test_example_package_joins_by_entry_point_and_conforms(tmp_path):
 
 
 def test_example_imports_public_names_only():
-    tree = ast.parse((EXAMPLE / "unanimous_oracles" / "__init__.py").read_text())
+    tree = ast.parse((EXAMPLES / "custom_oracle/unanimous_oracles/__init__.py").read_text())
     (statement,) = (n for n in ast.walk(tree) if isinstance(n, ast.Import | ast.ImportFrom))
     assert statement.module == "bbext_chain"
     assert {alias.name for alias in statement.names} <= set(bbext_chain.__all__)
