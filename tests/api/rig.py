@@ -18,6 +18,7 @@ from bbext_node.cluster import LOG, Cluster
 from bbext_node.launch import node_command
 from tests.harness import PATIENCE, Author, make_chain, wait_until
 
+DOCS = Path(__file__).parents[2] / "docs"
 TOKEN = "correct-horse-battery-staple"
 
 
@@ -109,6 +110,13 @@ def read_error(client):
 def error_of(reply):
     assert reply.status_code != 429 or reply.headers["Retry-After"] == "1"
     return reply.status_code, reply.json()["error"]["code"]
+
+
+def documented_curl(word, api):
+    """The command line that runs the example of docs/api.md with `word` in it, against `api`."""
+    blocks = re.findall(r"```sh\n(.*?)```", (DOCS / "api.md").read_text(), re.DOTALL)
+    (script,) = (block for block in blocks if word in block)
+    return ["bash", "-ec", re.sub(r"https?://[^/]+", api.url, script)]
 
 
 def edit(path, old, new):

@@ -1,6 +1,9 @@
 """`bbext init --hosts`, on four hosts with addresses of their own."""
 
+import json
+import os
 import shutil
+import subprocess
 from contextlib import ExitStack
 
 import pytest
@@ -8,7 +11,7 @@ import pytest
 from bbext_node.cluster import Cluster
 from bbext_node.lab.namespaces import NoNamespaces, namespaces
 from bbext_node.launch import node_command
-from tests.api.rig import Api
+from tests.api.rig import Api, documented_curl
 from tests.harness import bbext, wait_until
 
 
@@ -42,6 +45,9 @@ def test_a_host_is_cut_off_and_catches_up(tmp_path, network):
         first, last = Api(cluster, 0), Api(cluster, 3)
         assert last.url == f"https://{network.hosts[3]}:7707"
         assert bbext("put", "before", "the cut", "--home", home, "--node", 3).returncode == 0
+        curl = documented_curl("--cacert", last)
+        status = subprocess.check_output(curl, cwd=home, env={**os.environ, "no_proxy": "*"})
+        assert json.loads(status)["node"] == 3
         wait_until(lambda: linked(first) == [1, 2, 3])
 
         network.cut(3)
