@@ -132,7 +132,7 @@ def test_clients_that_vanish_free_what_they_held(patient, reset):
     upload = head(POST, "Content-Length: 1000") + bytes(500)
     leavers = [patient.connect(data) for data in (STREAM, LONG_POLL, LONG_POLL + STREAM, upload)]
     patient.wait_for_metric("api_awaited_transactions", 2)
-    patient.wait_for_metric("api_upload_bytes", 500)
+    patient.wait_for_metric("api_upload_bytes", 1000)
     for client in leavers:
         client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0))
         client.close()
@@ -197,15 +197,18 @@ def test_memory_is_bounded_under_large_downloads_and_uploads(tmp_path, clients):
         api.put("big", os.urandom(8 * MIB))
         readers = [clients(api.connect(head("GET /v1/value?key=big"))) for _ in range(60)]
         statuses = [client.recv(12, socket.MSG_PEEK) for client in readers]
-        assert statuses.count(b"HTTP/1.1 200") >= 5
+        assert statuses.count(b"HTTP/1.1 200") == 3
         assert read_error(readers[statuses.index(b"HTTP/1.1 429")]) == (429, "busy")
 
-        unfinished = head(POST, f"Content-Length: {8 * MIB}") + bytes(8 * MIB - 1)
+        declared = head(POST, f"Content-Length: {8 * MIB}") + bytes(8 * MIB - 1)
+        chunked = head(POST, CHUNKED) + b"800000\r\n" + bytes(8 * MIB) + b"\r\n0\r\n\r"
         with ThreadPoolExecutor(12) as pool:
-            writers = [clients(client) for client in pool.map(api.connect, 48 * [unfinished])]
+            writers = [
+                clients(client) for client in pool.map(api.connect, 24 * [chunked, declared])
+            ]
         assert api.get("/v1/status").status_code == 200
         for client in writers:
-            client.sendall(b"\0")
+            client.sendall(b"\n")
         assert set(map(read_error, writers)) == {(400, "malformed"), (429, "busy")}
 
         for client in readers + writers:
@@ -238,7 +241,7 @@ def test_sigterm_ends_the_node_with_clients_attached(tmp_path, clients):
         upload = head(POST, "Content-Length: 1000") + bytes(500)
         for data in (b"", STREAM, LONG_POLL, upload, head("GET /v1/value?key=big")):
             clients(api.connect(data))
-        api.wait_for_metric("api_reply_bytes", 8 * MIB)
+        wait_until(lambda: api.metrics()["bbext_api_reply_bytes"])
         api.process.send_signal(signal.SIGTERM)
         assert api.process.wait(30) == 0
         assert api.log().endswith("stopping\n")

@@ -15,7 +15,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from bbext_chain.ledger.transaction import Rejected
 from bbext_node.address import is_loopback
 from bbext_node.api import blocks, pages, records, status, transactions
-from bbext_node.api.budgets import SMALL_REPLY_BYTES, Budgets
+from bbext_node.api.budgets import SENDING_BYTES, SMALL_REPLY_BYTES, Budgets
 from bbext_node.api.metrics import Metrics
 from bbext_node.api.replies import error_reply
 from bbext_node.node import Node
@@ -66,7 +66,7 @@ class _Guard:
             if not started:
                 size = int(dict(message["headers"]).get(b"content-length", 0))
                 if size > SMALL_REPLY_BYTES:
-                    share.grow(size)
+                    share.grow(size + SENDING_BYTES)
                 state.metrics.replies[message["status"]] += 1
                 started = True
             await send(message)

@@ -7,8 +7,10 @@ from dataclasses import dataclass, field
 from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.transaction import Rejected
 
-SMALL_REPLY_BYTES = 64 * 1024
+SMALL_REPLY_BYTES = 16 * 1024
 """A reply up to this size needs no budget: the bound on connections covers it."""
+SENDING_BYTES = 192 * 1024
+"""What a larger one takes beyond its own size: a piece of it, framed and encrypted."""
 
 
 class Share:
@@ -44,6 +46,8 @@ class Budget:
 
 @dataclass
 class Budgets:
-    upload_bytes: Budget = field(default_factory=lambda: Budget("receiving", 48 * MIB))
-    reply_bytes: Budget = field(default_factory=lambda: Budget("sending", 40 * MIB))
+    """Each budget of bytes has room for three of the largest values of a default chain."""
+
+    upload_bytes: Budget = field(default_factory=lambda: Budget("receiving", 26 * MIB))
+    reply_bytes: Budget = field(default_factory=lambda: Budget("sending", 26 * MIB))
     awaited_transactions: Budget = field(default_factory=lambda: Budget("waiting for", 100_000))

@@ -99,14 +99,19 @@ async def _accept(
 
 async def _body(request: Request, limit: int, share: Share) -> bytes:
     too_large = "too-large", f"the request is too large: the limit is {limit} bytes"
-    if int(request.headers.get("content-length", 0)) > limit:
+    declared = int(request.headers.get("content-length", 0))
+    if declared > limit:
         raise Rejected(*too_large)
-    with io.BytesIO() as body, trio.move_on_after(TRANSFER_SECONDS):
+    share.grow(declared)
+    with io.BytesIO(bytes(declared)) as body, trio.move_on_after(TRANSFER_SECONDS):
         async for chunk in request.stream():
-            if body.tell() + len(chunk) > limit:
+            size = body.tell() + len(chunk)
+            if size > limit:
                 raise Rejected(*too_large)
-            share.grow(len(chunk))
+            if size > share.size:
+                share.grow(size - share.size)
             body.write(chunk)
+        body.truncate()
         return body.getvalue()
     raise Rejected("timeout", f"the request's body took over {TRANSFER_SECONDS} seconds")
 
