@@ -3,7 +3,6 @@
 The node keeps its own copy until the commit, so nothing rests on the peer that it chose.
 """
 
-from collections.abc import Callable
 from itertools import cycle
 
 import trio
@@ -12,6 +11,7 @@ from bbext_chain.ledger.transaction import Rejected, unpack_batch
 from bbext_node import frames
 from bbext_node.chain import Chain
 from bbext_node.consensus.replica import Replica
+from bbext_node.links.mesh import Mesh
 from bbext_node.peers import Peers
 from bbext_node.wakeup import Wakeup
 
@@ -22,13 +22,11 @@ _GIVERS_FAULT = ("malformed", "bad-signature", "wrong-chain")
 
 
 class Handover:
-    def __init__(
-        self, chain: Chain, replica: Replica, peers: Peers, send: Callable[[int, bytes], None]
-    ) -> None:
+    def __init__(self, chain: Chain, replica: Replica, peers: Peers, mesh: Mesh) -> None:
         self._chain = chain
         self._replica = replica
         self._peers = peers
-        self._send = send
+        self._mesh = mesh
         self._batches: dict[int, bytes] = {}
         self._arrived = Wakeup()
 
@@ -61,10 +59,15 @@ class Handover:
             height = self._chain.tip.height
             if mempool.oldest is None or mempool.oldest != oldest:
                 oldest, since = mempool.oldest, height
-            elif height >= since + patience or not self._replica.voting:
+            elif (
+                height >= since + (1 if self._replica.congested else patience)
+                or not self._replica.voting
+            ):
+                # A batch may wait behind one copy of itself, and no more.
+                room = min(mempool.size, self._replica.proposal_bytes)
                 for _, helper in zip(self._peers, helpers, strict=False):
-                    if helper.has_reached(height - 1):
+                    if helper.has_reached(height - 1) and self._mesh.queued(helper.index) <= room:
                         batch = mempool.batch(self._replica.proposal_bytes)
-                        self._send(helper.index, frames.encode(frames.Handover(batch)))
+                        self._mesh.send(helper.index, frames.encode(frames.Handover(batch)))
                         since = height
                         break

@@ -59,10 +59,10 @@ class Node:
         )
         self.peers = peers = {i: Peer(i, traffic) for i, traffic in mesh.traffic.items()}
         chain.on_commit.append(self._announce)
-        self.replica = Replica(home, chain, journal, peers, mesh.send)
+        self.replica = Replica(home, chain, journal, peers, mesh)
         self._fetcher = Fetcher(chain, self.replica, peers, mesh.send, limits.max_wait_seconds)
         self._server = BlockServer(chain.store, mesh, limits.catch_up_bytes_per_second)
-        self._handover = Handover(chain, self.replica, peers, mesh.send)
+        self._handover = Handover(chain, self.replica, peers, mesh)
 
     async def run(self, incoming: trio.SocketListener) -> None:
         async with trio.open_nursery() as nursery:

@@ -7,7 +7,7 @@ a turn of the event loop. A node keeps voting in a height until it holds that he
 import logging
 import time
 from collections import Counter
-from collections.abc import Callable
+from typing import NamedTuple
 
 import trio
 
@@ -24,12 +24,15 @@ from bbext_node.consensus.joining import Joining
 from bbext_node.consensus.outbox import HEIGHTS_AHEAD, Outbox
 from bbext_node.consensus.patience import Patience
 from bbext_node.home import NodeHome
+from bbext_node.links.framing import SMALL_FRAME_BYTES
+from bbext_node.links.mesh import Mesh
 from bbext_node.peers import Peers
 from bbext_node.wakeup import Wakeup
 from bbext_storage.journal import Journal
 
 # After a pause of this process, what peers sent in the meantime is read before a timer fires.
 _RECHECK_SECONDS = 0.01
+_CONGESTION_POLL_SECONDS = 0.1
 
 logger = logging.getLogger(__name__)
 
@@ -39,6 +42,12 @@ def peer_budget(genesis: Genesis) -> int:
     return 4 * genesis.max_proposal_bytes + 16 * MIB
 
 
+class _Batch(NamedTuple):
+    height: int
+    oldest: bytes
+    size: int
+
+
 class Replica:
     def __init__(
         self,
@@ -46,18 +55,19 @@ class Replica:
         chain: Chain,
         journal: Journal,
         peers: Peers,
-        send: Callable[[int, bytes], None],
+        mesh: Mesh,
     ) -> None:
         self._home = home
         self._chain = chain
         self._journal = journal
         self._peers = peers
+        self._mesh = mesh
         self._committee = home.genesis.committee
         self._budget = peer_budget(home.genesis)
         self.proposal_bytes = min(
             home.config.limits.proposal_bytes, home.genesis.max_proposal_bytes
         )
-        self._outbox = Outbox(send)
+        self._outbox = Outbox(mesh.send)
         max_wait = home.config.limits.max_wait_seconds
         self._patience = Patience(peers, max_wait)
         self._joining = Joining(self._committee, journal.height, max_wait)
@@ -65,6 +75,7 @@ class Replica:
         self._dirty = True
 
         self._height: Height | None = None
+        self._last_batch: _Batch | None = None
         self._synced_frames = 0
         self._overdue: set[Timer] = set()
         self._block: Executed | None = None
@@ -82,6 +93,22 @@ class Replica:
     @property
     def voting(self) -> bool:
         return self._height is not None
+
+    @property
+    def congested(self) -> bool:
+        """Whether a proposal has lost, and most of it is still on its way to too many peers.
+
+        Proposing it again at every height would fill a slow uplink with copies, and its handover
+        would never get through.
+        """
+        last = self._last_batch
+        if not last or last.height > self._chain.tip.height:
+            return False
+        if last.oldest != self._chain.mempool.oldest:
+            return False
+        backlog = max(last.size // 2, SMALL_FRAME_BYTES)
+        slow = sum(self._mesh.queued(peer) > backlog for peer in self._peers)
+        return slow >= self._committee.one_honest
 
     def wake(self) -> None:
         self._dirty = True
@@ -130,8 +157,8 @@ class Replica:
                 deadline = self._joining.deadline
                 self._flush()
                 continue
-            self._propose(height)
-            deadline = self._fire_timers(height)
+            deadlines = [*self._propose(height), *self._fire_timers(height)]
+            deadline = min(deadlines, default=None)
             self._flush()
             if height.decision is not None and self._block is None:
                 await self._sign(height, height.decision)
@@ -174,16 +201,25 @@ class Replica:
         self._outbox.open(number, self._height.outbox if self._height else [])
         self.wake()
 
-    def _propose(self, height: Height) -> None:
-        if height.proposed or height.decision or not (height.wanted or len(self._chain.mempool)):
-            return
+    def _propose(self, height: Height) -> list[float]:
+        """Propose if it is time to, or return when to look again."""
+        mempool = self._chain.mempool
+        if height.proposed or height.decision or not (height.wanted or len(mempool)):
+            return []
         ahead = sum(peer.has_reached(height.number) for peer in self._peers.values())
-        if ahead < self._committee.one_honest:
-            self._patience.note_activity()
-            batch = self._chain.mempool.batch(self.proposal_bytes)
-            height.propose(Proposal(time.time_ns() // 1000, batch))
+        if ahead >= self._committee.one_honest:
+            return []
+        batch = b""
+        if (oldest := mempool.oldest) and not self.congested:
+            batch = mempool.batch(self.proposal_bytes)
+            self._last_batch = _Batch(height.number, oldest, len(batch))
+        elif not height.wanted:
+            return [trio.current_time() + _CONGESTION_POLL_SECONDS]
+        self._patience.note_activity()
+        height.propose(Proposal(time.time_ns() // 1000, batch))
+        return []
 
-    def _fire_timers(self, height: Height) -> float | None:
+    def _fire_timers(self, height: Height) -> list[float]:
         """Fire what is due, and return when to look again."""
         deadlines = []
         for timer in list(height.timers):
@@ -202,7 +238,7 @@ class Replica:
                 self._patience.note_fired(timer, waited=deadline is not None)
                 height.fire(timer)
                 self._dirty = True
-        return min(deadlines, default=None)
+        return deadlines
 
     def _flush(self) -> None:
         # Nothing leaves until the events that led to it are on disk. A node that restarts then
