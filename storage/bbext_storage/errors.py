@@ -1,4 +1,4 @@
-"""The one error that storage raises."""
+"""The errors that storage raises."""
 
 import errno
 from collections.abc import Iterator
@@ -12,12 +12,16 @@ class StorageError(Exception):
     """The disk is full, failing or damaged. A node must stop rather than go on without it."""
 
 
+class Damaged(StorageError):
+    """What is stored is not what was written."""
+
+
 def disk_full(path: Path) -> StorageError:
     return StorageError(f"the disk is full: cannot write {path}; free space and start again")
 
 
-def damaged(path: Path, detail: object) -> StorageError:
-    return StorageError(f"{path} is damaged ({detail}); {RESTORE}")
+def damaged(path: Path, detail: object) -> Damaged:
+    return Damaged(f"{path} is damaged ({detail}); {RESTORE}")
 
 
 @contextmanager
