@@ -202,7 +202,16 @@ def _party(kind: Callable[[Context, Plot], Tamperer]) -> Adversary:
     return lambda context, plot: Party(kind(context, plot))
 
 
-_GENERIC = ("silent", "crash", "equivocator", "twins", "vote-flipper", "garbage", "replay")
+_GENERIC = (
+    "silent",
+    "crash",
+    "omitter",
+    "equivocator",
+    "twins",
+    "vote-flipper",
+    "garbage",
+    "replay",
+)
 
 ADVERSARIES: dict[str, Adversary] = {
     **{name: adversaries.ADVERSARIES[name] for name in _GENERIC},
