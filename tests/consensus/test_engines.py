@@ -9,6 +9,7 @@ from bbext_chain import Committee, Decision, Fault, Machine, Proposal, Wait, Wan
 from bbext_chain.consensus.leader import BROADCAST, Clock, Pass, Stamped
 from bbext_chain.core.rounds import Rounds
 from bbext_chain.extension.async_rb import COMMITMENT, Value
+from bbext_chain.oracles.binary import Decided
 from bbext_chain.oracles.bracha import Initial
 from bbext_chain.registry import load_engine
 from bbext_chain.sim.network import contexts
@@ -86,6 +87,15 @@ def test_acs_grace_saves_a_slow_proposal_and_order_rotates():
     deliver_while(network, lambda packet: packet.source != 3)
     assert {timer[:2] for _, timer in network.timers} >= {(Wait.GRACE, 3)}
     assert [node for node, _ in decided(network).payloads] == [2, 3, 0, 1]
+
+
+def test_acs_votes_against_nobody_until_a_quorum_is_in():
+    network = height_of("acs", absent=[1, 2, 3])
+    for node in (1, 2, 3):
+        assert not network.timers
+        for source in (1, 2):
+            forge(network, source, [0], Decided(True), (2 * node + 1,))
+    assert [timer[:2] for _, timer in network.timers] == [(Wait.GRACE, 0)]
 
 
 def test_acs_chooses_a_quorum_whenever_timers_fire():

@@ -1,6 +1,8 @@
+import weakref
+
 import pytest
 
-from bbext_chain import ByzantineAgreement, make_suite
+from bbext_chain import ByzantineAgreement, Committee, make_suite
 from bbext_chain.extension.async_ba import REPAIR
 from tests.sim.harness import deliver_while, network_of, path_of, tag_of
 
@@ -54,3 +56,12 @@ def test_shards_go_only_to_a_party_that_lacks_the_value(letters, targets):
     deliver_while(network, note)
     assert served == targets
     assert result(network) == b"a" * 500
+
+
+def test_input_is_not_kept_after_an_output_of_none():
+    network, encoded = agreement("abc"), make_suite().encode(Committee.of(4), b"d")
+    network.input(3, encoded)
+    kept = weakref.ref(encoded)
+    del encoded
+    assert result(network) is None
+    assert kept() is None
