@@ -20,7 +20,7 @@ def test_the_curl_examples_work(api, tmp_path):
     options["env"]["BBEXT_HOME"] = str(api.cluster.home)
     written = subprocess.check_output(documented_curl("tx.bin", api), timeout=PATIENCE, **options)
     assert written.endswith(b"hello")
-    assert json.loads(written.removesuffix(b"hello"))["code"] == "ok"
+    assert json.loads(written.splitlines()[-1].removesuffix(b"hello"))["code"] == "ok"
 
     follow = documented_curl("stream", api)
     with subprocess.Popen(follow, stdout=subprocess.PIPE, **options) as curl:

@@ -185,7 +185,9 @@ def test_a_trickled_body_times_out(impatient):
 
 
 def test_a_client_that_never_reads_is_dropped(impatient):
-    impatient.put("big", bytes(8 * MIB))
+    tx = impatient.author.put("big", bytes(8 * MIB))
+    # On a loaded machine, this node may time out an honest upload too.
+    wait_until(lambda: impatient.submit(tx).status_code == 200)
     with impatient.connect(head("GET /v1/value?key=big")) as client:
         assert client.recv(12) == b"HTTP/1.1 200"
         impatient.wait_for_metric("api_reply_bytes", 0)

@@ -5,7 +5,7 @@ nothing queues up behind a slow application or a slow client, and a refusal goes
 body has come in. There is no HTTP/2 and no upgrade: a connection is one request at a time.
 
 An ASGI server would do, but for these bounds. Hypercorn, the one for trio, has no limit on
-connections, and its reader blocks on a body that the application has refused.
+connections, upgrades them to HTTP/2, and breaks one whose body is refused while it still comes.
 """
 
 from contextlib import suppress
