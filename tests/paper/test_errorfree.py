@@ -13,7 +13,12 @@ from bbext_chain.core.party import Effects, Party
 from bbext_chain.core.step import NOTHING, Fault
 from bbext_chain.crypto.bitmap import pack
 from bbext_chain.extension.errorfree import Core, Extraction, Majority, Pair
-from bbext_chain.extension.errorfree_async_ba import SHARDS, VECTORS, ErrorFreeAsyncAgreement
+from bbext_chain.extension.errorfree_async_ba import (
+    SHARDS,
+    VECTORS,
+    ErrorFreeAsyncAgreement,
+    Subset,
+)
 from bbext_chain.extension.errorfree_async_rb import ErrorFreeReliableBroadcast, Ok
 from bbext_chain.extension.errorfree_sync import ErrorFreeAgreement, ErrorFreeBroadcast, Vector
 from bbext_chain.extension.inbox import Value
@@ -162,6 +167,16 @@ def test_async_ba_decodes_only_what_t_plus_1_equal_vectors_name():
         )
         assert not machine.on_output(VECTORS, dict(enumerate(pack(4, v) for v in vectors))).outputs
         assert machine.on_output(SHARDS, chosen).outputs == (output,)
+
+
+def test_a_common_subset_waits_for_a_quorum_of_inputs(seed):
+    own = contexts(Committee(4, 1), b"subset")
+    network = Network({c.me: Party(Subset(c, BrachaBroadcast, MmrAgreement)) for c in own}, seed)
+    for party in range(3):
+        assert not any(network.outputs.values())
+        network.input(party, b"%d" % party)
+        network.run()
+    assert list(network.outputs.values()) == [[{0: b"0", 1: b"1", 2: b"2"}]] * 4
 
 
 def test_async_ba_also_runs_on_a_common_coin(seed):

@@ -59,6 +59,11 @@ def test_star_matches_brute_force_on_random_graphs(seed):
     assert 50 < with_clique < 550
 
 
+def test_a_party_in_conflict_with_both_ends_of_a_pair_is_left_out_of_the_centre():
+    edges = [pair for pair in combinations(range(7), 2) if max(pair) > 2]
+    assert find_star(Committee.of(7), graph_of(7, edges)) == ({3, 4, 5, 6}, set(range(7)))
+
+
 def test_the_matching_depends_on_the_graph_alone(seed):
     random = Random(seed)
     edges = random.sample(list(combinations(range(40), 2)), 700)

@@ -3,7 +3,7 @@ from random import Random
 
 import pytest
 
-from bbext_chain.core.step import Fault
+from bbext_chain.core.step import Fault, Timer, Wait
 from bbext_chain.oracles.dolev_strong import (
     INPUT,
     RELAY,
@@ -131,3 +131,14 @@ def test_phase_king_names_each_bad_vote():
         (1, Fault.NOT_THE_SENDER),
         (1, Fault.REPEATED),
     ]
+
+
+def test_phase_king_proposes_on_a_quorum_and_adopts_on_t_plus_1():
+    king = PhaseKing(context(6, 1, 0))
+    king.input(False)
+    for peer in range(1, 5):
+        king.on_message(peer, Vote(0, True))
+    assert not king.on_timer(Timer(Wait.ROUND)).sends
+    king.on_message(1, Vote(1, True))
+    [send] = king.on_timer(Timer(Wait.ROUND)).sends
+    assert send.message == Vote(2, False)
