@@ -94,9 +94,10 @@ class Unfixed(GaneshPatraAgreement):
         helpers = self.helpers(self.inbox[Unhappy].keys() & partners.keys(), partners)
         yield self.request(value, helpers)
         yield Wait.ROUND
+        piece = cache(self.piece)
         for peer, request in self.inbox[Request].items():
             if value is not None and peer in partners and request.data_shards <= self.committee.n:
-                yield Step.send([peer], self.piece(value, request.data_shards))
+                yield Step.send([peer], piece(value, request.data_shards))
         yield Wait.ROUND
         return self.decode(helpers) if value is None else value
 
