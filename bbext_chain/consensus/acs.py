@@ -29,7 +29,9 @@ class CommonSubset(Machine[Proposal, Output]):
     def __init__(self, context: Context, suite: Suite, height: int) -> None:
         super().__init__(context)
         for node in self.committee.members:
-            self.children[2 * node] = ReliableBroadcast(context.child(2 * node), suite, node)
+            self.children[2 * node] = ReliableBroadcast(
+                context.child(2 * node), suite, node, inline=True
+            )
             self.children[2 * node + 1] = suite.agreement(context.child(2 * node + 1))
         self._height = height
         self._delivered: dict[PartyId, bytes] = {}

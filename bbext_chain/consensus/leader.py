@@ -11,7 +11,6 @@ quorum of these clocks, so the leader cannot set the block's time. A leader with
 passes, until every node has had a turn.
 """
 
-from collections.abc import Callable
 from typing import Annotated, Any
 
 import msgspec
@@ -48,23 +47,45 @@ class Stamped(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
     payload: bytes
 
 
+class Clocks:
+    """The signed clocks of one height."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self.verified: dict[PartyId, Clock] = {}
+
+    def is_signed(self, node: PartyId, clock: Clock) -> bool:
+        return self.verified.get(node) == clock or self._context.keys.verify(
+            node, self._context.name, _clock_statement(clock.time), clock.signature
+        )
+
+    def read(self, leader: PartyId, proposal: bytes) -> Decision | None:
+        """What a proposal decides, or None if it lacks a quorum of clocks."""
+        try:
+            stamped = msgspec.msgpack.decode(proposal, type=Stamped)
+        except UNDECODABLE:
+            return None
+        clocks = stamped.clocks
+        if len(clocks) < self._context.committee.quorum:
+            return None
+        if not all(map(self.is_signed, clocks, clocks.values())):
+            return None
+        time = agreed_time(clock.time for clock in clocks.values())
+        return Decision(time, ((leader, stamped.payload),))
+
+
 class LeaderRound(Machine[None, Decision | None]):
     """Outputs None if the round is lost. In its agreement, the empty value is "nothing came"."""
 
     messages = (Pass,)
 
     def __init__(
-        self,
-        context: Context,
-        suite: Suite,
-        leader: PartyId,
-        attempt: int,
-        read: Callable[[PartyId, bytes], Decision | None],
+        self, context: Context, suite: Suite, leader: PartyId, attempt: int, clocks: Clocks
     ) -> None:
         super().__init__(context)
         self.leader = leader
         self._attempt = attempt
-        self._read = read
+        self._clocks = clocks
         self.children[BROADCAST] = ReliableBroadcast(context.child(BROADCAST), suite, leader)
         self.children[AGREEMENT] = ByzantineAgreement(context.child(AGREEMENT), suite)
         self._passed = self._voted = False
@@ -89,7 +110,7 @@ class LeaderRound(Machine[None, Decision | None]):
         return self._vote(b"")
 
     def on_output(self, key: int, output: bytes | None) -> Step[Decision | None]:
-        decision = self._read(self.leader, output) if output else None
+        decision = self._clocks.read(self.leader, output) if output else None
         if key == AGREEMENT:
             if decision is None:
                 self.retire(BROADCAST)
@@ -118,14 +139,14 @@ class RotatingLeader(Rounds[Proposal, Output]):
         self._height = height
         self._payload: bytes | None = None
         self._heard: set[PartyId] = set()
-        self._clocks: dict[PartyId, Clock] = {}
+        self._clocks = Clocks(context)
         self._results: dict[int, Decision | None] = {}
         self._entered = self._led = -1
         self._awake = False
 
     def make_round(self, number: int) -> LeaderRound:
         leader = (self._height + number) % self.committee.n
-        return LeaderRound(self.context.child(number), self._suite, leader, number, self._open)
+        return LeaderRound(self.context.child(number), self._suite, leader, number, self._clocks)
 
     def input(self, value: Proposal) -> Step[Output]:
         self._awake = True
@@ -139,9 +160,9 @@ class RotatingLeader(Rounds[Proposal, Output]):
         if peer in self._heard:
             return Step.fault(peer, Fault.REPEATED)
         self._heard.add(peer)
-        if not self._is_signed(peer, message):
+        if not self._clocks.is_signed(peer, message):
             return Step.fault(peer, Fault.BAD_SIGNATURE)
-        self._clocks[peer] = message
+        self._clocks.verified[peer] = message
         if not self._awake:
             self._awake = True
             return Step.output(Wanted())
@@ -163,7 +184,7 @@ class RotatingLeader(Rounds[Proposal, Output]):
         A round can end before this node votes in it, and others may still need that vote. Timers
         wait for a quorum of clocks, since no leader can propose before that.
         """
-        if self._payload is None or len(self._clocks) < self.committee.quorum:
+        if self._payload is None or len(self._clocks.verified) < self.committee.quorum:
             return NOTHING
         step = NOTHING
         while self._entered < self.round:
@@ -174,27 +195,9 @@ class RotatingLeader(Rounds[Proposal, Output]):
         if current.leader == self.me and self._led < number:
             self._led = number
             passing = not self._payload and number < self.committee.n
-            stamped = msgspec.msgpack.encode(Stamped(self._clocks, self._payload))
+            stamped = msgspec.msgpack.encode(Stamped(self._clocks.verified, self._payload))
             step += self.absorb(number, current.lead(None if passing else stamped))
         return step
-
-    def _open(self, leader: PartyId, proposal: bytes) -> Decision | None:
-        try:
-            stamped = msgspec.msgpack.decode(proposal, type=Stamped)
-        except UNDECODABLE:
-            return None
-        clocks = stamped.clocks
-        if len(clocks) < self.committee.quorum or not all(
-            map(self._is_signed, clocks, clocks.values())
-        ):
-            return None
-        time = agreed_time(clock.time for clock in clocks.values())
-        return Decision(time, ((leader, stamped.payload),))
-
-    def _is_signed(self, node: PartyId, clock: Clock) -> bool:
-        return self._clocks.get(node) == clock or self.context.keys.verify(
-            node, self.context.name, _clock_statement(clock.time), clock.signature
-        )
 
 
 def _clock_statement(time: int) -> bytes:

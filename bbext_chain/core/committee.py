@@ -1,6 +1,7 @@
 """Who takes part in a protocol instance, and the thresholds that follow."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cache
 from typing import Self
 
 from bbext_chain.coding.erasure import MAX_SHARDS
@@ -76,8 +77,13 @@ class Context:
 
     @property
     def others(self) -> tuple[PartyId, ...]:
-        return tuple(party for party in self.committee.members if party != self.me)
+        return _others(self.committee.n, self.me)
 
     def child(self, key: int) -> Self:
         """The context of the sub-protocol under `key`."""
-        return replace(self, name=self.name + key.to_bytes(4))
+        return type(self)(self.committee, self.me, self.name + key.to_bytes(4), self.keyring)
+
+
+@cache
+def _others(n: int, me: PartyId) -> tuple[PartyId, ...]:
+    return tuple(party for party in range(n) if party != me)

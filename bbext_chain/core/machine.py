@@ -57,12 +57,12 @@ class Machine(ABC, Generic[In, Out]):
         """Turn a step of the child under `key` into a step of this protocol."""
         if step is NOTHING:
             return step
-        lifted: Step[Out] = Step(
-            tuple([Send(to, message, (key, *path)) for to, message, path in step.sends]),
-            tuple([timer._replace(path=(key, *timer.path)) for timer in step.timers]),
-            (),
-            step.faults,
-        )
+        sends, timers = step.sends, step.timers
+        if sends:
+            sends = tuple([Send(to, message, (key, *path)) for to, message, path in sends])
+        if timers:
+            timers = tuple([timer._replace(path=(key, *timer.path)) for timer in timers])
+        lifted: Step[Out] = Step(sends, timers, (), step.faults)
         for output in step.outputs:
             lifted += self.on_output(key, output)
         return lifted

@@ -20,13 +20,19 @@ from bbext_chain.extension.suite import Mode, Suite
 
 COMMITMENT, REPAIR = 0, 1
 
+_COMMITMENT_BYTES = 32
+
 
 class Value(Message, tag=0):
     value: bytes
 
 
 class ReliableBroadcast(Machine[bytes, bytes]):
-    """Only the sender has an input. Sender n is an outsider, who sends once and outputs nothing."""
+    """Only the sender has an input. Sender n is an outsider, who sends once and outputs nothing.
+
+    With `inline`, a value shorter than a commitment goes through the oracle in its place, and
+    nobody says HAVE.
+    """
 
     messages = (Value,)
     from_outsider = (Value,)
@@ -38,6 +44,7 @@ class ReliableBroadcast(Machine[bytes, bytes]):
         sender: PartyId,
         *,
         attest: Callable[[bytes], bytes] | None = None,
+        inline: bool = False,
     ) -> None:
         super().__init__(context)
         self.committee.require_faults_below(3)
@@ -45,6 +52,7 @@ class ReliableBroadcast(Machine[bytes, bytes]):
             raise ValueError(f"the sender must be from 0 to {self.committee.n}, not {sender}")
         self._suite = suite
         self._sender = sender
+        self._inline_below = _COMMITMENT_BYTES if inline else 0
         self._got_value = False
         self._oracle = self.children[COMMITMENT] = suite.broadcast(
             context.child(COMMITMENT), sender
@@ -54,6 +62,8 @@ class ReliableBroadcast(Machine[bytes, bytes]):
     def input(self, value: bytes) -> Step[bytes]:
         if self.me != self._sender:
             raise ValueError(f"party {self.me} cannot input: the sender is {self._sender}")
+        if len(value) < self._inline_below:
+            return self.absorb(COMMITMENT, self._oracle.input(value))
         encoded = self._suite.encode(self.committee, value)
         if self._suite.mode is Mode.SHARDS:
             step = self.absorb(REPAIR, self._repair.scatter(encoded))
@@ -78,6 +88,8 @@ class ReliableBroadcast(Machine[bytes, bytes]):
     def on_output(self, key: int, output: bytes | Encoded) -> Step[bytes]:
         if isinstance(output, Encoded):
             return Step.output(output.value)
+        if len(output) < self._inline_below:
+            return Step.output(output)
         return self.absorb(REPAIR, self._repair.input(output))
 
     @property

@@ -23,7 +23,7 @@ def encode_writes(writes: Iterable[tuple[str, bytes]]) -> bytes:
     return msgspec.msgpack.encode(list(writes))
 
 
-def decode_writes(payload: bytes) -> list[tuple[str, bytes]]:
+def decode_writes(payload: bytes | memoryview) -> list[tuple[str, bytes]]:
     try:
         return _writes.decode(payload)
     except UNDECODABLE:
@@ -35,13 +35,13 @@ def decode_writes(payload: bytes) -> list[tuple[str, bytes]]:
 
 class KeyValueStore(Application):
     def check(self, transaction: Transaction) -> None:
-        writes = decode_writes(transaction.payload)
+        writes = decode_writes(transaction.payload_view)
         limit = self.genesis.max_value_bytes
         if len(transaction.raw) > limit and (size := sum(len(v) for _, v in writes)) > limit:
             raise Rejected("too-large", f"the value is too large: {size} bytes, of at most {limit}")
 
     def finalize_block(self, block: BlockInput, state: State) -> Iterator[Outcome]:
-        return (Outcome(decode_writes(tx.payload)) for tx in block.transactions)
+        return (Outcome(decode_writes(tx.payload_view)) for tx in block.transactions)
 
     def query(self, path: str, state: State) -> bytes:
         value = state.get(path)

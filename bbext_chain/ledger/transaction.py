@@ -73,6 +73,11 @@ class Transaction:
         return self.raw[_PAYLOAD:_SIGNATURE]
 
     @property
+    def payload_view(self) -> memoryview:
+        """The payload, without copying it."""
+        return memoryview(self.raw)[_PAYLOAD:_SIGNATURE]
+
+    @property
     def signature(self) -> bytes:
         return self.raw[_SIGNATURE:]
 

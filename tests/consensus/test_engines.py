@@ -1,5 +1,6 @@
 import gc
 import tracemalloc
+import weakref
 from random import Random
 
 import msgspec
@@ -7,6 +8,7 @@ import pytest
 
 from bbext_chain import Committee, Decision, Fault, Machine, Proposal, Wait, Wanted, make_suite
 from bbext_chain.consensus.leader import BROADCAST, Clock, Pass, Stamped
+from bbext_chain.core import wire
 from bbext_chain.core.rounds import Rounds
 from bbext_chain.extension.async_rb import COMMITMENT, Value
 from bbext_chain.oracles.binary import Decided
@@ -36,7 +38,7 @@ def height_of(engine, n=4, height=0, **options):
 
 def propose(network, nodes):
     for node in nodes:
-        network.input(node, Proposal(100 + node, b"from %d" % node))
+        network.input(node, Proposal(100 + node, b"from %d" % node * 8))
 
 
 def decisions(network, node):
@@ -118,7 +120,9 @@ def test_leader_with_nothing_passes_without_a_timeout():
     network = height_of("leader")
     propose(network, [2])
     deliver_while(network, lambda packet: True)
-    assert [decisions(network, node)[0].payloads for node in range(4)] == [((2, b"from 2"),)] * 4
+    assert [decisions(network, node)[0].payloads for node in range(4)] == [
+        ((2, b"from 2" * 8),)
+    ] * 4
 
 
 def test_only_the_leader_passes():
@@ -151,7 +155,7 @@ def test_leaders_proposal_needs_a_quorum_of_signed_clocks(proposal, valid):
     forge(network, 0, [1, 2, 3], Value(value), (0, BROADCAST))
     forge(network, 0, [1, 2, 3], Initial(commitment), (0, BROADCAST, COMMITMENT))
     propose(network, [1, 2, 3])
-    assert decided(network).payloads == (((0, b"from 0") if valid else (1, b"from 1")),)
+    assert decided(network).payloads == (((0, b"from 0") if valid else (1, b"from 1" * 8)),)
     assert blamed(network) == (set() if valid else {(0, Fault.BAD_PROPOSAL)})
 
 
@@ -223,3 +227,28 @@ def test_without_retiring_they_would(monkeypatch):
     monkeypatch.setattr(Machine, "retire", lambda self, key: None)
     with pytest.raises(AssertionError):
         test_lost_leader_rounds_keep_no_proposal()
+
+
+@both
+def test_an_engine_is_freed_without_the_garbage_collector(engine):
+    network = height_of(engine)
+    propose(network, [0])
+    decided(network)
+    gc.disable()
+    try:
+        machine = weakref.ref(network.actors.pop(0).machine)
+        assert machine() is None
+    finally:
+        gc.enable()
+
+
+def test_a_tiny_proposal_travels_inside_the_short_broadcast():
+    network = height_of("acs")
+    for node in range(4):
+        network.input(node, Proposal(100, b"from %d" % node))
+    paths = set()
+    while network.packets:
+        paths.add(wire.split(network.packets[0].data)[0])
+        network.deliver(0)
+    assert decided(network).payloads == tuple((node, b"from %d" % node) for node in range(4))
+    assert {path for path in paths if path[0] == 0} == {(0, COMMITMENT)}
