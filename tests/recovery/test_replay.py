@@ -1,0 +1,60 @@
+"""Crash and replay at every journal position of a height, with no sockets and no clock."""
+
+import pytest
+
+from bbext_node import frames
+from bbext_node.consensus.height import FAULTS_BEFORE_MUTING
+from bbext_node.errors import NodeError
+from bbext_node.home import NodeHome
+from tests.harness import make_chain
+from tests.recovery.one_height import NODES, Run
+
+VICTIM = 2
+
+
+def state(height):
+    return list(height.outbox), list(height.timers), height.proposed, height.wanted, height.decision
+
+
+@pytest.fixture
+def homes(tmp_path, engine):
+    make_chain(tmp_path, engine=engine, accumulator="merkle")
+    return [NodeHome.load(tmp_path / f"node{node}") for node in NODES]
+
+
+@pytest.mark.parametrize("crashed", [(VICTIM,), NODES], ids=["one", "all"])
+def test_crash_and_replay_at_every_journal_position(homes, crashed):
+    whole = Run(homes, seed=3)
+    whole.run_until(whole.decided)
+    positions = range(len(whole.tapes[VICTIM].events) + 1)
+    assert len(positions) > 40
+    assert {event[0] for event in whole.tapes[VICTIM].events} == {0, 1, 2}
+    for position in positions:
+        run = Run(homes, seed=3)
+        run.run_until(lambda: len(run.tapes[VICTIM].events) == position)  # noqa: B023
+        for node in crashed:
+            before = state(run.heights[node])
+            run.restart(node)
+            assert state(run.heights[node]) == before, position
+        run.random.seed(position)
+        run.run_until(run.decided)
+        assert len({height.decision for height in run.heights}) == 1, position
+        assert not run.faults, position
+
+
+@pytest.mark.parametrize("event", [b"", b"\0", b"\1\0", b"\2\x94\xa5grace\1\0\x90", b"\7junk"])
+def test_a_journal_that_does_not_replay_is_a_clear_error(homes, event):
+    run = Run(homes, seed=0)
+    run.tapes[0].events.append(event)
+    with pytest.raises(NodeError, match=r"journal of height 1 is damaged.*remove data/journal"):
+        run.open(0)
+
+
+def test_a_faulty_peer_cannot_fill_the_journal(homes):
+    run = Run(homes, seed=0)
+    height = run.open(0, budget=10_000)
+    for serial in range(100):
+        height.receive(1, frames.Packet(1, serial, memoryview(b"junk")))
+        height.receive(2, frames.Packet(1, serial, memoryview(bytes(10_000))))
+    assert len(run.tapes[0].events) == FAULTS_BEFORE_MUTING
+    assert set(run.faults) == {(1, "malformed"), (2, "flood")}
