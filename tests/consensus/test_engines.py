@@ -129,7 +129,7 @@ def test_only_the_leader_passes():
     network = height_of("leader", absent=[3])
     forge(network, 3, range(3), Pass(), (0,))
     propose(network, range(3))
-    assert decided(network).payloads == ((0, b"from 0"),)
+    assert decided(network).payloads == ((0, b"from 0" * 8),)
     assert blamed(network) == {(3, Fault.NOT_THE_SENDER)}
 
 
