@@ -90,7 +90,7 @@ def run_chaos(
     with trial.cluster:
         try:
             promises = trio.run(trial.run, faults, say)
-        except* NodeError as group:
+        except* (NodeError, KeyboardInterrupt) as group:
             cause: BaseException = group
             while isinstance(cause, BaseExceptionGroup):
                 cause = cause.exceptions[0]
