@@ -116,6 +116,9 @@ def _table_rows(lines: Lines, key_field: str, keep_case: bool) -> Iterator[tuple
     header = _find_header(lines, key_field)
     rows = _cells(lines, header)
     _, titles = next(rows)
+    if not any(_same_name(title, key_field) for title in titles):
+        cause = f"a space or a quote hides the column {key_field!r}; remove it"
+        raise BadLine(header.line, cause)
     names = [_tidy(title) if keep_case else _tidy(title).lower() for title in titles]
     while not names[-1]:
         names.pop()
