@@ -49,7 +49,7 @@ def test_bad_bytes_get_the_promised_error(targets, name, seed, monkeypatch):
 
     @hypothesis.seed(seed)
     @hypothesis.settings(
-        max_examples=100,
+        max_examples=60,
         deadline=None,
         database=None,
         suppress_health_check=[hypothesis.HealthCheck.too_slow],

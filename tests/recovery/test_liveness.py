@@ -52,16 +52,9 @@ async def test_an_idle_chain_sends_nothing_writes_nothing_and_rarely_wakes(net, 
     assert steps.count <= 4 * 100 + 10
 
 
-async def test_the_transactions_of_a_node_whose_proposals_always_lose_commit(net, autojump_clock):
-    net.filters[3] = lambda _, frame: [] if isinstance(frame, frames.Packet) else [frame]
-    load = net.load(0, pause=0.3)
-    await net.commit(3)
-    load.cancel()
-    assert net.frames(frames.Handover, source=3)
-    await net.settle()
-
-
-async def test_handover_moves_on_from_a_helper_that_does_not_help(net, autojump_clock):
+async def test_proposals_that_always_lose_commit_by_handover_past_a_deaf_helper(
+    net, autojump_clock
+):
     net.filters[3] = lambda target, frame: (
         []
         if isinstance(frame, frames.Packet) or (target == 0 and isinstance(frame, frames.Handover))
@@ -71,6 +64,7 @@ async def test_handover_moves_on_from_a_helper_that_does_not_help(net, autojump_
     await net.commit(3)
     load.cancel()
     assert net.frames(frames.Handover, target=1)
+    await net.settle()
 
 
 async def test_a_slow_uplink_is_waited_for_while_its_proposal_flows(net, autojump_clock):
