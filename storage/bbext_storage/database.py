@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import sqlalchemy as sa
 from sqlalchemy.dialects import sqlite
 
 from bbext_storage import schema
+from bbext_storage.chores import Chores
 from bbext_storage.errors import StorageError, damaged, disk_full
 
 PRAGMAS = (
@@ -22,11 +23,16 @@ PRAGMAS = (
     "journal_size_limit = 67108864",
 )
 
+_CHECKPOINT_PAGES = 1000
+
 
 class Database:
     def __init__(self, path: Path, *, read_only: bool = False) -> None:
         self.path = path
         uri = f"{path.absolute().as_uri()}?mode={'ro' if read_only else 'rwc'}"
+        self._uri = uri
+        self._chores = Chores()
+        self._large = False
         self._engine = sa.create_engine(
             "sqlite://",
             creator=lambda: sqlite3.connect(uri, uri=True),
@@ -63,7 +69,12 @@ class Database:
                 self._connection.exec_driver_sql(_insert_sql(table, prefix), rows)
 
     @contextmanager
-    def transaction(self) -> Iterator[None]:
+    def transaction(self, *, large: bool = False) -> Iterator[None]:
+        """Durable on exit. A `large` one moves from the WAL to the main file in the background."""
+        self._chores.finish()
+        if large != self._large:
+            self._large = large
+            self.run(f"PRAGMA wal_autocheckpoint = {0 if large else _CHECKPOINT_PAGES}")
         self.run("BEGIN IMMEDIATE")
         try:
             yield
@@ -71,6 +82,8 @@ class Database:
         except BaseException:
             self._driver.rollback()
             raise
+        if large:
+            self._chores.start(self._checkpoint)
 
     def integrity_problem(self) -> str | None:
         """The first thing wrong with SQLite's own structures. Reads the whole file."""
@@ -87,6 +100,7 @@ class Database:
                 target.close()
 
     def close(self) -> None:
+        self._chores.close()
         self._connection.close()
         self._engine.dispose()
 
@@ -95,6 +109,11 @@ class Database:
         driver = self._connection.connection.driver_connection
         assert isinstance(driver, sqlite3.Connection)
         return driver
+
+    def _checkpoint(self) -> None:
+        with self._errors(), closing(sqlite3.connect(self._uri, uri=True)) as connection:
+            connection.execute("PRAGMA synchronous = FULL")
+            connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
 
     def _migrate(self, read_only: bool) -> None:
         versioned = self.run("SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'")

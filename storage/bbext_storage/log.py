@@ -11,11 +11,13 @@ bad frame anywhere else is damage.
 
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 from zlib import crc32
 
+from bbext_storage.chores import Chores
 from bbext_storage.errors import StorageError, damaged, file_errors
 from bbext_storage.folder import make_folder, sync_folder
 
@@ -48,6 +50,7 @@ class SegmentLog:
         self._pending: list[Part] = []
         self._pending_size = 0
         self._failure: StorageError | None = None
+        self._chores = Chores()
 
     def recover(self) -> Iterator[tuple[Place, bytes]]:
         """Every record that was synced, oldest first."""
@@ -102,15 +105,25 @@ class SegmentLog:
 
     def drop_before(self, segment: int | None) -> None:
         """Delete the segments before `segment`, or all. The newest on disk always stays."""
+        dropped = []
         for number in list(self._files)[:-1]:
             if segment is None or number < segment:
                 with file_errors(self._folder):
                     self._path(number).unlink()
-                    os.close(self._files.pop(number))
+                dropped.append(self._files.pop(number))
+        if dropped:
+            # It is the last close that frees a file's blocks, which is slow.
+            self._chores.start(partial(self._close_all, dropped))
 
     def close(self) -> None:
-        while self._files:
-            os.close(self._files.popitem()[1])
+        self._chores.close()
+        self._close_all(self._files.values())
+        self._files.clear()
+
+    def _close_all(self, files: Iterable[int]) -> None:
+        with file_errors(self._folder):
+            for file in files:
+                os.close(file)
 
     def _records(self, data: bytes, start: int, end: int) -> Iterator[tuple[Place, bytes]]:
         while start < end:

@@ -50,7 +50,7 @@ class Connection:
     async def _read(self, on_frame: Callable[[bytes | bytearray], None]) -> None:
         while True:
             try:
-                data = await self._link.receive()
+                data = await self._link.receive(self._unpacker.missing)
             except OSError:
                 return
             large_before = self._unpacker.large_bytes

@@ -64,7 +64,8 @@ class Unpacker:
         self._max_frame = max_frame
         self._unread = b""
         self._large = bytearray()
-        self._missing = 0
+        self.missing = 0
+        """How many bytes of the current piece are still to come."""
         self._last = False
         self.large_bytes = 0
         """How many bytes of large frames have come so far."""
@@ -73,13 +74,13 @@ class Unpacker:
         view = memoryview(self._unread + data if self._unread else data)
         at = 0
         while True:
-            if self._missing:
-                piece = view[at : at + self._missing]
+            if self.missing:
+                piece = view[at : at + self.missing]
                 self._large += piece
                 at += len(piece)
-                self._missing -= len(piece)
+                self.missing -= len(piece)
                 self.large_bytes += len(piece)
-                if self._missing:
+                if self.missing:
                     break
                 if self._last:
                     frame, self._large = self._large, bytearray()
@@ -94,7 +95,7 @@ class Unpacker:
                 at = start + size
                 yield bytes(view[start:at])
             elif kind in (_PART, _LAST_PART) and 0 < size <= self._max_frame - len(self._large):
-                at, self._missing, self._last = start, size, kind == _LAST_PART
+                at, self.missing, self._last = start, size, kind == _LAST_PART
             elif kind == _HEARTBEAT and size == 0:
                 at = start
             else:

@@ -118,8 +118,7 @@ class Mesh:
         self._handshakes.append(scope)
         try:
             with scope, contextlib.suppress(OSError):
-                # A short kernel queue keeps small frames from waiting behind large ones there.
-                tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
+                _tune(tcp)
                 certificate = await link.handshake()
                 await link.send(self._greeting)
                 if await link.receive_exactly(len(self._greeting)) == self._greeting:
@@ -152,3 +151,12 @@ class Mesh:
         if self._connections.get(peer) is connection:
             del self._connections[peer]
             listener.on_disconnect(peer, broke_framing)
+
+
+def _tune(tcp: trio.SocketStream) -> None:
+    # A short kernel queue keeps small frames from waiting behind large ones there.
+    tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, _UNSENT_BYTES)
+    # A height ends with its slowest flow. BBR paces each at its old share of the uplink after the
+    # others have finished, where CUBIC takes the room at once.
+    with contextlib.suppress(OSError):
+        tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"cubic")

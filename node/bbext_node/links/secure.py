@@ -6,6 +6,7 @@ apart, so a loop around `ssl.MemoryBIO` is enough.
 """
 
 import os
+import socket
 import ssl
 from dataclasses import dataclass
 from typing import Any, NoReturn
@@ -30,7 +31,9 @@ class SecureSocket:
     """Every failure is an `OSError`. The caller owns `tcp`, and closes it after the last call."""
 
     def __init__(self, tcp: trio.SocketStream, context: ssl.SSLContext, *, server: bool) -> None:
+        self._tcp = tcp
         self._descriptor = tcp.socket.fileno()
+        self._low_water = 1
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
         self._tls: Any = context.wrap_bio(self._incoming, self._outgoing, server_side=server)
         self._buffer = memoryview(bytearray(_RECORD_BYTES))
@@ -62,8 +65,13 @@ class SecureSocket:
                 await self._fill()
         return data
 
-    async def receive(self) -> memoryview:
-        """All that has arrived, valid until the next call."""
+    async def receive(self, promised: int) -> memoryview:
+        """All that has arrived, valid until the next call. `promised` bytes are known to follow."""
+        # A slow link delivers packet by packet, and there is nothing to read before a whole record.
+        low_water = _RECORD_BYTES if promised > 2 * _RECORD_BYTES else 1
+        if low_water != self._low_water:
+            self._low_water = low_water
+            self._tcp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, low_water)
         if len(self._buffer) < _READ_BYTES:
             # Only now, so that a stranger's handshake costs little memory.
             self._buffer = memoryview(bytearray(_READ_BYTES + 2 * _RECORD_BYTES))

@@ -177,8 +177,8 @@ def _wire_bytes(statuses: list[Any]) -> int:
 
 
 def _cpu_seconds(job: Job) -> float:
-    stats = (Path(f"/proc/{pid}/schedstat").read_text() for pid in job.pids.values())
-    return sum(int(stat.split()[0]) for stat in stats) / 1e9
+    threads = (Path(f"/proc/{pid}/task").glob("*/schedstat") for pid in job.pids.values())
+    return sum(int(stat.read_text().split()[0]) for stats in threads for stat in stats) / 1e9
 
 
 def _peak_memory(pid: int) -> int:
