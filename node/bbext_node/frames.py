@@ -8,6 +8,7 @@ from bbext_chain.core.wire import UNDECODABLE, Short
 
 REPLY_BLOCKS = 32
 REPLY_TRANSACTIONS = 8192
+MAX_STUB_BYTES = 8192
 
 Number = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 
@@ -69,7 +70,22 @@ class Handover(_Frame, tag=6):
     batch: bytes
 
 
-Frame = Hello | Committed | Packet | Vote | Fetch | Blocks | Handover
+class Preview(_Frame, tag=7):
+    """The batch that the author expects to propose next."""
+
+    number: Number
+    batch: memoryview
+
+
+class Stub(_Frame, tag=8):
+    """Stands for the `Packet` frame that is `head` followed by the batch of a preview."""
+
+    height: Number
+    preview: Number
+    head: Annotated[bytes, msgspec.Meta(max_length=MAX_STUB_BYTES)]
+
+
+Frame = Hello | Committed | Packet | Vote | Fetch | Blocks | Handover | Preview | Stub
 
 encode = msgspec.msgpack.Encoder().encode
 _decoder: msgspec.msgpack.Decoder[Frame] = msgspec.msgpack.Decoder(Frame)

@@ -5,6 +5,7 @@ Their bytes stay on disk, in the log that makes the acknowledgement true; memory
 
 from collections import OrderedDict
 from collections.abc import Iterable
+from itertools import islice
 from pathlib import Path
 
 from bbext_chain.ledger.transaction import Rejected, Transaction, batch_size, pack_batch
@@ -59,14 +60,13 @@ class Mempool:
 
     def batch(self, target: int) -> bytes:
         """The oldest transactions, up to `target` bytes but at least one."""
-        self.sync()
-        places: list[Place] = []
-        for place in self._places.values():
-            target -= batch_size(place.size)
-            if target < 0 and places:
-                break
-            places.append(place)
-        return pack_batch(map(self._log.read, places))
+        return self._read(self._fitting(target, 0) or islice(self._places.values(), 1))
+
+    def full_batch(self, target: int, skip: int) -> bytes:
+        """The batch after the first `skip` bytes of batches, if no new arrival can change it."""
+        if self.size - skip <= target:
+            return b""
+        return self._read(self._fitting(target, skip))
 
     def remove(self, ids: Iterable[bytes]) -> None:
         for transaction_id in ids:
@@ -77,3 +77,17 @@ class Mempool:
 
     def close(self) -> None:
         self._log.close()
+
+    def _fitting(self, target: int, skip: int) -> list[Place]:
+        places, end = [], -skip
+        for place in self._places.values():
+            end += batch_size(place.size)
+            if end > target:
+                break
+            if end > 0:
+                places.append(place)
+        return places
+
+    def _read(self, places: Iterable[Place]) -> bytes:
+        self.sync()
+        return pack_batch(map(self._log.read, places))

@@ -1,6 +1,7 @@
 """A validator: its parts, and the routing of peers' frames to them."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 
@@ -14,6 +15,8 @@ from bbext_node.address import Address
 from bbext_node.catchup.fetcher import Fetcher
 from bbext_node.catchup.server import REPLY_BYTES, BlockServer
 from bbext_node.chain import Chain
+from bbext_node.consensus.outbox import HEIGHTS_AHEAD
+from bbext_node.consensus.previews import PreviewReceiver
 from bbext_node.consensus.replica import Replica, peer_budget
 from bbext_node.handover import Handover
 from bbext_node.home import DATA, DATABASE, JOURNAL, MEMPOOL, TLS_KEY, NodeHome
@@ -62,6 +65,7 @@ class Node:
         self.replica = Replica(home, chain, journal, peers, mesh)
         self._fetcher = Fetcher(chain, self.replica, peers, mesh.send, limits.max_wait_seconds)
         self._server = BlockServer(chain.store, mesh, limits.catch_up_bytes_per_second)
+        self._previews: defaultdict[int, PreviewReceiver] = defaultdict(PreviewReceiver)
         self._handover = Handover(chain, self.replica, peers, mesh)
 
     async def run(self, incoming: trio.SocketListener) -> None:
@@ -81,6 +85,7 @@ class Node:
         self.mesh.send(peer, frames.encode(hello))
 
     def on_disconnect(self, peer: int, broke_framing: bool) -> None:
+        self._previews.pop(peer, None)
         if broke_framing:
             self.peers[peer].report("bad-framing")
         if self.peers[peer].height is not None:
@@ -91,6 +96,8 @@ class Node:
         match frame := frames.decode(data):
             case frames.Packet():
                 self.replica.on_packet(peer, frame)
+            case frames.Preview() | frames.Stub():
+                self._on_preview(peer, frame)
             case frames.Vote():
                 self.replica.on_vote(peer, frame)
             case frames.Committed():
@@ -105,6 +112,14 @@ class Node:
             case frames.Handover():
                 self._handover.on_handover(peer, frame)
             case _:
+                self.peers[peer].report("malformed")
+
+    def _on_preview(self, peer: int, frame: frames.Preview | frames.Stub) -> None:
+        first = self.chain.tip.height + 1
+        for whole in self._previews[peer].add(frame, range(first, first + HEIGHTS_AHEAD)):
+            if isinstance(packet := frames.decode(whole), frames.Packet):
+                self.replica.on_packet(peer, packet)
+            else:
                 self.peers[peer].report("malformed")
 
     def _on_hello(self, peer: int, hello: frames.Hello) -> None:

@@ -23,6 +23,7 @@ from bbext_node.consensus.height import Height, packet_cost
 from bbext_node.consensus.joining import Joining
 from bbext_node.consensus.outbox import HEIGHTS_AHEAD, Outbox
 from bbext_node.consensus.patience import Patience
+from bbext_node.consensus.previews import PreviewSender
 from bbext_node.home import NodeHome
 from bbext_node.links.framing import SMALL_FRAME_BYTES
 from bbext_node.links.mesh import Mesh
@@ -67,7 +68,8 @@ class Replica:
         self.proposal_bytes = min(
             home.config.limits.proposal_bytes, home.genesis.max_proposal_bytes
         )
-        self._outbox = Outbox(mesh.send)
+        self._previews = PreviewSender(chain.mempool, self.proposal_bytes, peers, mesh.send)
+        self._outbox = Outbox(self._previews.send)
         max_wait = home.config.limits.max_wait_seconds
         self._patience = Patience(peers, max_wait)
         self._joining = Joining(self._committee, journal.height, max_wait)
@@ -116,6 +118,7 @@ class Replica:
 
     def on_hello(self, peer: int, certified: int, heard_at: int) -> None:
         self._joining.add(peer, certified, heard_at)
+        self._previews.on_reconnect(peer)
         self._outbox.rewind(peer)
         self.wake()
 
@@ -160,6 +163,7 @@ class Replica:
             deadlines = [*self._propose(height), *self._fire_timers(height)]
             deadline = min(deadlines, default=None)
             self._flush()
+            self._previews.send_preview(height.number)
             if height.decision is not None and self._block is None:
                 await self._sign(height, height.decision)
             self._certify()
@@ -216,6 +220,7 @@ class Replica:
         elif not height.wanted:
             return [trio.current_time() + _CONGESTION_POLL_SECONDS]
         self._patience.note_activity()
+        self._previews.on_proposal(height.number, batch)
         height.propose(Proposal(time.time_ns() // 1000, batch))
         return []
 
