@@ -28,7 +28,7 @@ def targets() -> Rows:
 def capped() -> Rows:
     reports = {}
     for nodes in (4, 7):
-        for mode, scale in (("whole", 0.6), ("eager", 0.25)):
+        for mode, scale in (("whole", 1.0), ("eager", 0.25)):
             setup = Setup(work="large", nodes=nodes, mode=mode, link_mbit=LINK_MBIT, scale=scale)
             reports[nodes, mode] = measure(setup)
         gain = reports[nodes, "whole"].figure / reports[nodes, "eager"].figure

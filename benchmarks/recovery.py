@@ -16,7 +16,7 @@ from bbext_node.cluster import Cluster
 from bbext_node.lab.bench.driver import Api
 from bbext_node.lab.bench.run import Setup, chain_for, drive
 
-JOBS = {"large": 1000, "records": 600, "signed": 400}
+JOBS = {"large": 1000, "records": 300, "signed": 200}
 LAGGARD = 3
 
 
@@ -31,7 +31,7 @@ def height(cluster: Cluster, node: int) -> int:
 
 
 def catch_up(engine: str) -> None:
-    """The laggard misses a whole job, then fetches it. Growth is that of four nodes at full load."""
+    """The laggard misses a job, then fetches it. Growth is that of four nodes at full load."""
     for work, requests in JOBS.items():
         with chain(Setup(work=work, engine=engine, down=1)) as cluster:
             missed = drive(cluster, work, requests)
@@ -45,8 +45,8 @@ def catch_up(engine: str) -> None:
         growth = full.writes / full.seconds
         print(
             f"{work}: {missed.committed_bytes / MIB:,.0f} MiB committed with one node dead, peak "
-            f"{missed.peak_memory / 1e6:.0f} MB; catch-up {fetched:,.0f}/s, growth {growth:,.0f}/s, "
-            f"ratio {fetched / growth:.1f}",
+            f"{missed.peak_memory / 1e6:.0f} MB; catch-up {fetched:,.0f}/s, "
+            f"growth {growth:,.0f}/s, ratio {fetched / growth:.1f}",
             flush=True,
         )
 
