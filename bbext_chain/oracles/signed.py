@@ -69,7 +69,7 @@ class SignedBroadcast(Machine[bytes, bytes]):
         for signer, signature in signatures.items():
             if signer in known:
                 continue
-            if not self.context.keys.verify(
+            if signer not in self.committee.members or not self.context.keys.verify(
                 signer, self.context.name, _statement(value), signature
             ):
                 return Step.fault(peer, Fault.BAD_SIGNATURE)

@@ -1,6 +1,9 @@
+from dataclasses import replace
+from random import Random
+
 import pytest
 
-from bbext_chain import Fault
+from bbext_chain import Fault, deal
 from bbext_chain.oracles.bracha import BrachaBroadcast, Echo, Initial, Ready
 from bbext_chain.oracles.signed import Certificate, Propose, SignedBroadcast, Vote
 from tests.sim.harness import blamed, deliver_while, forge, network_of
@@ -96,3 +99,15 @@ def test_delivery_takes_t_plus_one_honest_readies():
     assert network.outputs[0] == []
     forge(network, 4, [0], Ready(b"z"))
     assert network.outputs[0] == [b"z"]
+
+
+def test_a_key_from_outside_the_committee_is_no_vote():
+    keyrings = deal(6, 1, Random(0).randbytes).keyrings
+    network = network_of(
+        4, lambda c: SignedBroadcast(replace(c, keyring=keyrings[c.me]), 0), absent=[0]
+    )
+    for party, value in ((1, b"a"), (2, b"b")):
+        votes = {p: keyrings[p].sign(b"test", b"vote" + value) for p in (0, 4, 5)}
+        forge(network, 0, [party], Certificate(value, votes))
+    assert list(network.outputs.values()) == [[]] * 3
+    assert blamed(network) == {(0, Fault.BAD_SIGNATURE)}
