@@ -52,7 +52,7 @@ class ReliableBroadcast(Machine[bytes, bytes]):
             raise ValueError(f"the sender must be from 0 to {self.committee.n}, not {sender}")
         self._suite = suite
         self._sender = sender
-        self._inline_below = _COMMITMENT_BYTES if inline else 0
+        self._inline_below = min(_COMMITMENT_BYTES, suite.max_value + 1) if inline else 0
         self._got_value = False
         self._oracle = self.children[COMMITMENT] = suite.broadcast(
             context.child(COMMITMENT), sender
