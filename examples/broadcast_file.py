@@ -21,11 +21,8 @@ from pathlib import Path
 
 import trio
 
-from bbext_chain import Committee, Context, Effects, Party, make_accumulator
-from bbext_chain.crypto.multisig import MultiSigner, PublicKey, Roster, generate_key
-from bbext_chain.extension.sync_majority import DishonestMajorityBroadcast
-from bbext_chain.extension.sync_shards import SyncSuite
-from bbext_chain.oracles.dolev_strong import DolevStrongAgreement, DolevStrongBroadcast
+from bbext_chain import Committee, Context, Effects, Party
+from bbext_chain.paper import MultiSigner, PublicKey, Roster, generate_key, sync_bb_majority
 from bbext_node.address import Address, bind
 from bbext_node.links.mesh import Mesh
 from bbext_node.links.tls import make_identity
@@ -78,14 +75,8 @@ def take_part(
 ) -> Run:
     """One party, in a process of its own."""
     signer = MultiSigner(Roster(plan.keys), me, secret)
-    suite = SyncSuite(
-        accumulator=make_accumulator("merkle"),
-        broadcast=partial(DolevStrongBroadcast, signer=signer),
-        agreement=partial(DolevStrongAgreement, signer=signer),
-        max_value=MAX_FILE,
-    )
     context = Context(COMMITTEE, me, plan.name)
-    machine = DishonestMajorityBroadcast(context, suite, plan.sender, signer)
+    machine = sync_bb_majority(context, signer, sender=plan.sender, max_value=MAX_FILE)
     party = Party(machine) if me in HONEST else FaultyParty(machine)
     mesh = Mesh(
         me=me,
