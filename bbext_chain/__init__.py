@@ -1,6 +1,7 @@
 """Byzantine broadcast and agreement on long values, and the ledger rules built on them.
 
-The names here and in `bbext_chain.sim` are supported for good. Every other module is private.
+The names here, in `bbext_chain.paper` and in `bbext_chain.sim` are supported for good. Every other
+module is private.
 """
 
 from bbext_chain.consensus.engine import Decision, Proposal, Wanted

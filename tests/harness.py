@@ -5,15 +5,12 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 
-from bbext_chain.crypto.signing import SigningKey
-from bbext_chain.ledger.documents import from_json
 from bbext_chain.ledger.genesis import Genesis
 from bbext_chain.ledger.kv import encode_writes
 from bbext_chain.ledger.transaction import NONCE_BYTES, Kind, Transaction
-from bbext_client.home import CLIENT_KEY, GENESIS, ClientKeyFile, read_document
+from bbext_client.home import CLIENT_KEY, GENESIS, read_document, read_key
 from bbext_node.cluster import Cluster, free_base_port
 from bbext_node.dealer import Plan, create_chain
 
@@ -55,8 +52,7 @@ class Author:
 
     def __init__(self, home, key=None):
         self.genesis = read_document(home / GENESIS, Genesis.parse)
-        stored = read_document(home / CLIENT_KEY, partial(from_json, kind=ClientKeyFile))
-        self.key = key or SigningKey(bytes.fromhex(stored.secret))
+        self.key = key or read_key(home / CLIENT_KEY)
 
     def sign(self, payload, kind=Kind.APPLICATION):
         nonce = os.urandom(NONCE_BYTES)

@@ -21,9 +21,9 @@ from bbext_client.answers import Block, Result, Version
 from bbext_client.checks import PAGE, Checker
 from bbext_client.errors import ClientError, Failed, Pending, Refused, Unavailable
 from bbext_client.failover import PATIENCE_SECONDS, Nodes
-from bbext_client.home import CLIENT_KEY
+from bbext_client.home import CLIENT_KEY, read_key
 from bbext_client.remote import Down, Remote, Trouble
-from bbext_client.settings import read_genesis, read_key, read_remotes
+from bbext_client.settings import read_genesis, read_remotes
 
 T = TypeVar("T")
 

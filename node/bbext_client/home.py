@@ -3,13 +3,14 @@
 import json
 import os
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
 from msgspec import Meta
 
 from bbext_chain.crypto.signing import SigningKey
-from bbext_chain.ledger.documents import Document, DocumentError, Hex32, to_json
+from bbext_chain.ledger.documents import Document, DocumentError, Hex32, from_json, to_json
 
 T = TypeVar("T")
 
@@ -53,6 +54,14 @@ def write_new(path: Path, content: bytes, *, secret: bool = False) -> None:
         file.write(content)
         file.flush()
         os.fsync(file.fileno())
+
+
+def read_key(path: Path) -> SigningKey:
+    stored = read_document(path, partial(from_json, kind=ClientKeyFile))
+    key = SigningKey(bytes.fromhex(stored.secret))
+    if key.public.hex() != stored.public:
+        raise DocumentError(f"{path}: field `public` does not match `secret`; restore the file")
+    return key
 
 
 def write_key(path: Path, key: SigningKey) -> None:

@@ -4,10 +4,9 @@ import ssl
 from functools import partial
 from pathlib import Path
 
-from bbext_chain.crypto.signing import SigningKey
-from bbext_chain.ledger.documents import DocumentError, from_json, from_toml
+from bbext_chain.ledger.documents import DocumentError, from_toml
 from bbext_chain.ledger.genesis import MIB, Genesis
-from bbext_client.home import CLIENT_CONFIG, GENESIS, ClientConfig, ClientKeyFile, read_document
+from bbext_client.home import CLIENT_CONFIG, GENESIS, ClientConfig, read_document
 from bbext_client.remote import Remote, is_local, parse_url
 
 
@@ -17,14 +16,6 @@ def read_genesis(home: Path) -> Genesis:
             f'there is no chain in {home}; pass --home, or make one with "bbext devnet"'
         )
     return read_document(home / GENESIS, Genesis.parse)
-
-
-def read_key(path: Path) -> SigningKey:
-    stored = read_document(path, partial(from_json, kind=ClientKeyFile))
-    key = SigningKey(bytes.fromhex(stored.secret))
-    if key.public.hex() != stored.public:
-        raise DocumentError(f"{path}: field `public` does not match `secret`; restore the file")
-    return key
 
 
 def read_remotes(home: Path, genesis: Genesis, node: int | str | None) -> list[Remote]:

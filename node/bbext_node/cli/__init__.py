@@ -9,7 +9,16 @@ from importlib import import_module
 
 from bbext_node.cli.app import app
 
-_COMMAND_MODULES = ("operate", "records", "proofs", "access", "submit", "simulate", "chaos", "bench")
+_COMMAND_MODULES = (
+    "operate",
+    "records",
+    "proofs",
+    "access",
+    "submit",
+    "simulate",
+    "chaos",
+    "bench",
+)
 
 for _module in _COMMAND_MODULES:
     import_module(f"{__name__}.{_module}")

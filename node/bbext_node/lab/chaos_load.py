@@ -1,8 +1,6 @@
 """Steady client load, and a record of everything that the nodes have told the clients."""
 
 from collections import defaultdict
-from functools import partial
-from pathlib import Path
 from random import Random
 from typing import Any
 
@@ -10,10 +8,9 @@ import httpx
 import trio
 
 from bbext_chain.crypto.signing import SigningKey
-from bbext_chain.ledger.documents import from_json
 from bbext_chain.ledger.kv import encode_writes
 from bbext_chain.ledger.transaction import NONCE_BYTES, Transaction, pack_batch
-from bbext_client.home import CLIENT_KEY, ClientKeyFile, read_document
+from bbext_client.home import CLIENT_KEY, read_key
 from bbext_node.cluster import Cluster
 from bbext_node.errors import NodeError
 
@@ -22,11 +19,6 @@ _REQUEST_SECONDS = 5
 _VALUE_BYTES, _ODDS = (50, 2000, 300_000), (90, 9.5, 0.5)
 _REPEAT_SHARE = 0.1
 _WAITING_SHARE = 0.2
-
-
-def client_key(home: Path) -> SigningKey:
-    stored = read_document(home / CLIENT_KEY, partial(from_json, kind=ClientKeyFile))
-    return SigningKey(bytes.fromhex(stored.secret))
 
 
 def signed_write(
@@ -53,7 +45,7 @@ class Load:
         self._cluster = cluster
         self._http = http
         self._random = Random(f"load {seed}")
-        self._key = client_key(cluster.home)
+        self._key = read_key(cluster.home / CLIENT_KEY)
         self._written = 0
         self._repeats: list[Transaction] = []
         self._in_use = {node: trio.Lock() for node in cluster.nodes}

@@ -22,10 +22,11 @@ from bbext_chain.core.party import Effects, Party
 from bbext_chain.core.step import Message, Send, Step, Timer
 from bbext_chain.core.step import Path as Route
 from bbext_chain.ledger.transaction import pack_batch
+from bbext_client.home import CLIENT_KEY, read_key
 from bbext_node import frames
 from bbext_node.address import Address, listen
 from bbext_node.home import NodeHome
-from bbext_node.lab.chaos_load import client_key, signed_write
+from bbext_node.lab.chaos_load import signed_write
 from bbext_node.links.mesh import Mesh
 from bbext_node.node import open_node
 
@@ -73,7 +74,7 @@ class Twins(Machine[Proposal, Output]):
 
 def treacherous(home: NodeHome, seed: int) -> NodeHome:
     """`home` with a faulty engine. What it does follows from the height, so it can be replayed."""
-    signer, chain_id = client_key(home.folder.parent), home.genesis.chain_id
+    signer, chain_id = read_key(home.folder.parent / CLIENT_KEY), home.genesis.chain_id
     others = [node for node in home.genesis.committee.members if node != home.me]
 
     def make_engine(height: int) -> Engine:

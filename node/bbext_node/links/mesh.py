@@ -67,9 +67,6 @@ class Mesh:
         self._connections: dict[int, Connection] = {}
         self._handshakes: list[trio.CancelScope] = []
 
-    def is_connected(self, peer: int) -> bool:
-        return peer in self._connections
-
     def queued(self, peer: int) -> int:
         """The bytes that wait to be sent to `peer`."""
         return self._connections[peer].queued if peer in self._connections else 0

@@ -19,16 +19,15 @@ from urllib.parse import urlsplit
 
 import msgspec
 
-from bbext_chain.crypto.signing import SigningKey
-from bbext_chain.ledger.documents import from_json, from_toml
+from bbext_chain.ledger.documents import from_toml
 from bbext_chain.ledger.genesis import Genesis
 from bbext_client.home import (
     CLIENT_CONFIG,
     CLIENT_KEY,
     GENESIS,
     ClientConfig,
-    ClientKeyFile,
     read_document,
+    read_key,
 )
 from bbext_node.lab.bench.works import WORKS, batches
 
@@ -113,8 +112,7 @@ class Api:
 def drive(job: Job) -> Measured:
     home, work, nodes = Path(job.home), WORKS[job.work], list(job.pids)
     genesis = read_document(home / GENESIS, Genesis.parse)
-    stored = read_document(home / CLIENT_KEY, partial(from_json, kind=ClientKeyFile))
-    key = SigningKey(bytes.fromhex(stored.secret))
+    key = read_key(home / CLIENT_KEY)
     waiting = deque(islice(batches(work, key, genesis.chain_id), job.requests))
     monitors = [Api(home, node) for node in nodes]
     _settled(monitors)

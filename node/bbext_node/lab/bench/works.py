@@ -25,10 +25,6 @@ class Work(NamedTuple):
     requests: int
     in_flight: int
 
-    @property
-    def writes_per_request(self) -> int:
-        return self.writes_per_transaction * self.transactions_per_request
-
 
 WORKS = {
     "signed": Work("250-byte transactions, each signed", "tx/s", _SMALL_VALUE, 1, 250, 200, 4),
