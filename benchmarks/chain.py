@@ -71,9 +71,10 @@ def plot(reports: dict[tuple[int, str], Report]) -> None:
     bars = axes.barh(
         [f"{nodes} nodes, {names[mode]}" for nodes, mode in reports],
         [100 * report.ratio for report in reports.values()],
-        color=["#1f6fb2" if mode == "whole" else "#a9b4bf" for _, mode in reports],
+        color=["#1f6fb2" if mode == "whole" else "#6b7785" for _, mode in reports],
     )
-    axes.bar_label(bars, [f"{report.figure:.1f} MiB/s" for report in reports.values()], padding=4)
+    rates = [f"{report.figure:.1f} MiB/s" for report in reports.values()]
+    axes.bar_label(bars, rates, label_type="center", color="white")
     axes.axvline(100, color="black", linewidth=1, linestyle="--")
     axes.invert_yaxis()
     axes.set_xlim(0, 108)

@@ -22,6 +22,8 @@ from bbext_storage.errors import StorageError, damaged, file_errors
 from bbext_storage.folder import make_folder, sync_folder
 
 SEGMENT_BYTES = 8 * 2**20
+SEGMENT_RECORDS = 10_000
+"""A start reads the newest segment whole, in a time that goes by its records."""
 
 _MAGIC = b"BBL1"
 _FIELDS = struct.Struct(">4sQI")
@@ -47,6 +49,7 @@ class SegmentLog:
         self._files: dict[int, int] = {}
         self._active = 0
         self._size = 0
+        self._count = 0
         self._pending: list[Part] = []
         self._pending_size = 0
         self._failure: StorageError | None = None
@@ -60,7 +63,7 @@ class SegmentLog:
                 path = self._path(number)
                 data = path.read_bytes()
                 self._files[number] = os.open(path, os.O_RDWR | os.O_APPEND)
-                self._active, self._size = number, 0
+                self._active, self._size, self._count = number, 0, 0
                 while (end := _frame_end(data, self._size)) is not None:
                     yield from self._records(data, self._size + _HEAD_BYTES, end)
                     self._size = end
@@ -74,8 +77,10 @@ class SegmentLog:
 
     def append(self, *parts: Part) -> Place:
         """Add the record made of `parts`. It is neither durable nor readable until `sync`."""
-        if not self._pending and (not self._files or self._size >= SEGMENT_BYTES):
-            self._active, self._size = self._active + 1, 0
+        full = self._size >= SEGMENT_BYTES or self._count >= SEGMENT_RECORDS
+        if not self._pending and (full or not self._files):
+            self._active, self._size, self._count = self._active + 1, 0, 0
+        self._count += 1
         size = sum(map(len, parts))
         self._pending += (size.to_bytes(_LENGTH_BYTES), *parts)
         self._pending_size += _LENGTH_BYTES + size
@@ -131,6 +136,7 @@ class SegmentLog:
             start = offset + int.from_bytes(data[start:offset])
             if start > end:
                 raise damaged(self._path(self._active), f"a bad record at byte {offset}")
+            self._count += 1
             yield Place(self._active, offset, start - offset), data[offset:start]
 
     def _write_frame(self) -> None:

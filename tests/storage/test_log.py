@@ -150,3 +150,11 @@ def test_a_folder_has_one_holder_at_a_time(tmp_path):
         pass
     with exclusive(tmp_path):
         pass
+
+
+def test_many_small_records_fill_a_segment_too(tmp_path, monkeypatch):
+    monkeypatch.setattr(log_module, "SEGMENT_RECORDS", 3)
+    for _ in range(4):
+        recover_and_write(tmp_path, [[b"a", b"b"]])
+    assert len(list(tmp_path.iterdir())) == 2
+    assert recover_and_write(tmp_path) == [b"a", b"b"] * 4
