@@ -16,6 +16,7 @@ from bbext_storage.schema import access, blocks, chain, records, transactions
 MAX_INTEGER = 2**63 - 1
 
 _LARGE_BLOCK_BYTES = 4 * 2**20
+_INDEX_BYTES_PER_ID = 4096
 _IDS_PER_QUERY = 900
 _PROBE_BYTES = 16
 _PROBE_REACH = 4096
@@ -131,7 +132,9 @@ class ChainStore:
             entries.append((serial, tx.id, header.height, outcome.code, outcome.data, tx.raw))
             _add_records(written, serial, tx.raw, outcome.writes)
         db = self.database
-        with db.transaction(large=header.size >= _LARGE_BLOCK_BYTES):
+        # Ids are random, so each can dirty a page of their index.
+        weight = header.size + header.transaction_count * _INDEX_BYTES_PER_ID
+        with db.transaction(large=weight >= _LARGE_BLOCK_BYTES):
             db.insert(blocks, [(header.height, first, header.encode(), certificate)])
             db.insert(transactions, entries)
             # A transaction that writes a key twice leaves its last value.
