@@ -15,16 +15,16 @@ from bbext_chain.core.machine import Machine
 from bbext_chain.core.slots import BinaryAgreement
 from bbext_chain.crypto.accumulator import Accumulator, MerkleAccumulator
 from bbext_chain.crypto.multisig import MultiSigner, PublicKey, Roster, generate_key
-from bbext_chain.extension.errorfree_async_ba import ErrorFreeAsyncAgreement
-from bbext_chain.extension.errorfree_async_rb import ErrorFreeReliableBroadcast
-from bbext_chain.extension.errorfree_sync import ErrorFreeAgreement, ErrorFreeBroadcast
-from bbext_chain.extension.ganesh_patra import GaneshPatraAgreement
-from bbext_chain.extension.inbox import MAX_VALUE
-from bbext_chain.extension.scripted import Result
-from bbext_chain.extension.sync_ba import SyncByzantineAgreement
-from bbext_chain.extension.sync_bb import SyncByzantineBroadcast
-from bbext_chain.extension.sync_majority import DishonestMajorityBroadcast
-from bbext_chain.extension.sync_shards import SyncSuite
+from bbext_chain.extension.errorfree.async_ba import ErrorFreeAsyncAgreement
+from bbext_chain.extension.errorfree.async_rb import ErrorFreeReliableBroadcast
+from bbext_chain.extension.errorfree.sync import ErrorFreeAgreement, ErrorFreeBroadcast
+from bbext_chain.extension.sync.ba import SyncByzantineAgreement
+from bbext_chain.extension.sync.bb import SyncByzantineBroadcast
+from bbext_chain.extension.sync.ganesh_patra import GaneshPatraAgreement
+from bbext_chain.extension.sync.inbox import MAX_VALUE
+from bbext_chain.extension.sync.majority import DishonestMajorityBroadcast
+from bbext_chain.extension.sync.scripted import Result
+from bbext_chain.extension.sync.shards import SyncSuite
 from bbext_chain.oracles.bracha import BrachaBroadcast
 from bbext_chain.oracles.dolev_strong import DolevStrongAgreement, DolevStrongBroadcast
 from bbext_chain.oracles.local_coin import LocalCoinAgreement

@@ -20,7 +20,7 @@ from bbext_chain import Committee, make_accumulator
 from bbext_chain.crypto.accumulator import Claim
 from bbext_chain.crypto.bilinear import generate_key
 from bbext_chain.sim import Report, simulate
-from bbext_chain.sim.adversaries import ADVERSARIES
+from bbext_chain.sim.asynchronous.adversaries import ADVERSARIES
 
 MIB = 2**20
 NODES = (4, 7, 16, 31, 64)

@@ -21,14 +21,14 @@ from typing import Annotated, Any, NamedTuple
 from msgspec import Meta
 
 from bbext_chain import Context, Message, Party, Step, Suite, Wait
-from bbext_chain.extension.errorfree_async_ba import ErrorFreeAsyncAgreement
-from bbext_chain.extension.ganesh_patra import GaneshPatraAgreement, majority_of
-from bbext_chain.extension.inbox import Value
-from bbext_chain.extension.scripted import NO, YES, Result, Script, Scripted
-from bbext_chain.extension.sync_shards import COMMITMENT, HAPPY, Need
+from bbext_chain.extension.errorfree.async_ba import ErrorFreeAsyncAgreement
+from bbext_chain.extension.sync.ganesh_patra import GaneshPatraAgreement, majority_of
+from bbext_chain.extension.sync.inbox import Value
+from bbext_chain.extension.sync.scripted import NO, YES, Result, Script, Scripted
+from bbext_chain.extension.sync.shards import COMMITMENT, HAPPY, Need
 from bbext_chain.sim.catalogue import make_case, run_case
-from bbext_chain.sim.paper_scenarios import PROTOCOLS, sync_suite
-from bbext_chain.sim.paper_stage import PaperStage
+from bbext_chain.sim.paper.scenarios import PROTOCOLS, sync_suite
+from bbext_chain.sim.paper.stage import PaperStage
 from bbext_chain.sim.scenario import Report
 
 KIB, MIB = 2**10, 2**20

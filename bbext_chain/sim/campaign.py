@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from bbext_chain import registry
 from bbext_chain.consensus.engine import EngineFactory
 from bbext_chain.core.slots import BinaryAgreement, ShortBroadcast
-from bbext_chain.sim.async_scenarios import engine_scenario
+from bbext_chain.sim.asynchronous.scenarios import engine_scenario
 from bbext_chain.sim.catalogue import CHOICES, SCENARIOS
 from bbext_chain.sim.scenario import Case, Scenario
 

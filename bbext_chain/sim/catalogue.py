@@ -6,7 +6,8 @@ from typing import Any
 from bbext_chain import registry
 from bbext_chain.core.committee import Committee
 from bbext_chain.extension.suite import Mode
-from bbext_chain.sim import async_scenarios, paper_scenarios
+from bbext_chain.sim.asynchronous import scenarios as async_scenarios
+from bbext_chain.sim.paper import scenarios as paper_scenarios
 from bbext_chain.sim.scenario import CLOSINGS, INPUTS, Case, Report, Scenario
 from bbext_chain.sim.schedules import SCHEDULES
 

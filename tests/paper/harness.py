@@ -7,10 +7,10 @@ from bbext_chain.core.committee import Committee, Context
 from bbext_chain.core.party import Effects, Party
 from bbext_chain.core.step import Timer, Wait
 from bbext_chain.sim.catalogue import make_case
-from bbext_chain.sim.lockstep import run_lockstep, simulated_signers
 from bbext_chain.sim.network import Network
-from bbext_chain.sim.paper_scenarios import PROTOCOLS
-from bbext_chain.sim.paper_stage import PaperStage
+from bbext_chain.sim.paper.lockstep import run_lockstep, simulated_signers
+from bbext_chain.sim.paper.scenarios import PROTOCOLS
+from bbext_chain.sim.paper.stage import PaperStage
 
 NAME = b"test"
 

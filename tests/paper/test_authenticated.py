@@ -7,13 +7,13 @@ import pytest
 from bbext_chain.core.committee import Committee
 from bbext_chain.core.step import Fault
 from bbext_chain.extension.blocks import Encoded, Shard
-from bbext_chain.extension.inbox import Value
-from bbext_chain.extension.sync_majority import Happy, happy_statement
-from bbext_chain.extension.sync_shards import COMMITMENT, Need
+from bbext_chain.extension.sync.inbox import Value
+from bbext_chain.extension.sync.majority import Happy, happy_statement
+from bbext_chain.extension.sync.shards import COMMITMENT, Need
 from bbext_chain.oracles.dolev_strong import RELAY, Chain
 from bbext_chain.registry import make_suite
-from bbext_chain.sim.adversaries import NonCodeword
-from bbext_chain.sim.paper_scenarios import PROTOCOLS
+from bbext_chain.sim.asynchronous.adversaries import NonCodeword
+from bbext_chain.sim.paper.scenarios import PROTOCOLS
 from tests.paper.harness import NAME, Play, context, faults_of, outcome, perform, signed
 
 VALUE = bytes(range(200))

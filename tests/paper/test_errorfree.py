@@ -12,16 +12,16 @@ from bbext_chain.core.committee import Committee
 from bbext_chain.core.party import Effects, Party
 from bbext_chain.core.step import NOTHING, Fault
 from bbext_chain.crypto.bitmap import pack
-from bbext_chain.extension.errorfree import Core, Extraction, Majority, Pair
-from bbext_chain.extension.errorfree_async_ba import (
+from bbext_chain.extension.errorfree.async_ba import (
     SHARDS,
     VECTORS,
     ErrorFreeAsyncAgreement,
     Subset,
 )
-from bbext_chain.extension.errorfree_async_rb import ErrorFreeReliableBroadcast, Ok
-from bbext_chain.extension.errorfree_sync import ErrorFreeAgreement, ErrorFreeBroadcast, Vector
-from bbext_chain.extension.inbox import Value
+from bbext_chain.extension.errorfree.async_rb import ErrorFreeReliableBroadcast, Ok
+from bbext_chain.extension.errorfree.compare import Core, Extraction, Majority, Pair
+from bbext_chain.extension.errorfree.sync import ErrorFreeAgreement, ErrorFreeBroadcast, Vector
+from bbext_chain.extension.sync.inbox import Value
 from bbext_chain.oracles.bracha import BrachaBroadcast, Initial
 from bbext_chain.oracles.local_coin import LocalCoinAgreement
 from bbext_chain.oracles.mmr import MmrAgreement

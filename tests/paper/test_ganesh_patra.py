@@ -4,11 +4,11 @@ from hashlib import sha256
 import pytest
 
 from bbext_chain.core.step import Fault
-from bbext_chain.extension.ganesh_patra import Piece
-from bbext_chain.extension.inbox import Value
+from bbext_chain.extension.sync.ganesh_patra import Piece
+from bbext_chain.extension.sync.inbox import Value
 from bbext_chain.oracles.dolev_strong import RELAY, Chain
 from bbext_chain.registry import make_suite
-from bbext_chain.sim.paper_scenarios import PROTOCOLS
+from bbext_chain.sim.paper.scenarios import PROTOCOLS
 from benchmarks.paper_tables import FIXED, NAIVE, UNFIXED, cost
 from tests.paper.harness import Play, context, faults_of, outcome, perform, signed
 

@@ -12,7 +12,7 @@ import trio
 from trio.testing import MockClock
 
 from bbext_chain import Effects, Fault, Party, Timer, Wait, make_suite
-from bbext_chain.sim.paper_scenarios import PROTOCOLS
+from bbext_chain.sim.paper.scenarios import PROTOCOLS
 from bbext_node.address import Address, listen
 from bbext_node.errors import NodeError
 from bbext_node.links.mesh import Mesh

@@ -8,15 +8,15 @@ from typer.testing import CliRunner
 
 from bbext_chain.core.party import Effects
 from bbext_chain.core.step import Timer, Wait
-from bbext_chain.extension.errorfree_async_rb import ErrorFreeReliableBroadcast
+from bbext_chain.extension.errorfree.async_rb import ErrorFreeReliableBroadcast
 from bbext_chain.oracles.bracha import BrachaBroadcast
 from bbext_chain.registry import make_suite
 from bbext_chain.sim.campaign import run_campaign
 from bbext_chain.sim.catalogue import make_case
-from bbext_chain.sim.lockstep import run_lockstep
 from bbext_chain.sim.network import Network, contexts
-from bbext_chain.sim.paper_scenarios import PROTOCOLS, SCENARIOS
-from bbext_chain.sim.paper_stage import PaperStage
+from bbext_chain.sim.paper.lockstep import run_lockstep
+from bbext_chain.sim.paper.scenarios import PROTOCOLS, SCENARIOS
+from bbext_chain.sim.paper.stage import PaperStage
 from bbext_node.cli import simulate
 from tests.paper.harness import context, outcome, perform
 

@@ -4,7 +4,7 @@ from random import Random
 import pytest
 
 from bbext_chain.core.committee import Committee
-from bbext_chain.extension.star import conflict_matching, find_core, find_star
+from bbext_chain.extension.errorfree.star import conflict_matching, find_core, find_star
 
 
 def graph_of(n, edges):

@@ -10,7 +10,7 @@ from bbext_chain.crypto.bilinear import BilinearAccumulator
 from bbext_chain.extension.blocks import Reconstruction
 from bbext_chain.extension.repair import Repair
 from bbext_chain.sim import Report, simulate
-from bbext_chain.sim.adversaries import ADVERSARIES
+from bbext_chain.sim.asynchronous.adversaries import ADVERSARIES
 from bbext_chain.sim.campaign import draw, run_campaign
 from bbext_chain.sim.catalogue import CHOICES, SCENARIOS, make_case
 from bbext_node.cli import app

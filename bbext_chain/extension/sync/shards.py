@@ -13,8 +13,8 @@ from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.step import NOTHING, Fault, Message, Step, Wait
 from bbext_chain.crypto.accumulator import Accumulator
 from bbext_chain.extension.blocks import Encoded, Reconstruction, Shard, distribute
-from bbext_chain.extension.inbox import MAX_VALUE, require_value
-from bbext_chain.extension.scripted import (
+from bbext_chain.extension.sync.inbox import MAX_VALUE, require_value
+from bbext_chain.extension.sync.scripted import (
     NO,
     YES,
     Result,

@@ -13,7 +13,7 @@ from typing import Any
 from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.machine import Machine
 from bbext_chain.core.step import NOTHING, Step, Timer, Wait
-from bbext_chain.extension.inbox import Inbox
+from bbext_chain.extension.sync.inbox import Inbox
 
 Result = bytes | None
 """A value, or the paper's ⊥."""

@@ -14,20 +14,20 @@ from bbext_chain.core.step import NOTHING, Message, Path, Send, Step, Timer, Wai
 from bbext_chain.crypto import bitmap
 from bbext_chain.crypto.multisig import MultiSignature
 from bbext_chain.extension.blocks import Shard
-from bbext_chain.extension.errorfree import Core, Majority, Pair
-from bbext_chain.extension.errorfree_async_rb import Ok
-from bbext_chain.extension.errorfree_sync import Vector
-from bbext_chain.extension.ganesh_patra import Piece
-from bbext_chain.extension.inbox import Value
-from bbext_chain.extension.sync_majority import Happy, happy_statement
-from bbext_chain.extension.sync_shards import ShardRounds
+from bbext_chain.extension.errorfree.async_rb import Ok
+from bbext_chain.extension.errorfree.compare import Core, Majority, Pair
+from bbext_chain.extension.errorfree.sync import Vector
+from bbext_chain.extension.sync.ganesh_patra import Piece
+from bbext_chain.extension.sync.inbox import Value
+from bbext_chain.extension.sync.majority import Happy, happy_statement
+from bbext_chain.extension.sync.shards import ShardRounds
 from bbext_chain.oracles.dolev_strong import INPUT, RELAY, Chain, Input
 from bbext_chain.oracles.phase_king import Vote
-from bbext_chain.sim import adversaries
-from bbext_chain.sim.adversaries import Adversary, NonCodeword
+from bbext_chain.sim.asynchronous import adversaries
+from bbext_chain.sim.asynchronous.adversaries import Adversary, NonCodeword
 from bbext_chain.sim.faulty import Plot, Tamperer
-from bbext_chain.sim.lockstep import simulated_signers
 from bbext_chain.sim.network import Actor
+from bbext_chain.sim.paper.lockstep import simulated_signers
 
 _PAYLOAD = {Value: "value", Shard: "data", Piece: "shard", Pair: "recipients", Majority: "shard"}
 """The messages that carry a value or a shard, and the field that it is in."""

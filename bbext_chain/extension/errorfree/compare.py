@@ -19,7 +19,7 @@ from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.step import NOTHING, Fault, Message, Step
 from bbext_chain.core.votes import Votes
 from bbext_chain.crypto import bitmap
-from bbext_chain.extension.inbox import Inbox
+from bbext_chain.extension.sync.inbox import Inbox
 
 
 class Pair(Message, tag=0):

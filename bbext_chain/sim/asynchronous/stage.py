@@ -13,7 +13,7 @@ from bbext_chain.crypto.accumulator import Accumulator
 from bbext_chain.extension.async_rb import REPAIR, ReliableBroadcast
 from bbext_chain.extension.repair import Repair
 from bbext_chain.registry import make_accumulator, make_suite
-from bbext_chain.sim.adversaries import ADVERSARIES, AS_SENDER, NEVER_SENDER
+from bbext_chain.sim.asynchronous.adversaries import ADVERSARIES, AS_SENDER, NEVER_SENDER
 from bbext_chain.sim.faulty import Build, Plot, open_packet
 from bbext_chain.sim.network import Network, contexts, simulated_keys
 from bbext_chain.sim.scenario import Case, Report

@@ -20,8 +20,8 @@ from typing import Any, ClassVar
 from bbext_chain.coding.erasure import DecodeError, erasure_code
 from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.step import Fault, Message, Step, Wait
-from bbext_chain.extension.inbox import MAX_VALUE, Value, require_value
-from bbext_chain.extension.scripted import NO, YES, Result, Script, Scripted, SyncBroadcast
+from bbext_chain.extension.sync.inbox import MAX_VALUE, Value, require_value
+from bbext_chain.extension.sync.scripted import NO, YES, Result, Script, Scripted, SyncBroadcast
 
 _HASH_BYTES = 32
 

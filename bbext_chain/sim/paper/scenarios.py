@@ -8,24 +8,24 @@ from random import Random
 from bbext_chain.coding.erasure import erasure_code
 from bbext_chain.core.committee import Committee, Context
 from bbext_chain.crypto.multisig import MultiSigner
-from bbext_chain.extension.errorfree_async_ba import ErrorFreeAsyncAgreement
-from bbext_chain.extension.errorfree_async_rb import ErrorFreeReliableBroadcast
-from bbext_chain.extension.errorfree_sync import ErrorFreeAgreement, ErrorFreeBroadcast
-from bbext_chain.extension.ganesh_patra import GaneshPatraAgreement
+from bbext_chain.extension.errorfree.async_ba import ErrorFreeAsyncAgreement
+from bbext_chain.extension.errorfree.async_rb import ErrorFreeReliableBroadcast
+from bbext_chain.extension.errorfree.sync import ErrorFreeAgreement, ErrorFreeBroadcast
 from bbext_chain.extension.suite import Mode, Suite
-from bbext_chain.extension.sync_ba import SyncByzantineAgreement
-from bbext_chain.extension.sync_bb import SyncByzantineBroadcast
-from bbext_chain.extension.sync_majority import DishonestMajorityBroadcast
-from bbext_chain.extension.sync_shards import SyncSuite
+from bbext_chain.extension.sync.ba import SyncByzantineAgreement
+from bbext_chain.extension.sync.bb import SyncByzantineBroadcast
+from bbext_chain.extension.sync.ganesh_patra import GaneshPatraAgreement
+from bbext_chain.extension.sync.majority import DishonestMajorityBroadcast
+from bbext_chain.extension.sync.shards import SyncSuite
 from bbext_chain.oracles.bracha import BrachaBroadcast
 from bbext_chain.oracles.dolev_strong import DolevStrongAgreement, DolevStrongBroadcast
 from bbext_chain.oracles.local_coin import LocalCoinAgreement
 from bbext_chain.oracles.phase_king import PhaseKing
-from bbext_chain.sim.lockstep import simulated_signers
-from bbext_chain.sim.paper_adversaries import COMMON
-from bbext_chain.sim.paper_stage import PaperStage, Protocol
+from bbext_chain.sim.asynchronous.stage import SENDER
+from bbext_chain.sim.paper.adversaries import COMMON
+from bbext_chain.sim.paper.lockstep import simulated_signers
+from bbext_chain.sim.paper.stage import PaperStage, Protocol
 from bbext_chain.sim.scenario import Case, Scenario
-from bbext_chain.sim.stage import SENDER
 
 
 def _signer(context: Context) -> MultiSigner:

@@ -16,9 +16,9 @@ from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.step import NOTHING, Fault, Message, Step, Wait
 from bbext_chain.crypto.multisig import MultiSignature, MultiSigner
 from bbext_chain.extension.blocks import Encoded, Shard, distribute
-from bbext_chain.extension.inbox import require_no_value, require_sender
-from bbext_chain.extension.scripted import Result, Script
-from bbext_chain.extension.sync_shards import COMMITMENT, ShardRounds, SyncSuite
+from bbext_chain.extension.sync.inbox import require_no_value, require_sender
+from bbext_chain.extension.sync.scripted import Result, Script
+from bbext_chain.extension.sync.shards import COMMITMENT, ShardRounds, SyncSuite
 
 
 class Happy(Message, tag=3):

@@ -9,9 +9,9 @@ from typing import Any
 from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.step import Step
 from bbext_chain.extension.blocks import Shard
-from bbext_chain.extension.inbox import Value, require_no_value, require_sender
-from bbext_chain.extension.scripted import Result, Script
-from bbext_chain.extension.sync_shards import COMMITMENT, HAPPY, Need, ShardRounds, SyncSuite
+from bbext_chain.extension.sync.inbox import Value, require_no_value, require_sender
+from bbext_chain.extension.sync.scripted import Result, Script
+from bbext_chain.extension.sync.shards import COMMITMENT, HAPPY, Need, ShardRounds, SyncSuite
 
 
 class SyncByzantineBroadcast(ShardRounds):

@@ -9,14 +9,14 @@ from typing import Any
 from bbext_chain.core.committee import Committee, PartyId
 from bbext_chain.core.party import Effects, Party
 from bbext_chain.registry import make_suite
-from bbext_chain.sim.adversaries import NEVER_SENDER
+from bbext_chain.sim.asynchronous.adversaries import NEVER_SENDER
+from bbext_chain.sim.asynchronous.stage import SENDER, simulated_accumulator
 from bbext_chain.sim.faulty import Build, Plot
-from bbext_chain.sim.lockstep import run_lockstep
 from bbext_chain.sim.network import Network, contexts
-from bbext_chain.sim.paper_adversaries import ADVERSARIES, AS_SENDER
+from bbext_chain.sim.paper.adversaries import ADVERSARIES, AS_SENDER
+from bbext_chain.sim.paper.lockstep import run_lockstep
 from bbext_chain.sim.scenario import Case, Report
 from bbext_chain.sim.schedules import play
-from bbext_chain.sim.stage import SENDER, simulated_accumulator
 
 Inputs = Mapping[PartyId, bytes | None]
 

@@ -18,9 +18,9 @@ from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.machine import Machine
 from bbext_chain.core.slots import ShortBroadcast
 from bbext_chain.core.step import NOTHING, Fault, Message, Step
-from bbext_chain.extension.errorfree import Core, Extraction, Majority, Pair
-from bbext_chain.extension.inbox import MAX_VALUE, Inbox, Value, require_sender, require_value
-from bbext_chain.extension.star import find_core
+from bbext_chain.extension.errorfree.compare import Core, Extraction, Majority, Pair
+from bbext_chain.extension.errorfree.star import find_core
+from bbext_chain.extension.sync.inbox import MAX_VALUE, Inbox, Value, require_sender, require_value
 
 
 class Ok(Message, tag=4):

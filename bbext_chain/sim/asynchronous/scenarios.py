@@ -11,10 +11,10 @@ from bbext_chain.core.committee import Committee, PartyId
 from bbext_chain.extension.async_ba import ByzantineAgreement
 from bbext_chain.extension.async_rb import ReliableBroadcast
 from bbext_chain.registry import load_engine
-from bbext_chain.sim.adversaries import ADVERSARIES, ON_SHARDS
+from bbext_chain.sim.asynchronous.adversaries import ADVERSARIES, ON_SHARDS
+from bbext_chain.sim.asynchronous.stage import SENDER, Stage
 from bbext_chain.sim.faulty import Build
 from bbext_chain.sim.scenario import Case, Report, Scenario
-from bbext_chain.sim.stage import SENDER, Stage
 
 _SHORT_BYTES = 128
 _HONEST_TIME = 1_700_000_000_000_000

@@ -24,8 +24,8 @@ from bbext_chain.core.machine import Machine
 from bbext_chain.core.slots import BinaryAgreement, ShortBroadcast
 from bbext_chain.core.step import NOTHING, Step
 from bbext_chain.crypto import bitmap
-from bbext_chain.extension.errorfree_async_rb import ErrorFreeReliableBroadcast
-from bbext_chain.extension.inbox import MAX_VALUE, require_value
+from bbext_chain.extension.errorfree.async_rb import ErrorFreeReliableBroadcast
+from bbext_chain.extension.sync.inbox import MAX_VALUE, require_value
 
 SHARDS, VECTORS = 0, 1
 

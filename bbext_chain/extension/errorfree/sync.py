@@ -16,16 +16,16 @@ from typing import Any, ClassVar
 from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.step import Fault, Message, Step, Wait
 from bbext_chain.crypto import bitmap
-from bbext_chain.extension.errorfree import Core, Extraction, Majority, Pair
-from bbext_chain.extension.inbox import (
+from bbext_chain.extension.errorfree.compare import Core, Extraction, Majority, Pair
+from bbext_chain.extension.errorfree.star import Graph, find_core
+from bbext_chain.extension.sync.inbox import (
     MAX_VALUE,
     Value,
     require_no_value,
     require_sender,
     require_value,
 )
-from bbext_chain.extension.scripted import Result, Script, Scripted, SyncBitAgreement
-from bbext_chain.extension.star import Graph, find_core
+from bbext_chain.extension.sync.scripted import Result, Script, Scripted, SyncBitAgreement
 
 ENOUGH_CORES = 0
 

@@ -7,8 +7,8 @@ output None (the paper's ⊥). So the output is an honest party's input or None.
 
 from bbext_chain.core.committee import Context
 from bbext_chain.extension.blocks import Shard
-from bbext_chain.extension.scripted import Result, Script
-from bbext_chain.extension.sync_shards import COMMITMENT, HAPPY, Need, ShardRounds, SyncSuite
+from bbext_chain.extension.sync.scripted import Result, Script
+from bbext_chain.extension.sync.shards import COMMITMENT, HAPPY, Need, ShardRounds, SyncSuite
 
 
 class SyncByzantineAgreement(ShardRounds):

@@ -1,0 +1,1 @@
+"""The error-free protocols, which use no cryptography."""

@@ -1,0 +1,1 @@
+"""The authenticated synchronous protocols, and the rounds that they are written in."""

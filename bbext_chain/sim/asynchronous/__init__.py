@@ -1,0 +1,1 @@
+"""The asynchronous extensions, their oracles and the engines under attack."""

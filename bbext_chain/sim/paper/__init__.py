@@ -1,0 +1,1 @@
+"""The synchronous and error-free protocols under attack."""
