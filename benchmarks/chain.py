@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from bbext_node.lab.bench.run import Report, Setup, measure, table
+from bbext_lab.bench.run import Report, Setup, measure, table
 
 Rows = Iterator[tuple[str, Report]]
 

@@ -12,9 +12,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bbext_chain.ledger.genesis import MIB
-from bbext_node.cluster import Cluster
-from bbext_node.lab.bench.driver import Api
-from bbext_node.lab.bench.run import Setup, chain_for, drive
+from bbext_lab.bench.driver import Api
+from bbext_lab.bench.run import Setup, chain_for, drive
+from bbext_tools.cluster import Cluster
 
 JOBS = {"large": 1000, "records": 300, "signed": 200}
 LAGGARD = 3

@@ -11,8 +11,8 @@ from bbext_chain.ledger.genesis import Genesis
 from bbext_chain.ledger.kv import encode_writes
 from bbext_chain.ledger.transaction import NONCE_BYTES, Kind, Transaction
 from bbext_client.home import CLIENT_KEY, GENESIS, read_document, read_key
-from bbext_node.cluster import Cluster, free_base_port
-from bbext_node.dealer import Plan, create_chain
+from bbext_tools.cluster import Cluster, free_base_port
+from bbext_tools.dealer import Plan, create_chain
 
 BBEXT = str(Path(sys.executable).with_name("bbext"))
 PATIENCE = 90

@@ -1,1 +1,1 @@
-"""A validator: peer links, consensus, catch-up, the HTTP API and the command line."""
+"""A validator: its API, mempool, consensus, ledger, catch-up and links."""

@@ -1,3 +1,3 @@
-from bbext_node.cli import main
+from bbext_tools.cli import main
 
 main()

@@ -14,14 +14,14 @@ from bbext_node import frames
 from bbext_node.address import Address
 from bbext_node.catchup.fetcher import Fetcher
 from bbext_node.catchup.server import REPLY_BYTES, BlockServer
-from bbext_node.chain import Chain
 from bbext_node.consensus.outbox import HEIGHTS_AHEAD
 from bbext_node.consensus.previews import PreviewReceiver
 from bbext_node.consensus.replica import Replica, peer_budget
-from bbext_node.handover import Handover
-from bbext_node.home import DATA, DATABASE, JOURNAL, MEMPOOL, TLS_KEY, NodeHome
+from bbext_node.home.folder import DATA, DATABASE, JOURNAL, MEMPOOL, TLS_KEY, NodeHome
+from bbext_node.ledger.chain import Chain
 from bbext_node.links.mesh import Mesh
-from bbext_node.mempool import Mempool
+from bbext_node.mempool.handover import Handover
+from bbext_node.mempool.pool import Mempool
 from bbext_node.peers import Peer
 from bbext_storage.folder import exclusive, make_folder
 from bbext_storage.journal import Journal

@@ -14,8 +14,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from bbext_chain.ledger.transaction import pack_batch
 from bbext_node.address import Address
-from bbext_node.cluster import LOG, Cluster
-from bbext_node.launch import node_command
+from bbext_tools.cluster import LOG, Cluster
+from bbext_tools.launch import node_command
 from tests.harness import PATIENCE, Author, make_chain, wait_until
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -144,7 +144,7 @@ def first_node(home, nodes=1, *, protected=False, constants=None, **plan):
             f"from bbext_node.api import {name.partition('.')[0]}; {name} = {value}; "
             for name, value in (constants or {}).items()
         )
-        program = f"{changes}from bbext_node.cli import main; main()"
+        program = f"{changes}from bbext_tools.cli import main; main()"
         return [sys.executable, "-c", program, *arguments[arguments.index("node") :]]
 
     make_chain(home, nodes, **plan)

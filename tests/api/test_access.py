@@ -10,7 +10,7 @@ import pytest
 from bbext_chain.ledger.documents import DocumentError
 from bbext_node.api.app import OPEN_PATHS, ROUTES
 from bbext_node.api.server import Exposure
-from bbext_node.home import NodeHome
+from bbext_node.home.folder import NodeHome
 from tests.api.rig import TOKEN, edit, error_of, first_node, head, protect, read_error
 from tests.harness import bbext, make_chain
 

@@ -7,7 +7,7 @@ import subprocess
 from pathlib import Path
 
 from bbext_node.api.replies import STATUS_OF_CODE
-from bbext_node.config import ApiConfig, Limits, PeersConfig
+from bbext_node.home.config import ApiConfig, Limits, PeersConfig
 from tests.api.rig import DOCS, documented_curl
 from tests.harness import BBEXT, PATIENCE
 

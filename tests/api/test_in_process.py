@@ -7,7 +7,7 @@ import pytest
 
 from bbext_chain.ledger.transaction import pack_batch
 from bbext_node.api.app import make_app
-from bbext_node.home import NodeHome
+from bbext_node.home.folder import NodeHome
 from bbext_node.node import open_node
 from bbext_storage.errors import StorageError
 from tests.api.rig import error_of

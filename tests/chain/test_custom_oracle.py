@@ -1,4 +1,4 @@
-from bbext_node.cluster import Cluster, free_base_port
+from bbext_tools.cluster import Cluster, free_base_port
 from tests.example_packages import expose
 from tests.harness import bbext
 

@@ -15,7 +15,7 @@ import httpx
 import pytest
 
 from bbext_client import Client
-from bbext_node.cluster import free_base_port
+from bbext_tools.cluster import free_base_port
 from tests.harness import BBEXT, bbext, make_chain, running_chain, wait_until
 
 

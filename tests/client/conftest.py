@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 from bbext_client import Client
 from bbext_client.home import CLIENT_KEY, GENESIS, write_client_config
-from bbext_node.cli import app
+from bbext_tools.cli import app
 from tests.client.fronts import Front
 from tests.harness import PATIENCE, running_chain
 

@@ -7,7 +7,7 @@ from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
 
-from bbext_node.cluster import free_base_port
+from bbext_tools.cluster import free_base_port
 
 
 class Reply(NamedTuple):

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from bbext_client import Client, Failed, Refused
-from bbext_node.cluster import Cluster, free_base_port
+from bbext_tools.cluster import Cluster, free_base_port
 from tests.example_packages import EXAMPLES, expose
 from tests.harness import PATIENCE, bbext
 

@@ -8,7 +8,7 @@ from itertools import islice
 import pytest
 
 from bbext_client import Client, Pending, Refused, Unavailable
-from bbext_node.home import TLS_KEY
+from bbext_node.home.folder import TLS_KEY
 from bbext_node.links.tls import make_identity
 from tests.client.fronts import Front, Reply, Request, altering, down, frozen, on, refusal
 from tests.harness import PATIENCE

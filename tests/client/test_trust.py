@@ -9,7 +9,7 @@ import pytest
 from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger.block import Header, encode_certificate, vote_statement
 from bbext_client import Client, ClientError, Pending, Refused, Unavailable
-from bbext_node.home import VALIDATOR_KEY
+from bbext_node.home.folder import VALIDATOR_KEY
 from tests.client.fronts import Reply, altering, down, on, refusal
 from tests.harness import PATIENCE
 

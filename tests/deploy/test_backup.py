@@ -2,9 +2,9 @@ import shutil
 
 import pytest
 
-from bbext_node.audit import audit
-from bbext_node.backup import backup
 from bbext_node.errors import NodeError
+from bbext_tools.audit import audit
+from bbext_tools.backup import backup
 from tests.api.rig import first_node
 from tests.harness import make_chain
 

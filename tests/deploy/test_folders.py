@@ -9,9 +9,9 @@ import unicodedata
 import pytest
 
 from bbext_chain.ledger.documents import DocumentError
-from bbext_node.dealer import Plan, create_chain
 from bbext_node.errors import NodeError
-from bbext_node.home import NodeHome
+from bbext_node.home.folder import NodeHome
+from bbext_tools.dealer import Plan, create_chain
 from tests.api.rig import edit
 
 HOSTS = ["a.example", "192.0.2.2", "2001:db8::3", "d.example"]

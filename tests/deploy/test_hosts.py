@@ -8,9 +8,9 @@ from contextlib import ExitStack
 
 import pytest
 
-from bbext_node.cluster import Cluster
-from bbext_node.lab.namespaces import NoNamespaces, namespaces
-from bbext_node.launch import node_command
+from bbext_lab.namespaces import NoNamespaces, namespaces
+from bbext_tools.cluster import Cluster
+from bbext_tools.launch import node_command
 from tests.api.rig import Api, documented_curl
 from tests.harness import bbext, wait_until
 

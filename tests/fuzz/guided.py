@@ -12,7 +12,7 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(
-    include=["bbext_chain", "bbext_storage", "bbext_node", "bbext_client"]
+    include=["bbext_chain", "bbext_storage", "bbext_node", "bbext_client", "bbext_tools"]
 ):
     from tests.fuzz.targets import make_targets
 

@@ -28,9 +28,9 @@ from bbext_client.bulk.lines import Lines
 from bbext_client.bulk.rows import read_records
 from bbext_client.errors import ClientError
 from bbext_node import frames
-from bbext_node.config import NodeConfig
 from bbext_node.consensus.height import Height
-from bbext_node.home import NodeHome
+from bbext_node.home.config import NodeConfig
+from bbext_node.home.folder import NodeHome
 from bbext_node.links.framing import HEARTBEAT, FramingError, Packer, Unpacker
 from bbext_storage.errors import Damaged
 from bbext_storage.log import SegmentLog

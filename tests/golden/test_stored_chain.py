@@ -9,7 +9,7 @@ import tarfile
 from pathlib import Path
 
 from bbext_client import Client
-from bbext_node.cluster import Cluster, free_base_port
+from bbext_tools.cluster import Cluster, free_base_port
 from tests.harness import bbext, wait_until
 
 SIXTH_BLOCK = "ac90f0bdaea88a681fc52a4a00e106b9f77babc7b7290f09dfc7ecab1b0f671f"

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import typer
 
-from bbext_node.cli import app
+from bbext_tools.cli import app
 
 PUBLIC_MODULES = (
     "bbext_chain",

@@ -7,8 +7,8 @@ from bbext_chain.ledger.block import (
     encode_certificate,
     vote_statement,
 )
-from bbext_node.dealer import node_folder
-from bbext_node.home import NodeHome
+from bbext_node.home.folder import NodeHome
+from bbext_tools.dealer import node_folder
 from tests.harness import make_chain
 
 

@@ -7,11 +7,11 @@ import pytest
 import trio
 
 from bbext_node.address import Address, listen
-from bbext_node.cluster import free_base_port
 from bbext_node.links import connection, mesh
 from bbext_node.links.mesh import Mesh
 from bbext_node.links.tls import make_identity, pinned_context
 from bbext_node.wakeup import Wakeup
+from bbext_tools.cluster import free_base_port
 
 NETWORK = b"n" * 32
 GREETING = b"BBP1" + NETWORK

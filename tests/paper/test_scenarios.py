@@ -17,7 +17,7 @@ from bbext_chain.sim.network import Network, contexts
 from bbext_chain.sim.paper.lockstep import run_lockstep
 from bbext_chain.sim.paper.scenarios import PROTOCOLS, SCENARIOS
 from bbext_chain.sim.paper.stage import PaperStage
-from bbext_node.cli import simulate
+from bbext_tools.cli import simulate
 from tests.paper.harness import context, outcome, perform
 
 LARGEST = {

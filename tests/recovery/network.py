@@ -16,11 +16,11 @@ from pathlib import Path
 import trio
 
 from bbext_node import frames
-from bbext_node.dealer import node_folder
-from bbext_node.home import DATA, NodeHome
+from bbext_node.home.folder import DATA, NodeHome
 from bbext_node.links.framing import SMALL_FRAME_BYTES
 from bbext_node.links.secure import Traffic
 from bbext_node.node import open_node
+from bbext_tools.dealer import node_folder
 from tests.harness import Author, make_chain
 
 LATENCY = 0.005

@@ -4,10 +4,10 @@ import pytest
 import trio
 
 from bbext_chain.ledger.genesis import MIB
+from bbext_lab.chaos.traitor import LIES
 from bbext_node import frames
 from bbext_node.catchup import fetcher, server
-from bbext_node.config import Limits
-from bbext_node.lab.chaos_traitor import LIES
+from bbext_node.home.config import Limits
 
 
 @pytest.fixture

@@ -4,10 +4,10 @@ from collections import Counter
 
 import pytest
 
+from bbext_lab.chaos.load import Promises
+from bbext_lab.chaos.run import BETRAYAL, KINDS, plan_faults
+from bbext_lab.chaos.verdict import judge
 from bbext_node.errors import NodeError
-from bbext_node.lab.chaos import BETRAYAL, KINDS, plan_faults
-from bbext_node.lab.chaos_load import Promises
-from bbext_node.lab.chaos_verdict import judge
 from tests.harness import BBEXT
 
 

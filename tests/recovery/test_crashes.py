@@ -8,7 +8,7 @@ import pytest
 import trio
 
 from bbext_node import frames
-from bbext_node.home import DATABASE
+from bbext_node.home.folder import DATABASE
 from bbext_storage.journal import Journal
 
 

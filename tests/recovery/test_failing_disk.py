@@ -9,7 +9,7 @@ import pytest
 
 from bbext_chain.ledger.execution import Diverged
 from bbext_node import frames
-from bbext_node.home import DATABASE, JOURNAL, MEMPOOL
+from bbext_node.home.folder import DATABASE, JOURNAL, MEMPOOL
 from bbext_node.node import open_node
 from bbext_storage.errors import Damaged, StorageError
 

@@ -8,9 +8,9 @@ import trio
 
 from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.transaction import pack_batch
+from bbext_lab.chaos.traitor import FORGED_KEY, treacherous
 from bbext_node import frames
 from bbext_node.consensus import replica
-from bbext_node.lab.chaos_traitor import FORGED_KEY, treacherous
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import pytest
 import trio
 
 from bbext_node import frames
-from bbext_node.config import Limits
+from bbext_node.home.config import Limits
 
 MAX_WAIT = Limits().max_wait_seconds
 

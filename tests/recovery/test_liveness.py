@@ -4,7 +4,7 @@ import pytest
 import trio
 
 from bbext_node import frames
-from bbext_node.config import Limits
+from bbext_node.home.config import Limits
 from tests.recovery.network import LATENCY
 
 # A height takes a dozen message delays, or twice that if a leader is down. A timeout takes longer.

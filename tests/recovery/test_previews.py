@@ -4,8 +4,8 @@ import pytest
 import trio
 
 from bbext_node import frames
-from bbext_node.config import Limits
 from bbext_node.consensus.previews import PreviewReceiver
+from bbext_node.home.config import Limits
 
 SIZE = 30_000
 BACKLOG = 8

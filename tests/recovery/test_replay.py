@@ -5,7 +5,7 @@ import pytest
 from bbext_node import frames
 from bbext_node.consensus.height import FAULTS_BEFORE_MUTING
 from bbext_node.errors import NodeError
-from bbext_node.home import NodeHome
+from bbext_node.home.folder import NodeHome
 from tests.harness import make_chain
 from tests.recovery.one_height import NODES, Run
 

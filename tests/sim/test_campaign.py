@@ -13,7 +13,7 @@ from bbext_chain.sim import Report, simulate
 from bbext_chain.sim.asynchronous.adversaries import ADVERSARIES
 from bbext_chain.sim.campaign import draw, run_campaign
 from bbext_chain.sim.catalogue import CHOICES, SCENARIOS, make_case
-from bbext_node.cli import app
+from bbext_tools.cli import app
 
 PROTOCOLS = ["async-rb", "async-ba", "acs", "leader", "short-rb", "binary-ba"]
 

@@ -63,7 +63,7 @@ def test_flawed_part_fails(part, breach):
 def test_example_package_joins_by_entry_point_and_conforms(tmp_path):
     arguments = ["conform", "--broadcast", "unanimous", "--agreement", "unanimous", "--runs", "25"]
     result = subprocess.run(
-        [sys.executable, "-c", "from bbext_node.cli import main; main()", *arguments],
+        [sys.executable, "-c", "from bbext_tools.cli import main; main()", *arguments],
         env={**os.environ, "PYTHONPATH": expose("custom_oracle", tmp_path)},
         capture_output=True,
         text=True,

@@ -3,7 +3,7 @@ import json
 import pytest
 from typer.testing import CliRunner
 
-from bbext_node.cli import app
+from bbext_tools.cli import app
 
 
 def bbext(line):

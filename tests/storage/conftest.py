@@ -6,7 +6,7 @@ import pytest
 from bbext_chain.ledger.block import Tip, encode_certificate, vote_statement
 from bbext_chain.ledger.execution import Ledger
 from bbext_chain.ledger.transaction import Kind
-from bbext_node.home import DATA, DATABASE, NodeHome
+from bbext_node.home.folder import DATA, DATABASE, NodeHome
 from bbext_storage.store import ChainStore
 from tests.harness import Author, make_chain
 

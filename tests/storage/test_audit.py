@@ -4,11 +4,11 @@ from contextlib import closing
 
 import pytest
 
-from bbext_node.audit import audit
 from bbext_node.errors import NodeError
-from bbext_node.home import DATABASE, NodeHome
+from bbext_node.home.folder import DATABASE, NodeHome
 from bbext_node.node import open_node
 from bbext_storage.errors import Damaged
+from bbext_tools.audit import audit
 from tests.harness import bbext
 
 TAMPERING = {

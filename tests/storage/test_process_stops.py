@@ -4,7 +4,7 @@ import resource
 
 import httpx
 
-from bbext_node.audit import audit
+from bbext_tools.audit import audit
 from tests.harness import PATIENCE, Author, bbext, running_chain
 
 

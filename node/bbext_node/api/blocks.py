@@ -14,7 +14,7 @@ from bbext_chain.ledger.transaction import Rejected
 from bbext_node.api.parameters import node_of, number, page_size
 from bbext_node.api.replies import json_reply
 from bbext_node.api.transactions import summary
-from bbext_node.chain import Chain
+from bbext_node.ledger.chain import Chain
 from bbext_storage.store import StoredBlock
 
 _KEEP_ALIVE_SECONDS = 5

@@ -13,7 +13,7 @@ from bbext_chain.ledger.documents import DocumentError, to_text
 from bbext_node.address import Address, is_loopback
 from bbext_node.api.connection import Connection
 from bbext_node.api.replies import error_reply
-from bbext_node.home import CONFIG, NodeHome
+from bbext_node.home.folder import CONFIG, NodeHome
 
 MAX_CONNECTIONS = 512
 MAX_REFUSALS = 128

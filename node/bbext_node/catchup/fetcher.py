@@ -17,9 +17,9 @@ from bbext_chain.ledger.block import Header, InvalidBlock, certified_header
 from bbext_chain.ledger.transaction import Rejected, Transaction
 from bbext_node import frames
 from bbext_node.catchup.server import is_full
-from bbext_node.chain import Chain
 from bbext_node.consensus.outbox import HEIGHTS_AHEAD
 from bbext_node.consensus.replica import Replica
+from bbext_node.ledger.chain import Chain
 from bbext_node.peers import Peer, Peers
 from bbext_node.wakeup import Wakeup
 

@@ -20,7 +20,7 @@ from bbext_chain.core.step import Timer
 from bbext_chain.core.wire import UNDECODABLE
 from bbext_node import frames
 from bbext_node.errors import NodeError
-from bbext_node.home import JOURNAL
+from bbext_node.home.folder import JOURNAL
 
 FAULTS_BEFORE_MUTING = 3
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from bbext_node import frames
 from bbext_node.links.framing import SMALL_FRAME_BYTES
-from bbext_node.mempool import Mempool
+from bbext_node.mempool.pool import Mempool
 from bbext_node.peers import Peers
 
 

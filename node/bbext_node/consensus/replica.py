@@ -18,13 +18,13 @@ from bbext_chain.ledger.block import encode_certificate, vote_statement
 from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.genesis import MIB, Genesis
 from bbext_node import frames
-from bbext_node.chain import Chain
 from bbext_node.consensus.height import Height, packet_cost
 from bbext_node.consensus.joining import Joining
 from bbext_node.consensus.outbox import HEIGHTS_AHEAD, Outbox
 from bbext_node.consensus.patience import Patience
 from bbext_node.consensus.previews import PreviewSender
-from bbext_node.home import NodeHome
+from bbext_node.home.folder import NodeHome
+from bbext_node.ledger.chain import Chain
 from bbext_node.links.framing import SMALL_FRAME_BYTES
 from bbext_node.links.mesh import Mesh
 from bbext_node.peers import Peers

@@ -1,0 +1,1 @@
+"""Benchmarks, chaos runs and test networks."""

@@ -1,0 +1,1 @@
+"""Seeded faults in a chain of real processes."""

@@ -1,0 +1,1 @@
+"""A node's folder: its config, its keys and its genesis."""

@@ -1,0 +1,154 @@
+"""A node's folder, which holds all that the node needs."""
+
+import ssl
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Literal, Self, TypeVar
+
+from bbext_chain import registry
+from bbext_chain.consensus.engine import ENGINE_OVERHEAD, Engine
+from bbext_chain.core.committee import Context
+from bbext_chain.crypto.bilinear import AccumulatorKey
+from bbext_chain.crypto.group import default_group
+from bbext_chain.crypto.keys import Keyring
+from bbext_chain.crypto.signing import SigningKey
+from bbext_chain.crypto.threshold import ThresholdKey
+from bbext_chain.ledger.application import Application
+from bbext_chain.ledger.documents import Document, DocumentError, Hex32, from_json
+from bbext_chain.ledger.genesis import Genesis
+from bbext_client.home import GENESIS, read_document
+from bbext_node.home.config import NodeConfig
+
+T = TypeVar("T")
+
+CONFIG, VALIDATOR_KEY, TLS_KEY = "config.toml", "validator.key", "tls.key"
+DATA = "data"
+DATABASE, JOURNAL, MEMPOOL = "data/chain.db", "data/journal", "data/mempool"
+
+
+class ValidatorKeyFile(Document):
+    version: Literal[1]
+    signing_secret: Hex32
+    coin_share: Hex32
+
+
+def read_genesis(folder: Path) -> Genesis:
+    """The genesis of the node in `folder`."""
+    if not (folder / CONFIG).exists():
+        hint = f"--home {folder / 'node0'}" if (folder / "node0").is_dir() else '"bbext init" first'
+        raise DocumentError(f"{folder} is not a node's folder: it has no {CONFIG}; try {hint}")
+    return read_document(folder / GENESIS, Genesis.parse)
+
+
+def load_application(folder: Path, genesis: Genesis) -> Application:
+    factory = _from_genesis(folder, "app", partial(registry.load, "app", genesis.app))
+    application: Application = _from_genesis(folder, "app_options", partial(factory, genesis))
+    return application
+
+
+@dataclass(frozen=True)
+class NodeHome:
+    folder: Path
+    genesis: Genesis
+    config: NodeConfig
+    me: int
+    keyring: Keyring
+    application: Application
+    make_engine: Callable[[int], Engine]
+
+    @classmethod
+    def load(cls, folder: Path) -> Self:
+        """Read and cross-check the folder. A mistake is a `DocumentError` with file and field."""
+        genesis = read_genesis(folder)
+        config = read_document(folder / CONFIG, NodeConfig.parse)
+        if len(config.peers.addresses) != len(genesis.validators):
+            raise DocumentError(
+                f"{folder / CONFIG}: field `peers.addresses`: has {len(config.peers.addresses)} "
+                f"addresses, and genesis has {len(genesis.validators)} validators"
+            )
+        me, keyring = _load_keys(folder, genesis)
+        _check_tls(folder, genesis, me)
+        engines = _engine_factory(folder, genesis, me, keyring)
+        return cls(folder, genesis, config, me, keyring, load_application(folder, genesis), engines)
+
+    @property
+    def certificates(self) -> list[bytes]:
+        return [bytes.fromhex(validator.certificate) for validator in self.genesis.validators]
+
+
+def _load_keys(folder: Path, genesis: Genesis) -> tuple[int, Keyring]:
+    path = folder / VALIDATOR_KEY
+    secrets = read_document(path, partial(from_json, kind=ValidatorKeyFile))
+    key = SigningKey(bytes.fromhex(secrets.signing_secret))
+    if key.public not in genesis.validator_keys:
+        raise DocumentError(
+            f"{path}: field `signing_secret`: no validator in {GENESIS} has this key"
+        )
+    me = genesis.validator_keys.index(key.public)
+    group = default_group()
+    coin_key = ThresholdKey(
+        bytes.fromhex(genesis.coin_key),
+        tuple(bytes.fromhex(v.coin_key) for v in genesis.validators),
+    )
+    _from_genesis(folder, "coin_key", partial(group.decode_g2, coin_key.joint))
+    for node, share_key in enumerate(coin_key.shares):
+        _from_genesis(folder, f"validators[{node}].coin_key", partial(group.decode_g2, share_key))
+    share = int(secrets.coin_share, 16)
+    if group.encode_g2(group.mul(group.g2, share)) != coin_key.shares[me]:
+        raise DocumentError(f"{path}: field `coin_share`: it is not that of validator {me}")
+    return me, Keyring(genesis.validator_keys, coin_key, key, share)
+
+
+def _check_tls(folder: Path, genesis: Genesis, me: int) -> None:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    for node, validator in enumerate(genesis.validators):
+        load = partial(context.load_verify_locations, cadata=bytes.fromhex(validator.certificate))
+        _from_genesis(folder, f"validators[{node}].certificate", load)
+    path = folder / TLS_KEY
+    own = ssl.DER_cert_to_PEM_cert(bytes.fromhex(genesis.validators[me].certificate))
+    if own.encode() not in read_document(path, bytes).replace(b"\r\n", b"\n"):
+        raise DocumentError(
+            f"{path} does not hold the certificate that {GENESIS} has for node {me}"
+        )
+    try:
+        context.load_cert_chain(path, password="")
+    except ssl.SSLError:
+        raise DocumentError(f"{path} does not hold its certificate's secret key") from None
+
+
+def _engine_factory(
+    folder: Path, genesis: Genesis, me: int, keyring: Keyring
+) -> Callable[[int], Engine]:
+    key = None
+    if stored := genesis.accumulator_key:
+        key = AccumulatorKey(
+            tuple(map(bytes.fromhex, stored.powers)), bytes.fromhex(stored.g2_power)
+        )
+    accumulator = partial(registry.make_accumulator, genesis.accumulator, key)
+    engine, broadcast, agreement = (
+        _from_genesis(folder, kind, partial(registry.load, kind, getattr(genesis, kind)))
+        for kind in ("engine", "broadcast", "agreement")
+    )
+    suite = registry.make_suite(
+        accumulator=_from_genesis(folder, "accumulator_key", accumulator),
+        mode=genesis.mode,
+        broadcast=broadcast,
+        agreement=agreement,
+        max_value=genesis.max_proposal_bytes + ENGINE_OVERHEAD,
+    )
+
+    def make_engine(height: int) -> Engine:
+        context = Context(genesis.committee, me, genesis.chain_id + height.to_bytes(8), keyring)
+        made: Engine = engine(context, suite, height)
+        return made
+
+    return make_engine
+
+
+def _from_genesis(folder: Path, field: str, build: Callable[[], T]) -> T:
+    try:
+        return build()
+    except (ValueError, ssl.SSLError) as error:
+        raise DocumentError(f"{folder / GENESIS}: field `{field}`: {error}") from None

@@ -1,1 +1,0 @@
-"""Commands that put a real chain under test."""

@@ -1,0 +1,1 @@
+"""Accepted transactions, until they are in a block."""

@@ -1,0 +1,1 @@
+"""A validator as a process of the operating system."""

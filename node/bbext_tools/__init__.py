@@ -1,0 +1,1 @@
+"""The `bbext` command, and what operators run beside a validator."""

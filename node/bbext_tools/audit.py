@@ -1,0 +1,148 @@
+"""Checks a node's stored chain offline, trusting nothing but genesis."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from sqlalchemy import func, select
+
+from bbext_chain.ledger.block import InvalidBlock, Result, Tip, certified_header
+from bbext_chain.ledger.execution import Diverged, Executed, Ledger
+from bbext_chain.ledger.genesis import Genesis
+from bbext_chain.ledger.transaction import Rejected, Transaction
+from bbext_node.errors import NodeError
+from bbext_node.home.folder import DATABASE, load_application, read_genesis
+from bbext_storage import schema
+from bbext_storage.database import Database
+from bbext_storage.errors import Damaged, StorageError
+from bbext_storage.store import ChainStore, Entry
+
+_LAST_HEIGHT = select(func.max(schema.blocks.c.height))
+_COUNT = select(func.count()).select_from(schema.transactions)
+
+
+class Audit(NamedTuple):
+    height: int
+    transactions: int
+    hash: bytes
+
+
+class _Past:
+    """The stored state as it was before a block. All of it has been audited by then."""
+
+    def __init__(self, store: ChainStore) -> None:
+        self._store = store
+        self.serial = 0
+        self.changes: dict[bytes, tuple[bool, int]] = {}
+        """Each key's write access, and the height that last set it."""
+
+    def get(self, key: str) -> bytes | None:
+        return self._store.get(key, self.serial - 1)
+
+    def committed(self, ids: Sequence[bytes]) -> set[bytes]:
+        return {i for i, entry in self._store.find(ids).items() if entry.serial < self.serial}
+
+    def access(self, key: bytes) -> bool | None:
+        return self.changes[key][0] if key in self.changes else None
+
+
+def audit(folder: Path) -> Audit:
+    """Run every block again and compare. Raises `NodeError`, naming the first bad height."""
+    genesis = read_genesis(folder)
+    application = load_application(folder, genesis)
+    if not (folder / DATABASE).exists():
+        raise NodeError(f"{folder} has no chain data yet: there is nothing to audit")
+    with closing(_open(folder / DATABASE, genesis)) as store:
+        past = _Past(store)
+        ledger = Ledger(genesis, application, past)
+        tip = Tip.after(genesis, None)
+        try:
+            stored_records = store.records_by_height()
+        except StorageError:
+            # The blocks below come to the same damage, and can say where it is.
+            stored_records = None
+        for height in range(1, _last_height(store.database) + 1):
+            with _failing_at(height):
+                block = _audit_block(genesis, ledger, store, tip, past.serial)
+                written = _audit_records(store, block, past.serial)
+                if stored_records is not None and stored_records.pop(height, 0) != written:
+                    raise InvalidBlock("the state holds records that the block did not write")
+            tip = Tip.after(genesis, block.header)
+            past.serial += len(block.transactions)
+            past.changes |= {key: (granted, height) for key, granted in block.access.items()}
+        _audit_access(store, past, tip)
+        with _failing_at(tip.height + 1):
+            if store.entries(past.serial, past.serial + 1):
+                raise InvalidBlock("the block is missing, and its transactions are there")
+        with _failing_at(tip.height):
+            if problem := store.database.integrity_problem():
+                raise InvalidBlock(f"SQLite reports {problem}")
+            if stored_records != {} or store.database.run(_COUNT)[0][0] != past.serial:
+                raise InvalidBlock("the state holds records or transactions that are in no block")
+        return Audit(tip.height, past.serial, tip.hash)
+
+
+@contextmanager
+def _failing_at(height: int) -> Iterator[None]:
+    try:
+        yield
+    except (InvalidBlock, Rejected, Diverged, StorageError, TypeError, OverflowError) as error:
+        raise NodeError(f"the audit fails at height {height}: {error}") from None
+
+
+def _open(path: Path, genesis: Genesis) -> ChainStore:
+    try:
+        return ChainStore(path, genesis.chain_id, read_only=True)
+    except Damaged:
+        # Opening reads the last block. If the rest of the file can be read, that is the bad one.
+        with closing(Database(path, read_only=True)) as database:
+            height = _last_height(database)
+        with _failing_at(height):
+            raise
+
+
+def _last_height(database: Database) -> int:
+    """By the table's key, since the last header is not trusted yet."""
+    return int(database.run(_LAST_HEIGHT)[0][0] or 0)
+
+
+def _audit_block(
+    genesis: Genesis, ledger: Ledger, store: ChainStore, tip: Tip, serial: int
+) -> Executed:
+    stored = next(iter(store.blocks(tip.height + 1, 1)), None)
+    if stored is None or stored.header.height <= tip.height or stored.first_serial != serial:
+        raise InvalidBlock("the block is missing, or points to the wrong transactions")
+    header = certified_header(genesis, stored.header.encode(), stored.certificate)
+    transactions = list(map(Transaction, store.raws(serial, stored.end_serial)))
+    block = ledger.replay(tip, header, transactions)
+    for tx in transactions:
+        ledger.authenticate(tx)
+    expected = [
+        Entry(serial + i, tx.id, header.height, Result(outcome.code, outcome.data), len(tx.raw))
+        for i, (tx, outcome) in enumerate(zip(transactions, block.outcomes, strict=True))
+    ]
+    if store.entries(serial, stored.end_serial) != expected:
+        raise InvalidBlock("the stored ids or results are not those of the block")
+    return block
+
+
+def _audit_records(store: ChainStore, block: Executed, first_serial: int) -> int:
+    """How many records the block wrote."""
+    count = 0
+    for serial, (tx, outcome) in enumerate(
+        zip(block.transactions, block.outcomes, strict=True), first_serial
+    ):
+        writes = dict(outcome.writes)
+        count += len(writes)
+        if writes and store.written_by(serial, tx.raw, list(writes)) != writes:
+            raise InvalidBlock(f"the state is not what transaction {tx.id.hex()} wrote")
+    return count
+
+
+def _audit_access(store: ChainStore, past: _Past, tip: Tip) -> None:
+    stored = store.access_changes()
+    wrong = [at for key, (granted, at) in past.changes.items() if stored.pop(key, None) != granted]
+    if wrong or stored:
+        with _failing_at(min(wrong, default=tip.height)):
+            raise InvalidBlock("the stored write access is not what the blocks have granted")

@@ -1,0 +1,67 @@
+"""Commands that make keys and decide which may write."""
+
+import os
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from bbext_tools.cli.app import DEFAULT_HOME, AsJson, Home, app, fail, say
+from bbext_tools.cli.session import (
+    TIMEOUT,
+    KeyFile,
+    Node,
+    Timeout,
+    connect,
+    print_commit,
+    print_json,
+)
+
+PublicKey = Annotated[str, typer.Argument(help="As `bbext keygen` printed it.")]
+
+
+@app.command()
+def keygen(file: Path, as_json: AsJson = False) -> None:
+    """Make a client key in a new FILE, and print its public half."""
+    from bbext_chain.crypto.signing import KEY_BYTES, SigningKey
+    from bbext_client.home import write_key
+
+    key = SigningKey(os.urandom(KEY_BYTES))
+    try:
+        write_key(file, key)
+    except FileExistsError:
+        fail(f"{file} exists, and a key is never overwritten; choose another name")
+    except OSError as error:
+        fail(f"cannot write {file}: {error.strerror}")
+    if as_json:
+        print_json({"public": key.public.hex()})
+    else:
+        say(key.public.hex())
+
+
+@app.command()
+def grant(
+    public_key: PublicKey,
+    key_file: KeyFile = None,
+    home: Home = DEFAULT_HOME,
+    node: Node = None,
+    timeout: Timeout = TIMEOUT,
+    as_json: AsJson = False,
+) -> None:
+    """As an admin, let a key write."""
+    with connect(home, node, timeout, key_file, as_json) as client:
+        print_commit(client.grant(public_key), as_json)
+
+
+@app.command()
+def revoke(
+    public_key: PublicKey,
+    key_file: KeyFile = None,
+    home: Home = DEFAULT_HOME,
+    node: Node = None,
+    timeout: Timeout = TIMEOUT,
+    as_json: AsJson = False,
+) -> None:
+    """As an admin, stop a key from writing."""
+    with connect(home, node, timeout, key_file, as_json) as client:
+        print_commit(client.revoke(public_key), as_json)

@@ -1,0 +1,162 @@
+"""Commands that make, run and check nodes."""
+
+import json
+import logging
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from bbext_tools.cli.app import DEFAULT_HOME, Home, app, fail, say
+
+
+def _option(metavar: str, help_text: str) -> Any:
+    return typer.Option(metavar=metavar, help=help_text)
+
+
+NodeFolder = Annotated[
+    Path, typer.Option(envvar="BBEXT_HOME", metavar="DIR", help="A node's folder: CHAIN/node0.")
+]
+Nodes = Annotated[int | None, _option("N", "Validators, 1 to 256. Default: 4, or one a host.")]
+Hosts = Annotated[str | None, _option("A,B,...", "Each node's host. Default: loopback.")]
+BasePort = Annotated[
+    int | None,
+    _option("PORT", "Node i takes PORT + 2i for peers, the next for clients. Default: 7700."),
+]
+EngineName = Annotated[str | None, _option("NAME", "acs (default), leader, or an installed one.")]
+AccumulatorName = Annotated[str | None, _option("NAME", "bilinear (default) or merkle.")]
+ModeName = Annotated[str | None, _option("NAME", "whole, shards or eager. Default: by engine.")]
+BroadcastName = Annotated[str | None, _option("NAME", "Short broadcast: bracha (default), signed.")]
+AgreementName = Annotated[
+    str | None, _option("NAME", "Binary agreement: mmr (default), local-coin.")
+]
+AppName = Annotated[
+    str | None, _option("NAME", "The application: kv (default), or an installed one.")
+]
+AppOptions = Annotated[str | None, _option("JSON", "An object that the application reads.")]
+
+
+@app.command()
+def init(
+    context: typer.Context,
+    home: Home = DEFAULT_HOME,
+    nodes: Nodes = None,
+    hosts: Hosts = None,
+    base_port: BasePort = None,
+    engine: EngineName = None,
+    accumulator: AccumulatorName = None,
+    mode: ModeName = None,
+    broadcast: BroadcastName = None,
+    agreement: AgreementName = None,
+    app: AppName = None,
+    app_options: AppOptions = None,
+) -> None:
+    """Make a chain: one folder for each node, and a client's key and config."""
+    from bbext_tools.dealer import Plan, create_chain
+
+    with _errors():
+        genesis = create_chain(home, Plan(**_choices(context)))
+    say(f"Made chain {genesis.name} with {len(genesis.validators)} nodes in {home}.")
+    if hosts:
+        say(f"Move each {home / 'nodeN'} to its host, and there run: bbext node --home nodeN")
+    else:
+        say(f"Start it with: bbext devnet --home {home}")
+
+
+@app.command()
+def devnet(
+    context: typer.Context,
+    home: Home = DEFAULT_HOME,
+    nodes: Nodes = None,
+    hosts: Hosts = None,
+    base_port: BasePort = None,
+    engine: EngineName = None,
+    accumulator: AccumulatorName = None,
+    mode: ModeName = None,
+    broadcast: BroadcastName = None,
+    agreement: AgreementName = None,
+    app: AppName = None,
+    app_options: AppOptions = None,
+) -> None:
+    """Run a whole chain on this machine. Makes it first, or resumes the one in DIR."""
+    from bbext_client.home import GENESIS
+    from bbext_tools.dealer import Plan, create_chain
+    from bbext_tools.devnet import check_choices, run_devnet
+
+    with _errors():
+        if (home / GENESIS).exists():
+            check_choices(home, _choices(context))
+        else:
+            create_chain(home, Plan(**_choices(context)))
+        run_devnet(home, home == Path(os.environ.get("BBEXT_HOME") or DEFAULT_HOME), say)
+
+
+@app.command()
+def node(
+    home: NodeFolder = DEFAULT_HOME,
+    insecure_api: Annotated[
+        bool, typer.Option("--insecure-api", help="Serve beyond loopback without TLS and a token.")
+    ] = False,
+    verbose: Annotated[bool, typer.Option("--verbose", help="Log every block.")] = False,
+) -> None:
+    """Run one validator in the foreground."""
+    from bbext_node.process.run import run_node
+
+    logging.Formatter.converter = time.gmtime
+    logging.basicConfig(
+        format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%dT%H:%M:%SZ"
+    )
+    logging.getLogger("bbext_node").setLevel(logging.DEBUG if verbose else logging.INFO)
+    with _errors():
+        run_node(home, insecure_api=insecure_api)
+
+
+@app.command()
+def audit(home: NodeFolder = DEFAULT_HOME) -> None:
+    """Check a node's every block, certificate and record, offline."""
+    from bbext_tools.audit import audit
+
+    with _errors():
+        height, transactions, last_hash = audit(home)
+    say(f"ok: {height} blocks and {transactions} transactions; the last hash is {last_hash.hex()}")
+
+
+@app.command()
+def backup(file: Path, home: NodeFolder = DEFAULT_HOME) -> None:
+    """Copy a node's chain database to a new FILE, also while the node runs."""
+    from bbext_tools.backup import backup
+
+    with _errors():
+        height = backup(home, file)
+    say(f"Wrote {file}, with {height} blocks.")
+
+
+def _choices(context: typer.Context) -> dict[str, Any]:
+    """The options of `init` that were given, as fields of a `Plan`."""
+    given = {k: v for k, v in context.params.items() if v is not None and k != "home"}
+    if "hosts" in given:
+        given["hosts"] = [host.strip().strip("[]") for host in given["hosts"].split(",")]
+    if "app_options" in given:
+        try:
+            given["app_options"] = json.loads(given["app_options"])
+        except ValueError as error:
+            fail(f"--app-options is not valid JSON: {error}")
+        if not isinstance(given["app_options"], dict):
+            fail("--app-options must be a JSON object")
+    return given
+
+
+@contextmanager
+def _errors() -> Iterator[None]:
+    from bbext_chain.ledger.documents import DocumentError
+    from bbext_node.errors import NodeError
+    from bbext_storage.errors import StorageError
+
+    try:
+        yield
+    except (NodeError, DocumentError, StorageError) as error:
+        fail(str(error))

@@ -1,0 +1,146 @@
+"""Commands that show the chain and prove what is in it."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from bbext_tools.cli.app import DEFAULT_HOME, AsJson, Home, app, fail, say
+from bbext_tools.cli.session import (
+    TIMEOUT,
+    Node,
+    Timeout,
+    connect,
+    outcome,
+    print_fields,
+    print_json,
+)
+
+if TYPE_CHECKING:
+    from bbext_client import Client, Receipt
+
+Wait = Annotated[bool, typer.Option("--wait", help="Wait until it is committed.")]
+
+_STATUS_FIELDS = ("name", "chain_id", "node", "engine", "app", "height", "hash", "time")
+
+
+@app.command()
+def status(
+    home: Home = DEFAULT_HOME,
+    node: Node = None,
+    timeout: Timeout = TIMEOUT,
+    as_json: AsJson = False,
+) -> None:
+    """Show a node's height and its peers."""
+    with connect(home, node, timeout) as client:
+        report = client.status()
+    if as_json:
+        print_json(report)
+        return
+    fields = {name: report.get(name) for name in (*_STATUS_FIELDS, "transactions")}
+    for peer in report["peers"]:
+        state = "not connected" if peer["height"] is None else f"at height {peer['height']}"
+        faults = f", faults: {peer['faults']}" if peer.get("faults") else ""
+        fields[f"peer {peer.get('node')!s:.3}"] = state + faults
+    print_fields(fields)
+
+
+@app.command()
+def block(
+    height: int,
+    home: Home = DEFAULT_HOME,
+    node: Node = None,
+    timeout: Timeout = TIMEOUT,
+    as_json: AsJson = False,
+) -> None:
+    """Show a block and its transactions, checked against genesis."""
+    import msgspec
+
+    with connect(home, node, timeout) as client:
+        found = client.block(height)
+        results = client.results(found)
+    fields = msgspec.to_builtins(found)
+    if as_json:
+        print_json({**fields, "transactions": msgspec.to_builtins(results)})
+        return
+    del fields["header"], fields["certificate"]
+    print_fields(fields)
+    for result in results:
+        say(f"transaction {result.id} {result.code}")
+
+
+@app.command()
+def tx(
+    id: str,
+    wait: Wait = False,
+    home: Home = DEFAULT_HOME,
+    node: Node = None,
+    timeout: Timeout = TIMEOUT,
+    as_json: AsJson = False,
+) -> None:
+    """Show a transaction and its result. Exits with 3 while it is pending."""
+    from bbext_chain.ledger.transaction import Kind
+
+    with connect(home, node, timeout, as_json=as_json) as client:
+        proof = _committed(client, id, wait)
+        transaction = client.transaction(id)
+    (print_json if as_json else print_fields)(
+        {
+            **outcome(proof),
+            "signer": transaction.signer.hex(),
+            "kind": Kind(transaction.kind).name.lower(),
+            "size": len(transaction.raw),
+        }
+    )
+
+
+@app.command()
+def receipt(
+    id: str,
+    wait: Wait = False,
+    home: Home = DEFAULT_HOME,
+    node: Node = None,
+    timeout: Timeout = TIMEOUT,
+    as_json: Annotated[bool, typer.Option("--json", help="A receipt is always JSON.")] = False,
+) -> None:
+    """Print a receipt: the proof that a transaction committed, and with what result."""
+    with connect(home, node, timeout, as_json=as_json) as client:
+        print(_committed(client, id, wait).to_json().decode(), end="", flush=True)
+
+
+@app.command()
+def verify(
+    receipt: Path,
+    genesis: Annotated[
+        Path | None, typer.Option(metavar="F", help="Default: DIR/genesis.json.")
+    ] = None,
+    home: Home = DEFAULT_HOME,
+    as_json: AsJson = False,
+) -> None:
+    """Check a receipt offline, with genesis alone."""
+    from bbext_chain import Genesis
+    from bbext_client import Receipt
+    from bbext_client.home import GENESIS, read_document
+
+    try:
+        rules = read_document(genesis or home / GENESIS, Genesis.parse)
+        proof = read_document(receipt, Receipt.parse)
+    except ValueError as error:
+        fail(str(error))
+    try:
+        proof.verify(rules)
+    except ValueError as error:
+        fail(f"{receipt} is not valid: {error}")
+    if as_json:
+        print_json(outcome(proof))
+    else:
+        say(
+            f"Valid: transaction {proof.id} is in block {proof.height} of chain {rules.name}, "
+            f"with the result {proof.code}."
+        )
+
+
+def _committed(client: "Client", id: str, wait: bool) -> "Receipt":
+    return (client.wait(id) if wait else client.receipt(id)) or fail(
+        f"there is no transaction {id}: no node that answered knows it"
+    )

@@ -1,0 +1,91 @@
+"""What the client commands share: their options, their connection and their output."""
+
+import json
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from bbext_tools.cli.app import fail, printable, say
+
+if TYPE_CHECKING:
+    from bbext_client import Client, Receipt
+
+TIMEOUT = 30.0
+PENDING_STATUS = 3
+
+Node = Annotated[
+    str | None, typer.Option(metavar="INDEX|URL", help="Use this node only. Default: any.")
+]
+Timeout = Annotated[float, typer.Option(metavar="SECONDS", help="How long to try.")]
+KeyFile = Annotated[
+    Path | None,
+    typer.Option("--key", metavar="FILE", help="Sign with this key. Default: DIR/client.key."),
+]
+
+
+@contextmanager
+def connect(
+    home: Path, node: str | None, timeout: float, key: Path | None = None, as_json: bool = False
+) -> Iterator["Client"]:
+    """A client whose errors end the command with one line."""
+    # httpx does without its own command line, which takes longer to load than the rest of it.
+    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
+    from bbext_client import Client, ClientError, Pending
+
+    try:
+        with Client(home, node=node, key=key, timeout=timeout) as client:
+            yield client
+    except Pending as pending:
+        if as_json:
+            print_json({"id": pending.id, "status": "pending"})
+        print(printable(f'{pending}; see "bbext tx {pending.id} --wait"'), file=sys.stderr)
+        sys.exit(PENDING_STATUS)
+    except ClientError as error:
+        fail(str(error))
+
+
+def print_json(content: Any) -> None:
+    """In ASCII, so that no character of a user's text can act on a terminal."""
+    print(json.dumps(content, indent=2).replace("\x7f", "\\u007f"), flush=True)
+
+
+def print_fields(fields: Mapping[str, Any]) -> None:
+    width = max(map(len, fields))
+    for name, value in fields.items():
+        say(f"{name:{width}}  {_utc(value) if name == 'time' else value}".rstrip())
+
+
+def print_bytes(data: bytes) -> None:
+    """The exact bytes, except that a terminal gets text with its control characters escaped."""
+    if sys.stdout.isatty():
+        text = data.decode(errors="backslashreplace").replace("\r\n", "\n").removesuffix("\n")
+        for line in text.split("\n"):
+            print("\t".join(map(printable, line.split("\t"))))
+    else:
+        sys.stdout.buffer.write(data)
+    sys.stdout.flush()
+
+
+def outcome(receipt: "Receipt") -> dict[str, Any]:
+    fields = {name: getattr(receipt, name) for name in ("height", "time", "code", "data")}
+    return {"id": receipt.id, "status": "committed", **fields}
+
+
+def print_commit(receipt: "Receipt", as_json: bool) -> None:
+    if as_json:
+        print_json(outcome(receipt))
+    else:
+        say(f"Committed transaction {receipt.id} in block {receipt.height}.")
+
+
+def _utc(microseconds: Any) -> str:
+    try:
+        moment = datetime.fromtimestamp(0, UTC) + timedelta(microseconds=microseconds)
+    except (TypeError, OverflowError):
+        return str(microseconds)
+    return f"{moment:%Y-%m-%dT%H:%M:%S.%fZ}" if microseconds else "-"

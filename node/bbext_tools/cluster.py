@@ -1,0 +1,135 @@
+"""A chain whose nodes are all child processes of this one."""
+
+import contextlib
+import secrets
+import signal
+import socket
+import subprocess
+import time
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Self
+
+from bbext_chain.ledger.genesis import Genesis
+from bbext_client.home import GENESIS, read_document
+from bbext_node.address import Address, bind
+from bbext_node.errors import NodeError
+from bbext_node.home.config import NodeConfig
+from bbext_node.home.folder import CONFIG
+from bbext_storage.errors import StorageError
+from bbext_storage.folder import exclusive
+from bbext_tools.dealer import node_folder
+from bbext_tools.launch import node_command, spawn
+
+LOG = "node.log"
+
+_POLL_SECONDS = 0.05
+_START_SECONDS = 180
+_STOP_SECONDS = 10
+
+
+def free_base_port(count: int) -> int:
+    """The first of `count` free loopback ports in a row, below those of outgoing connections."""
+    while True:
+        base = 10_000 + secrets.randbelow(22_000 - count)
+        with contextlib.suppress(NodeError):
+            for port in range(base, base + count):
+                bind(Address("127.0.0.1", port)).close()
+            return base
+
+
+class Cluster:
+    """As a context manager, it stops every node that it has started.
+
+    `command` gives the command line of a node from its index and folder.
+    """
+
+    def __init__(
+        self,
+        home: Path,
+        command: Callable[[int, Path], list[str]] = lambda _, folder: node_command(folder),
+    ) -> None:
+        self.home = home
+        self.genesis = read_document(home / GENESIS, Genesis.parse)
+        self.nodes = self.genesis.committee.members
+        self.configs = [
+            read_document(self.folder(i) / CONFIG, NodeConfig.parse) for i in self.nodes
+        ]
+        self.processes: dict[int, subprocess.Popen[bytes]] = {}
+        self._command = command
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop(list(self.processes))
+
+    def folder(self, node: int) -> Path:
+        return node_folder(self.home, node)
+
+    def url(self, node: int) -> str:
+        api = self.configs[node].api
+        return f"{'https' if api.tls_file else 'http'}://{api.listen}"
+
+    def check_free(self) -> None:
+        """Raise `NodeError` if another process holds a node's folder or one of its ports."""
+        for node, config in enumerate(self.configs):
+            try:
+                with exclusive(self.folder(node)):
+                    pass
+            except StorageError as error:
+                raise NodeError(str(error)) from None
+            for address in (config.peers.listen, config.api.listen):
+                bind(Address.parse(address)).close()
+
+    def spawn(self, node: int) -> None:
+        with (self.folder(node) / LOG).open("ab") as log:
+            self.processes[node] = spawn(self._command(node, self.folder(node)), log)
+
+    def start(self, nodes: Iterable[int] | None = None) -> None:
+        """Start these nodes, or all, and wait until each takes clients."""
+        starting = list(self.nodes if nodes is None else nodes)
+        for node in starting:
+            self.spawn(node)
+        for node in starting:
+            self.wait_until_listening(node)
+
+    def wait_until_listening(self, node: int) -> None:
+        deadline = time.monotonic() + _START_SECONDS
+        while self.processes[node].poll() is None:
+            try:
+                socket.create_connection(Address.parse(self.configs[node].api.listen), 1).close()
+            except OSError:
+                if time.monotonic() > deadline:
+                    raise NodeError(f"node {node} is not starting; see its {LOG}") from None
+                time.sleep(_POLL_SECONDS)
+            else:
+                return
+        raise NodeError(f"node {node} did not start: {self.cause_of_death(node)}")
+
+    def kill(self, nodes: Iterable[int]) -> None:
+        """SIGKILL, to all of `nodes` at once."""
+        self._end(nodes, signal.SIGKILL)
+
+    def stop(self, nodes: Iterable[int]) -> None:
+        self._end(nodes, signal.SIGTERM)
+
+    def cause_of_death(self, node: int) -> str:
+        status = self.processes[node].returncode
+        if status < 0:
+            return f"killed by signal {-status}"
+        last = (self.folder(node) / LOG).read_text(errors="replace").strip().rpartition("\n")[2]
+        return last.removeprefix("error: ") if status else "stopped"
+
+    def _end(self, nodes: Iterable[int], how: signal.Signals) -> None:
+        processes = [self.processes[node] for node in nodes]
+        for process in processes:
+            process.send_signal(how)
+            process.send_signal(signal.SIGCONT)
+        deadline = time.monotonic() + _STOP_SECONDS
+        for process in processes:
+            try:
+                process.wait(max(deadline - time.monotonic(), 0))
+            except subprocess.TimeoutExpired:
+                process.kill()
+                process.wait()

@@ -1,0 +1,180 @@
+"""The trusted dealer: makes a new chain's keys, genesis and folders."""
+
+import os
+import secrets
+import shutil
+import ssl
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from bbext_chain import registry
+from bbext_chain.core.committee import Committee
+from bbext_chain.crypto.keys import deal
+from bbext_chain.crypto.signing import KEY_BYTES, SigningKey
+from bbext_chain.ledger.documents import to_json
+from bbext_chain.ledger.genesis import MIB, BilinearKey, Genesis, Validator
+from bbext_client.home import (
+    API_TOKEN,
+    CLIENT_KEY,
+    GENESIS,
+    write_client_config,
+    write_key,
+    write_new,
+)
+from bbext_node.address import Address, is_loopback
+from bbext_node.errors import NodeError
+from bbext_node.home.config import ApiConfig, Limits, NodeConfig, PeersConfig
+from bbext_node.home.folder import CONFIG, TLS_KEY, VALIDATOR_KEY, ValidatorKeyFile
+from bbext_node.links.tls import make_identity
+from bbext_storage.folder import sync_folder
+
+API_CERTIFICATES = "api.crt"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """A chain to make. `nodes` defaults to the number of hosts, or 4; `mode` suits the engine."""
+
+    nodes: int | None = None
+    hosts: Sequence[str] = ()
+    base_port: int = 7700
+    engine: str = "acs"
+    accumulator: str = "bilinear"
+    mode: str | None = None
+    broadcast: str = "bracha"
+    agreement: str = "mmr"
+    app: str = "kv"
+    app_options: dict[str, Any] = field(default_factory=dict)
+    limits: Limits = field(default_factory=Limits)
+
+
+def node_folder(home: Path, node: int) -> Path:
+    return home / f"node{node}"
+
+
+def create_chain(home: Path, plan: Plan) -> Genesis:
+    """Write a new chain into `home`, which must be absent or empty."""
+    try:
+        if (home / GENESIS).exists():
+            raise NodeError(f"{home} already holds a chain; choose another --home, or remove it")
+        if home.exists() and any(home.iterdir()):
+            raise NodeError(f"{home} is not empty; choose another --home")
+        hosts = _hosts(plan)
+        for kind in ("engine", "broadcast", "agreement", "app"):
+            registry.load(kind, getattr(plan, kind))
+        home.mkdir(parents=True, exist_ok=True)
+        draft = Path(tempfile.mkdtemp(prefix=".draft", dir=home))
+        try:
+            genesis = _write_chain(draft, plan, hosts)
+            # Genesis marks the chain as complete, so it moves last.
+            for entry in sorted(draft.iterdir(), key=lambda path: path.name == GENESIS):
+                entry.rename(home / entry.name)
+        finally:
+            shutil.rmtree(draft)
+        sync_folder(home)
+    except ValueError as error:
+        raise NodeError(str(error)) from None
+    except OSError as error:
+        raise NodeError(f"cannot write {home}: {error.strerror}") from None
+    return genesis
+
+
+def _hosts(plan: Plan) -> Sequence[str]:
+    n = plan.nodes if plan.nodes is not None else len(plan.hosts) or 4
+    if not 1 <= n <= 256:
+        raise ValueError(f"a chain has from 1 to 256 nodes, not {n}")
+    if plan.hosts and len(plan.hosts) != n:
+        raise ValueError(f"--hosts names {len(plan.hosts)} hosts, but --nodes is {n}")
+    if not 0 < plan.base_port <= 2**16 - 2 * n:
+        raise ValueError(f"--base-port must be from 1 to {2**16 - 2 * n}, not {plan.base_port}")
+    local = all(map(is_loopback, plan.hosts))
+    for host in plan.hosts:
+        try:
+            Address.parse(str(Address(host, 1)))
+        except ValueError:
+            raise ValueError(
+                f"--hosts: {host!r} is not a host name or an IP address alone"
+            ) from None
+        if host in ("0.0.0.0", "::") or (is_loopback(host) and not local):
+            raise ValueError(f"--hosts: {host} is no address that other nodes can reach")
+    return plan.hosts or ["127.0.0.1"] * n
+
+
+def _write_chain(home: Path, plan: Plan, hosts: Sequence[str]) -> Genesis:
+    committee = Committee.of(len(hosts))
+    keyrings, accumulator_key = deal(committee.n, committee.t, os.urandom)
+    name = f"bbext-{secrets.token_hex(4)}"
+    identities = [make_identity(f"{name} node{i}", [host]) for i, host in enumerate(hosts)]
+    client = SigningKey(os.urandom(KEY_BYTES))
+    coin_key = keyrings[0].coin_key
+    public = zip(keyrings[0].signers, coin_key.shares, identities, strict=True)
+    mode: Any = plan.mode or ("shards" if plan.engine == "leader" else "whole")
+    accumulator: Any = plan.accumulator
+    registry.make_suite(
+        accumulator=registry.make_accumulator(accumulator, accumulator_key), mode=mode
+    )
+    genesis = Genesis(
+        version=1,
+        name=name,
+        engine=plan.engine,
+        mode=mode,
+        accumulator=accumulator,
+        broadcast=plan.broadcast,
+        agreement=plan.agreement,
+        app=plan.app,
+        app_options=plan.app_options,
+        max_value_bytes=8 * MIB,
+        max_proposal_bytes=16 * MIB,
+        admins=[client.public.hex()],
+        writers=[client.public.hex()],
+        validators=[
+            Validator(key=key.hex(), coin_key=coin.hex(), certificate=tls.certificate.hex())
+            for key, coin, tls in public
+        ],
+        coin_key=coin_key.joint.hex(),
+        accumulator_key=BilinearKey(
+            powers=[power.hex() for power in accumulator_key.powers],
+            g2_power=accumulator_key.g2_power.hex(),
+        ),
+    )
+    registry.load("app", plan.app)(genesis)
+
+    peers = [str(Address(host, plan.base_port + 2 * i)) for i, host in enumerate(hosts)]
+    apis = [str(Address(host, plan.base_port + 2 * i + 1)) for i, host in enumerate(hosts)]
+    token = None if all(map(is_loopback, hosts)) else secrets.token_urlsafe(32).encode() + b"\n"
+
+    def write_shared(folder: Path) -> None:
+        write_new(folder / GENESIS, to_json(genesis))
+        if token:
+            write_new(folder / API_TOKEN, token, secret=True)
+        sync_folder(folder)
+
+    for node, keyring in enumerate(keyrings):
+        folder = node_folder(home, node)
+        folder.mkdir(mode=0o700)
+        key_file = ValidatorKeyFile(
+            version=1,
+            signing_secret=keyring.signing_key.seed.hex(),
+            coin_share=f"{keyring.coin_share:064x}",
+        )
+        api = ApiConfig(listen=apis[node])
+        if token:
+            api.tls_file, api.token_file = TLS_KEY, API_TOKEN
+        links = PeersConfig(listen=peers[node], addresses=peers)
+        config = NodeConfig(version=1, peers=links, api=api, limits=plan.limits)
+        write_new(folder / VALIDATOR_KEY, to_json(key_file), secret=True)
+        write_new(folder / TLS_KEY, identities[node].pem, secret=True)
+        write_new(folder / CONFIG, config.to_toml())
+        write_shared(folder)
+
+    write_key(home / CLIENT_KEY, client)
+    scheme = "https" if token else "http"
+    write_client_config(home, [f"{scheme}://{api}" for api in apis], with_token=bool(token))
+    if token:
+        bundle = "".join(ssl.DER_cert_to_PEM_cert(identity.certificate) for identity in identities)
+        write_new(home / API_CERTIFICATES, bundle.encode())
+    write_shared(home)
+    return genesis
