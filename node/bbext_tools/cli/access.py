@@ -6,13 +6,10 @@ from typing import Annotated
 
 import typer
 
-from bbext_tools.cli.app import DEFAULT_HOME, AsJson, Home, app, fail, say
+from bbext_tools.cli.app import AsJson, app, fail, say
 from bbext_tools.cli.session import (
-    TIMEOUT,
-    KeyFile,
-    Node,
-    Timeout,
-    connect,
+    Session,
+    client_command,
     print_commit,
     print_json,
 )
@@ -39,29 +36,15 @@ def keygen(file: Path, as_json: AsJson = False) -> None:
         say(key.public.hex())
 
 
-@app.command()
-def grant(
-    public_key: PublicKey,
-    key_file: KeyFile = None,
-    home: Home = DEFAULT_HOME,
-    node: Node = None,
-    timeout: Timeout = TIMEOUT,
-    as_json: AsJson = False,
-) -> None:
+@client_command(signs=True)
+def grant(session: Session, public_key: PublicKey) -> None:
     """As an admin, let a key write."""
-    with connect(home, node, timeout, key_file, as_json) as client:
-        print_commit(client.grant(public_key), as_json)
+    with session.connect() as client:
+        print_commit(client.grant(public_key), session.as_json)
 
 
-@app.command()
-def revoke(
-    public_key: PublicKey,
-    key_file: KeyFile = None,
-    home: Home = DEFAULT_HOME,
-    node: Node = None,
-    timeout: Timeout = TIMEOUT,
-    as_json: AsJson = False,
-) -> None:
+@client_command(signs=True)
+def revoke(session: Session, public_key: PublicKey) -> None:
     """As an admin, stop a key from writing."""
-    with connect(home, node, timeout, key_file, as_json) as client:
-        print_commit(client.revoke(public_key), as_json)
+    with session.connect() as client:
+        print_commit(client.revoke(public_key), session.as_json)

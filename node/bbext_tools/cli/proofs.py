@@ -7,10 +7,8 @@ import typer
 
 from bbext_tools.cli.app import DEFAULT_HOME, AsJson, Home, app, fail, say
 from bbext_tools.cli.session import (
-    TIMEOUT,
-    Node,
-    Timeout,
-    connect,
+    Session,
+    client_command,
     outcome,
     print_fields,
     print_json,
@@ -24,17 +22,12 @@ Wait = Annotated[bool, typer.Option("--wait", help="Wait until it is committed."
 _STATUS_FIELDS = ("name", "chain_id", "node", "engine", "app", "height", "hash", "time")
 
 
-@app.command()
-def status(
-    home: Home = DEFAULT_HOME,
-    node: Node = None,
-    timeout: Timeout = TIMEOUT,
-    as_json: AsJson = False,
-) -> None:
+@client_command()
+def status(session: Session) -> None:
     """Show a node's height and its peers."""
-    with connect(home, node, timeout) as client:
+    with session.connect() as client:
         report = client.status()
-    if as_json:
+    if session.as_json:
         print_json(report)
         return
     fields = {name: report.get(name) for name in (*_STATUS_FIELDS, "transactions")}
@@ -45,22 +38,16 @@ def status(
     print_fields(fields)
 
 
-@app.command()
-def block(
-    height: int,
-    home: Home = DEFAULT_HOME,
-    node: Node = None,
-    timeout: Timeout = TIMEOUT,
-    as_json: AsJson = False,
-) -> None:
+@client_command()
+def block(session: Session, height: int) -> None:
     """Show a block and its transactions, checked against genesis."""
     import msgspec
 
-    with connect(home, node, timeout) as client:
+    with session.connect() as client:
         found = client.block(height)
         results = client.results(found)
     fields = msgspec.to_builtins(found)
-    if as_json:
+    if session.as_json:
         print_json({**fields, "transactions": msgspec.to_builtins(results)})
         return
     del fields["header"], fields["certificate"]
@@ -69,22 +56,15 @@ def block(
         say(f"transaction {result.id} {result.code}")
 
 
-@app.command()
-def tx(
-    id: str,
-    wait: Wait = False,
-    home: Home = DEFAULT_HOME,
-    node: Node = None,
-    timeout: Timeout = TIMEOUT,
-    as_json: AsJson = False,
-) -> None:
+@client_command()
+def tx(session: Session, id: str, wait: Wait = False) -> None:
     """Show a transaction and its result. Exits with 3 while it is pending."""
     from bbext_chain.ledger.transaction import Kind
 
-    with connect(home, node, timeout, as_json=as_json) as client:
+    with session.connect() as client:
         proof = _committed(client, id, wait)
         transaction = client.transaction(id)
-    (print_json if as_json else print_fields)(
+    (print_json if session.as_json else print_fields)(
         {
             **outcome(proof),
             "signer": transaction.signer.hex(),
@@ -94,17 +74,10 @@ def tx(
     )
 
 
-@app.command()
-def receipt(
-    id: str,
-    wait: Wait = False,
-    home: Home = DEFAULT_HOME,
-    node: Node = None,
-    timeout: Timeout = TIMEOUT,
-    as_json: Annotated[bool, typer.Option("--json", help="A receipt is always JSON.")] = False,
-) -> None:
-    """Print a receipt: the proof that a transaction committed, and with what result."""
-    with connect(home, node, timeout, as_json=as_json) as client:
+@client_command()
+def receipt(session: Session, id: str, wait: Wait = False) -> None:
+    """Print a receipt, in JSON: the proof that a transaction committed, and with what result."""
+    with session.connect() as client:
         print(_committed(client, id, wait).to_json().decode(), end="", flush=True)
 
 

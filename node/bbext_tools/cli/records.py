@@ -9,13 +9,10 @@ from typing import Annotated
 
 import typer
 
-from bbext_tools.cli.app import DEFAULT_HOME, AsJson, Home, app, fail, say
+from bbext_tools.cli.app import fail, say
 from bbext_tools.cli.session import (
-    TIMEOUT,
-    KeyFile,
-    Node,
-    Timeout,
-    connect,
+    Session,
+    client_command,
     print_bytes,
     print_commit,
     print_json,
@@ -24,8 +21,9 @@ from bbext_tools.cli.session import (
 Limit = Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after N. Default: all.")]
 
 
-@app.command()
+@client_command(signs=True)
 def put(
+    session: Session,
     key: str,
     value: Annotated[str | None, typer.Argument()] = None,
     file: Annotated[
@@ -35,107 +33,88 @@ def put(
         Path | None,
         typer.Option(metavar="FILE", help="Send nothing: save the transaction, and print its id."),
     ] = None,
-    key_file: KeyFile = None,
-    home: Home = DEFAULT_HOME,
-    node: Node = None,
-    timeout: Timeout = TIMEOUT,
-    as_json: AsJson = False,
 ) -> None:
     """Write a record, and return once it is committed."""
     if (value is None) == (file is None):
         fail("give either a VALUE or --file F", 2)
-    with connect(home, node, timeout, key_file, as_json) as client:
+    with session.connect() as client:
         limit = client.genesis.max_value_bytes
         data = os.fsencode(value or "") if file is None else _read_value(file, limit)
         transaction = client.sign_writes([(key, data)])
         if sign_to is None:
-            print_commit(client.send(transaction), as_json)
+            print_commit(client.send(transaction), session.as_json)
             return
     try:
         sign_to.write_bytes(transaction.raw)
     except OSError as error:
         fail(f"cannot write {sign_to}: {error.strerror}")
-    if as_json:
+    if session.as_json:
         print_json({"id": transaction.id.hex(), "status": "signed"})
     else:
         say(transaction.id.hex())
 
 
-@app.command()
+@client_command(raw=True)
 def get(
+    session: Session,
     key: str,
     tx: Annotated[
         str | None, typer.Option(metavar="ID", help="The value that this transaction wrote.")
     ] = None,
-    home: Home = DEFAULT_HOME,
-    node: Node = None,
-    timeout: Timeout = TIMEOUT,
 ) -> None:
     """Print a record's exact bytes. Exits with 1 if there is no such key."""
-    with connect(home, node, timeout) as client:
+    with session.connect() as client:
         value = client.get(key, tx)
     if value is None:
         fail(f"there is no key {key!r}" + (f" in transaction {tx}" if tx else ""))
     print_bytes(value)
 
 
-@app.command()
-def history(
-    key: str,
-    limit: Limit = None,
-    home: Home = DEFAULT_HOME,
-    node: Node = None,
-    timeout: Timeout = TIMEOUT,
-    as_json: AsJson = False,
-) -> None:
+@client_command()
+def history(session: Session, key: str, limit: Limit = None) -> None:
     """List the writes to a key, newest first."""
     import msgspec
 
-    with connect(home, node, timeout) as client:
+    with session.connect() as client:
         versions = list(islice(client.history(key), limit))
     if not versions:
         fail(f"there is no key {key!r}")
-    if as_json:
+    if session.as_json:
         print_json({"key": key, "versions": msgspec.to_builtins(versions)})
         return
     for version in versions:
         say(f"block {version.height}  transaction {version.id}  {version.size} bytes")
 
 
-@app.command()
+@client_command()
 def keys(
+    session: Session,
     prefix: Annotated[str, typer.Argument()] = "",
     after: Annotated[str, typer.Option(metavar="KEY", help="Start after this key.")] = "",
     limit: Limit = None,
-    home: Home = DEFAULT_HOME,
-    node: Node = None,
-    timeout: Timeout = TIMEOUT,
-    as_json: AsJson = False,
 ) -> None:
     """List the keys that start with PREFIX, in order."""
     from bbext_client.checks import PAGE
 
     listed: list[str] = []
     left = limit or sys.maxsize
-    with connect(home, node, timeout) as client:
+    with session.connect() as client:
         while left and (page := client.keys(prefix, after, min(left, PAGE))):
             after, left = page[-1], left - len(page)
-            if as_json:
+            if session.as_json:
                 listed += page
             else:
                 for key in page:
                     say(key)
-        if as_json:
+        if session.as_json:
             more = not left and client.keys(prefix, after, 1)
             print_json({"keys": listed, "next": after if more else None})
 
 
-@app.command()
-def query(
-    path: str, home: Home = DEFAULT_HOME, node: Node = None, timeout: Timeout = TIMEOUT
-) -> None:
+@client_command(raw=True)
+def query(session: Session, path: str) -> None:
     """Ask the application a question, and print its answer's exact bytes."""
-    with connect(home, node, timeout) as client:
+    with session.connect() as client:
         print_bytes(client.query(path))
 
 

@@ -2,51 +2,85 @@
 
 import json
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
+from inspect import Signature, signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from bbext_tools.cli.app import fail, printable, say
+from bbext_tools.cli.app import DEFAULT_HOME, AsJson, Home, app, fail, printable, say
 
 if TYPE_CHECKING:
     from bbext_client import Client, Receipt
 
-TIMEOUT = 30.0
 PENDING_STATUS = 3
 
-Node = Annotated[
+_Node = Annotated[
     str | None, typer.Option(metavar="INDEX|URL", help="Use this node only. Default: any.")
 ]
-Timeout = Annotated[float, typer.Option(metavar="SECONDS", help="How long to try.")]
-KeyFile = Annotated[
+_Timeout = Annotated[float, typer.Option(metavar="SECONDS", help="How long to try.")]
+_KeyFile = Annotated[
     Path | None,
     typer.Option("--key", metavar="FILE", help="Sign with this key. Default: DIR/client.key."),
 ]
 
+Command = Callable[..., None]
 
-@contextmanager
-def connect(
-    home: Path, node: str | None, timeout: float, key: Path | None = None, as_json: bool = False
-) -> Iterator["Client"]:
-    """A client whose errors end the command with one line."""
-    # httpx does without its own command line, which takes longer to load than the rest of it.
-    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
-    from bbext_client import Client, ClientError, Pending
 
-    try:
-        with Client(home, node=node, key=key, timeout=timeout) as client:
-            yield client
-    except Pending as pending:
-        if as_json:
-            print_json({"id": pending.id, "status": "pending"})
-        print(printable(f'{pending}; see "bbext tx {pending.id} --wait"'), file=sys.stderr)
-        sys.exit(PENDING_STATUS)
-    except ClientError as error:
-        fail(str(error))
+@dataclass(frozen=True)
+class Session:
+    """The options that client commands share. Each field is one option."""
+
+    key_file: _KeyFile = None
+    home: Home = DEFAULT_HOME
+    node: _Node = None
+    timeout: _Timeout = 30.0
+    as_json: AsJson = False
+
+    @contextmanager
+    def connect(self) -> Iterator["Client"]:
+        """A client whose errors end the command with one line."""
+        # httpx does without its own command line, which takes longer to load than the rest of it.
+        sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
+        from bbext_client import Client, ClientError, Pending
+
+        try:
+            with Client(
+                self.home, node=self.node, key=self.key_file, timeout=self.timeout
+            ) as client:
+                yield client
+        except Pending as pending:
+            if self.as_json:
+                print_json({"id": pending.id, "status": "pending"})
+            print(printable(f'{pending}; see "bbext tx {pending.id} --wait"'), file=sys.stderr)
+            sys.exit(PENDING_STATUS)
+        except ClientError as error:
+            fail(str(error))
+
+
+def client_command(*, signs: bool = False, raw: bool = False) -> Callable[[Command], Command]:
+    """Register a command whose first parameter is a `Session`, and give it those options.
+
+    Only one that `signs` takes --key. One that prints `raw` bytes takes no --json.
+    """
+    unused = {"key_file": not signs, "as_json": raw}
+    shared = [p for p in signature(Session).parameters.values() if not unused.get(p.name)]
+
+    def register(function: Command) -> Command:
+        def command(**given: Any) -> None:
+            function(Session(**{p.name: given.pop(p.name) for p in shared}), **given)
+
+        _, *own = signature(function).parameters.values()
+        command.__signature__ = Signature([*own, *shared])  # type: ignore[attr-defined]
+        command.__annotations__ = {p.name: p.annotation for p in (*own, *shared)}
+        app.command(function.__name__, help=function.__doc__)(command)
+        return function
+
+    return register
 
 
 def print_json(content: Any) -> None:

@@ -11,8 +11,12 @@ from typing import TYPE_CHECKING, Annotated, Any, BinaryIO
 
 import typer
 
-from bbext_tools.cli.app import DEFAULT_HOME, AsJson, Home, app, fail, printable, say
-from bbext_tools.cli.session import TIMEOUT, KeyFile, Node, Timeout, connect, print_json
+from bbext_tools.cli.app import fail, printable, say
+from bbext_tools.cli.session import (
+    Session,
+    client_command,
+    print_json,
+)
 
 if TYPE_CHECKING:
     from bbext_client.bulk.load import Batches, Load
@@ -20,8 +24,9 @@ if TYPE_CHECKING:
 _INTERRUPTED_STATUS = 130
 
 
-@app.command()
+@client_command(signs=True)
 def submit(
+    session: Session,
     file: Annotated[str, typer.Argument(help="CSV, TSV or JSON Lines; - is stdin.")],
     key_field: Annotated[str, typer.Option(metavar="NAME", help="The field that holds the key.")],
     encoding: Annotated[
@@ -33,16 +38,11 @@ def submit(
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Print the records, and send nothing.")
     ] = False,
-    key_file: KeyFile = None,
-    home: Home = DEFAULT_HOME,
-    node: Node = None,
-    timeout: Timeout = TIMEOUT,
-    as_json: AsJson = False,
 ) -> None:
     """Store each row of a file as a JSON object, in order. Run it again if it is interrupted."""
     started = time.monotonic()
     name = "stdin" if file == "-" else file
-    with connect(home, node, timeout, key_file, as_json) as client, ExitStack() as files:
+    with session.connect() as client, ExitStack() as files:
         from bbext_client import ClientError
         from bbext_client.bulk.lines import Lines
         from bbext_client.bulk.load import Batches, Load
@@ -66,7 +66,9 @@ def submit(
             return
         load = Load(client, batches)
         summary = _run(load, batches)
-        _print_summary({**summary, "seconds": round(time.monotonic() - started, 2)}, as_json)
+        _print_summary(
+            {**summary, "seconds": round(time.monotonic() - started, 2)}, session.as_json
+        )
         try:
             load.seal()
         except ClientError as error:
