@@ -14,14 +14,18 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from bbext_chain.ledger.transaction import Rejected
 from bbext_node.address import is_loopback
-from bbext_node.api import blocks, pages, records, status, transactions
+from bbext_node.api import blocks, pages, records, status, stream, transactions
 from bbext_node.api.budgets import SENDING_BYTES, SMALL_REPLY_BYTES, Budgets
 from bbext_node.api.metrics import Metrics
 from bbext_node.api.replies import error_reply
 from bbext_node.node import Node
 from bbext_storage.errors import StorageError
 
-ROUTES = [*transactions.ROUTES, *blocks.ROUTES, *records.ROUTES, *status.ROUTES, *pages.ROUTES]
+ROUTES = [
+    route
+    for part in (transactions, stream, blocks, records, status, pages)
+    for route in part.ROUTES
+]
 OPEN_PATHS = {"/healthz", *(route.path for route in pages.ROUTES)}
 """What is served without a token. None of it says anything about the chain."""
 

@@ -1,12 +1,9 @@
 """Routes that show blocks."""
 
-from collections.abc import AsyncIterator
 from typing import Any
 
-import msgspec
-import trio
 from starlette.requests import Request
-from starlette.responses import Response, StreamingResponse
+from starlette.responses import Response
 from starlette.routing import Route
 
 from bbext_chain.ledger.block import decode_certificate
@@ -14,14 +11,11 @@ from bbext_chain.ledger.transaction import Rejected
 from bbext_node.api.parameters import node_of, number, page_size
 from bbext_node.api.replies import json_reply
 from bbext_node.api.transactions import summary
-from bbext_node.ledger.chain import Chain
 from bbext_storage.store import StoredBlock
-
-_KEEP_ALIVE_SECONDS = 5
 
 
 async def show(request: Request) -> Response:
-    return json_reply(_describe(_requested(request)))
+    return json_reply(describe(_requested(request)))
 
 
 async def list_transactions(request: Request) -> Response:
@@ -40,32 +34,7 @@ async def list_transactions(request: Request) -> Response:
 async def list_blocks(request: Request) -> Response:
     blocks = node_of(request).chain.store.blocks(number(request, "before") - 1, page_size(request))
     last = blocks[-1].header.height if blocks else 1
-    return json_reply({"blocks": list(map(_describe, blocks)), "next": last if last > 1 else None})
-
-
-async def stream(request: Request) -> Response:
-    chain = node_of(request).chain
-    height = number(request, "from", chain.tip.height + 1, low=1)
-    resumed = request.headers.get("last-event-id", "")
-    if resumed.isdecimal() and len(resumed) < 19:
-        height = int(resumed) + 1
-    headers = {"Cache-Control": "no-store"}
-    if request.method == "HEAD":
-        return Response(None, 200, headers, "text/event-stream")
-    return StreamingResponse(_events(chain, height), 200, headers, "text/event-stream")
-
-
-async def _events(chain: Chain, height: int) -> AsyncIterator[bytes]:
-    yield b": open\n\n"
-    while True:
-        if height > chain.tip.height:
-            await chain.grown.wait(trio.current_time() + _KEEP_ALIVE_SECONDS)
-        if block := chain.store.block(height):
-            data = msgspec.json.encode(_describe(block))
-            yield b"event: block\nid: %d\ndata: %b\n\n" % (height, data)
-            height += 1
-        else:
-            yield b": idle\n\n"
+    return json_reply({"blocks": list(map(describe, blocks)), "next": last if last > 1 else None})
 
 
 def _requested(request: Request) -> StoredBlock:
@@ -77,7 +46,7 @@ def _requested(request: Request) -> StoredBlock:
     return block
 
 
-def _describe(block: StoredBlock) -> dict[str, Any]:
+def describe(block: StoredBlock) -> dict[str, Any]:
     header = block.header
     return {
         "height": header.height,
@@ -97,7 +66,6 @@ def _describe(block: StoredBlock) -> dict[str, Any]:
 
 ROUTES = [
     Route("/v1/blocks", list_blocks),
-    Route("/v1/blocks/stream", stream),
     Route("/v1/blocks/{height}", show),
     Route("/v1/blocks/{height}/transactions", list_transactions),
 ]
