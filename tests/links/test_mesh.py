@@ -3,6 +3,7 @@
 import ssl
 from contextlib import asynccontextmanager, suppress
 
+import msgspec
 import pytest
 import trio
 
@@ -14,7 +15,16 @@ from bbext_node.wakeup import Wakeup
 from bbext_tools.cluster import free_base_port
 
 NETWORK = b"n" * 32
-GREETING = b"BBP1" + NETWORK
+
+
+def greeting(**changes):
+    body = msgspec.msgpack.encode(
+        {"lowest": 2, "highest": 2, "network": NETWORK, "rules": 0} | changes
+    )
+    return b"BBPV" + len(body).to_bytes(2) + body
+
+
+GREETING = greeting()
 
 
 class Events(list):
@@ -52,7 +62,7 @@ class World:
             pem.write_bytes(identity.pem)
 
     @asynccontextmanager
-    async def party(self, me, identity=None):
+    async def party(self, me, identity=None, **options):
         links = Mesh(
             me=me,
             addresses=self.addresses,
@@ -61,6 +71,7 @@ class World:
             network_id=NETWORK,
             max_frame=2**21,
             max_queued=2**22,
+            **options,
         )
         events = Events()
         with listen(self.addresses[me]) as socket:
@@ -119,8 +130,45 @@ async def test_only_members_of_this_network_get_past_the_handshake(world):
     async with world.party(1) as (links, events):
         for context in (anonymous, old, stranger, itself):
             await until_closed(await world.dial(context))
-        await until_closed(await world.dial(greeting=b"BBP1" + b"x" * 32))
+        await until_closed(await world.dial(greeting=greeting(network=b"x" * 32)))
         assert (events, links.refused_handshakes) == ([], 5)
+
+
+async def test_each_side_learns_the_others_rules(world):
+    async with world.party(0, rules=3) as (first, at_first):
+        assert first.traffic[1].rules is None
+        async with world.party(1) as (second, at_second):
+            await at_first.wait_for("connect", 1)
+            await at_second.wait_for("connect", 0)
+            assert (first.traffic[1].rules, second.traffic[0].rules) == (0, 3)
+
+
+async def test_a_later_release_links_at_the_highest_common_version(world, monkeypatch):
+    monkeypatch.setattr(mesh, "HIGHEST_VERSION", 3)
+    later = greeting(highest=5, novelty=[1, {"a": b"b"}])
+    async with world.party(1) as (links, events), await world.dial(greeting=later):
+        await events.wait_for("connect", 0)
+        assert links.traffic[0].version == 3
+
+
+@pytest.mark.parametrize(
+    ("sent", "cause"),
+    [
+        (b"BBP1" + NETWORK, "runs peer protocol 1, and this node runs 2; upgrade it"),
+        (greeting(lowest=3, highest=4), "runs peer protocol 3 to 4, and this node runs 2; upgrade"),
+        (greeting(network=b"x" * 32), "belongs to another chain"),
+        (greeting(rules=-1), "sent a greeting that cannot be read"),
+        (b"BBPV\0\1\xc1", "sent a greeting that cannot be read"),
+        (b"GET / HTTP/1.1", "sent a greeting that cannot be read"),
+    ],
+)
+async def test_a_member_that_cannot_link_is_refused_by_name(world, caplog, sent, cause):
+    async with world.party(1) as (links, events):
+        for _ in range(2):
+            await until_closed(await world.dial(greeting=sent))
+        assert links.traffic[0].problem.startswith(f"node 0 at {world.addresses[0]} {cause}")
+        assert caplog.text.count(cause) == 1
+        assert (events, links.traffic[0].rules) == ([], None)
 
 
 @pytest.mark.parametrize("impostor", [0, 2])

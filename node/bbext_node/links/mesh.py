@@ -1,7 +1,7 @@
 """Keeps one connection to every other party, and makes it again when it breaks.
 
-The party with the lower index dials. After the TLS handshake both ends send `BBP1` and the
-network's 32-byte id, so that parties of different chains or versions never exchange a frame.
+The party with the lower index dials. After the TLS handshake both ends send a greeting, so that
+parties of different chains, or with no version in common, never exchange a frame.
 
 A frame sent while its peer is not connected is dropped, and so is the queue of a connection that
 breaks: the user of the mesh sends what still matters again in `on_connect`.
@@ -20,6 +20,7 @@ import trio
 from bbext_node.address import Address
 from bbext_node.links.connection import Connection
 from bbext_node.links.framing import FramingError
+from bbext_node.links.greeting import HIGHEST_VERSION, LOWEST_VERSION, Greeting, Refusal
 from bbext_node.links.secure import SecureSocket, Traffic
 from bbext_node.links.tls import pinned_context
 
@@ -42,7 +43,10 @@ class Listener(Protocol):
 
 
 class Mesh:
-    """Party `me` among the owners of `certificates`. `pem` is the file of its TLS identity."""
+    """Party `me` among the owners of `certificates`. `pem` is the file of its TLS identity.
+
+    `rules` is the newest chain rules that this program knows. Peers read it in their `traffic`.
+    """
 
     def __init__(
         self,
@@ -54,6 +58,7 @@ class Mesh:
         network_id: bytes,
         max_frame: int,
         max_queued: int,
+        rules: int = 0,
     ) -> None:
         self.me = me
         self.traffic = {peer: Traffic() for peer in range(len(addresses)) if peer != me}
@@ -62,7 +67,9 @@ class Mesh:
         self._owners = {certificate: owner for owner, certificate in enumerate(certificates)}
         self._server = pinned_context(pem, certificates, server=True)
         self._client = pinned_context(pem, certificates, server=False)
-        self._greeting = b"BBP1" + network_id
+        self._greeting = Greeting(
+            lowest=LOWEST_VERSION, highest=HIGHEST_VERSION, network=network_id, rules=rules
+        )
         self._connect = partial(Connection, max_frame=max_frame, max_queued=max_queued)
         self._connections: dict[int, Connection] = {}
         self._handshakes: list[trio.CancelScope] = []
@@ -116,14 +123,27 @@ class Mesh:
         try:
             with scope, contextlib.suppress(OSError):
                 _tune(tcp)
-                certificate = await link.handshake()
-                await link.send(self._greeting)
-                if await link.receive_exactly(len(self._greeting)) == self._greeting:
-                    return self._owners.get(certificate)
+                peer = self._owners.get(await link.handshake())
+                if peer is not None and peer != self.me:
+                    return await self._greet(peer, link)
             return None
         finally:
             if scope in self._handshakes:
                 self._handshakes.remove(scope)
+
+    async def _greet(self, peer: int, link: SecureSocket) -> int | None:
+        traffic = self.traffic[peer]
+        try:
+            theirs = await self._greeting.exchange(link)
+            traffic.version = self._greeting.agree(theirs)
+        except Refusal as refusal:
+            problem = f"node {peer} at {self._addresses[peer]} {refusal}"
+            if traffic.problem is None:
+                logger.warning("%s", problem)
+            traffic.problem = problem
+            return None
+        traffic.rules, traffic.problem = theirs.rules, None
+        return peer
 
     def _refuse(self) -> None:
         self.refused_handshakes += 1

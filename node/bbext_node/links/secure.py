@@ -19,12 +19,18 @@ _RECORD_BYTES = 17 * 1024
 
 @dataclass
 class Traffic:
-    """What has passed between this party and one peer, as TLS records, over all connections."""
+    """What this party knows of one peer, over all connections. Bytes count as TLS records."""
 
     bytes_sent: int = 0
     bytes_received: int = 0
     large_sent_at: float = 0.0
     large_received_at: float = 0.0
+    version: int | None = None
+    """The peer protocol of the latest link. Like `rules`, it is set before `on_connect`."""
+    rules: int | None = None
+    """The newest chain rules that the peer's program knew at the latest link."""
+    problem: str | None = None
+    """Why there is no link, as a sentence for the operator."""
 
 
 class SecureSocket:
