@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run test test-browser lint lock
+.PHONY: run test test-browser test-release lint lock
 
 run: .venv/with-test
 	@exec $(BIN)/bbext devnet
@@ -11,6 +11,9 @@ test: .venv/with-test
 
 test-browser: .venv/with-test .venv/with-browser
 	$(BIN)/pytest -q -m browser
+
+test-release: .venv/with-test
+	$(BIN)/pytest -q -m release tests/release
 
 lint: .venv/with-test .venv/with-lint
 	$(BIN)/ruff check .

@@ -1,0 +1,110 @@
+"""A chain's life under a release, up to the moment when all its nodes are killed."""
+
+import json
+import os
+import signal
+from pathlib import Path
+
+from tests.release.installations import PATIENCE
+from tests.release.remains import remains
+
+LARGE = 2**20
+ROWS = 6000
+"""Of a kilobyte each, which makes a dozen batches."""
+
+
+class Past:
+    """Lives that life on `nodes`, and remembers what the release's users were told."""
+
+    def __init__(self, release, nodes, files):
+        self._release, self._nodes, self.files = release, nodes, files
+        self.values = {"small": b"hello", "empty": b"", "large": os.urandom(5 * LARGE)}
+        self.receipts = []
+        self.backup = files / "backup.db"
+        nodes.start(release)
+        self._write_values()
+        self._grant_and_revoke()
+        for name in ("first", "second"):
+            self._interrupt_load(name)
+        release.bbext("backup", self.backup, "--home", nodes.folder(3))
+        assert nodes.faults() == {}
+        self.chain_id = nodes.read(0, "/v1/status")["chain_id"]
+        self.acknowledged = self._kill_under_load()
+
+    def _commit(self, *command):
+        home = ("--home", self._nodes.home)
+        tx_id = json.loads(self._release.bbext(*command, "--json", *home))["id"]
+        receipt = self.files / f"receipt-{len(self.receipts)}.json"
+        receipt.write_text(json.dumps(self._receipt(tx_id)))
+        self.receipts.append((tx_id, receipt))
+
+    def _receipt(self, tx_id):
+        def committed():
+            return self._nodes.ask(0, f"/v1/transactions/{tx_id}").json().get("receipt")
+
+        return self._nodes.wait_until(committed, "node 0 has the transaction")
+
+    def _write_values(self):
+        for key, value in self.values.items():
+            (self.files / key).write_bytes(value)
+            self._commit("put", key, "--file", self.files / key)
+
+    def _grant_and_revoke(self):
+        for name in ("granted", "revoked"):
+            key = self._release.bbext("keygen", self.files / f"{name}.key").decode().strip()
+            self._commit("grant", key)
+        self._commit("put", "by-revoked", "in time", "--key", self.files / "revoked.key")
+        self.values["by-revoked"] = b"in time"
+        self._commit("revoke", key)
+
+    def _interrupt_load(self, name):
+        nodes, file = self._nodes, self.files / f"{name}.csv"
+        rows = (f"{name}/{row:04},{'x' * 1000}\n" for row in range(ROWS))
+        file.write_text("id,text\n" + "".join(rows))
+
+        def stored(row):
+            return nodes.ask(0, "/v1/value", key=f"{name}/{row:04}").is_success
+
+        command = ("submit", file, "--key-field", "id", "--home", nodes.home, "--node", 0)
+        with self._release.start("bbext", *command) as load:
+            try:
+                nodes.wait_until(lambda: stored(0), "the load has begun")
+            finally:
+                load.kill()
+        assert not stored(ROWS - 1), "the load ended before it could be interrupted"
+
+    def _kill_under_load(self):
+        nodes, lines = self._nodes, self.files / "acknowledged.jsonl"
+
+        def acknowledged():
+            return {tx["id"]: tx for tx in map(json.loads, lines.read_text().split("\n")[:-1])}
+
+        def caught_in_flight():
+            nodes.freeze()
+            if all(_in_flight(remains(nodes.folder(i)), acknowledged()) for i in nodes.all):
+                return True
+            nodes.thaw()
+            return False
+
+        with lines.open("ab") as output:
+            script = Path(__file__).with_name("writer.py")
+            writer = self._release.start("python", script, nodes.home, stdout=output)
+        try:
+            busy = nodes.read(0, "/v1/status")["height"] + 3
+            nodes.wait_until(lambda: nodes.read(0, "/v1/status")["height"] >= busy, "load flows")
+            nodes.wait_until(caught_in_flight, "every node is amid a height with large values")
+            nodes.end(signal.SIGKILL)
+            assert writer.wait(PATIENCE) == 0
+        finally:
+            writer.kill()
+        for node in nodes.all:
+            assert _in_flight(remains(nodes.folder(node)), acknowledged())
+        return acknowledged()
+
+
+def _in_flight(left, acknowledged):
+    """Whether a node has journalled a large payload, and owes a small and a large commit."""
+    owed = [size for tx_id, size in left.transactions.items() if tx_id in acknowledged]
+    # A journal may hold a payload as shards, of a third of its size each.
+    journalled = max(left.events, default=0) > LARGE // 4
+    return journalled and bool(owed) and min(owed) < LARGE < max(owed)
