@@ -4,10 +4,13 @@ import json
 import os
 import pty
 import subprocess
+from importlib.metadata import version
 
 import pytest
+import typer
 
 from bbext_chain.ledger.transaction import Transaction
+from bbext_tools.cli import app
 from tests.client.fronts import Reply, down, frozen
 from tests.harness import BBEXT, PATIENCE, make_chain
 
@@ -39,6 +42,44 @@ def test_a_put_can_be_signed_now_and_sent_later(run, client, key, tmp_path):
     id = run("put", key, "v", "--sign-to", tmp_path / "signed").stdout.strip()
     assert client.get(key) is None
     assert client.send(Transaction((tmp_path / "signed").read_bytes())).id == id
+
+
+def test_no_option_of_any_command_drops_one_of_two_values(run):
+    options = [
+        (name, option.opts[0])
+        for name, command in typer.main.get_command(app).commands.items()
+        for option in command.params
+        if option.opts[0].startswith("-") and not (option.is_flag or option.multiple)
+    ]
+    assert {("put", "--file"), ("init", "--nodes"), ("get", "--home")} <= set(options)
+    group = typer.main.get_command(app)
+    for name, option in options:
+        with pytest.raises(Exception, match=f"'{option}' is given 2 times"):
+            group.commands[name].make_context(name, [option, "1", f"{option}=2"])
+    group.commands["bench"].make_context("bench", ["--work", "idle", "--work", "large"])
+    assert run("put", "k", "--file", "A", "--file", "B").exit_code == 2
+    assert run("status", "--json", "--json").exit_code == 0
+
+
+def test_the_version_is_the_installed_one(run):
+    assert run("--version").stdout == f"bbext {version('bbext-chain')}\n"
+
+
+def test_status_shows_why_a_link_is_down_and_each_warning(run, chain, home_with):
+    report = json.loads(run("status", "--json").stdout)
+    report["peers"] = [{"node": 1, "height": None, "problem": "refused\x1b"}]
+    report["warnings"] = ["the clock is off", "a\nb"]
+    lines = run("status", home=home_with(lambda _: Reply(200, report))).stdout.splitlines()
+    assert lines[-3].endswith(r"not connected: refused\x1b")
+    assert lines[-2:] == ["warning: the clock is off", r"warning: a\nb"]
+
+
+def test_an_ascii_terminal_gets_escapes(chain, client, key):
+    client.put(key + "é😀", b"")
+    environment = {**os.environ, "PYTHONIOENCODING": "ascii"}
+    command = [BBEXT, "keys", key, "--home", chain.home]
+    ended = subprocess.run(command, env=environment, capture_output=True, timeout=PATIENCE)
+    assert (ended.stdout.decode(), ended.stderr) == (key + "\\u00e9\\ud83d\\ude00\n", b"")
 
 
 def test_a_wrong_url_is_not_a_missing_key(run, chain):

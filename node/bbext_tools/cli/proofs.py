@@ -34,8 +34,12 @@ def status(session: Session) -> None:
     for peer in report["peers"]:
         state = "not connected" if peer["height"] is None else f"at height {peer['height']}"
         faults = f", faults: {peer['faults']}" if peer.get("faults") else ""
-        fields[f"peer {peer.get('node')!s:.3}"] = state + faults
+        problem = f": {peer['problem']}" if peer.get("problem") else ""
+        fields[f"peer {peer.get('node')!s:.3}"] = state + problem + faults
     print_fields(fields)
+    warnings = report.get("warnings")
+    for warning in warnings if isinstance(warnings, list) else ():
+        say(f"warning: {warning}")
 
 
 @client_command()
