@@ -41,19 +41,38 @@ def is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
+class ForeignAddress(NodeError):
+    """The host is not this machine, as far as it can tell."""
+
+
 def bind(address: Address) -> socket.socket:
-    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    """Listen on the first of the host's addresses that this machine has. `::` takes IPv4 too."""
+    failure = f"cannot listen on {address}"
     try:
-        return socket.create_server(address, family=family, backlog=_BACKLOG)
+        found = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError) as error:
-        code = getattr(error, "errno", None)
-        if code == errno.EADDRINUSE:
-            cause = f"port {address.port} is in use; stop what holds it, or choose another port"
-        elif code == errno.EADDRNOTAVAIL:
-            cause = "this machine has no such address; correct it in config.toml"
-        else:
-            cause = str(error)
-        raise NodeError(f"cannot listen on {address}: {cause}") from None
+        raise ForeignAddress(
+            f"{failure}: the name does not resolve ({getattr(error, 'strerror', error)}); "
+            "correct it in DNS or in config.toml"
+        ) from None
+    # Some systems add a loopback address to the host's own name, which no peer can reach.
+    local = is_loopback(address.host)
+    found.sort(key=lambda entry: (is_loopback(str(entry[4][0])) != local, entry[0]))
+    for family, _, _, _, place in found:
+        both = place[0] == "::" and socket.has_dualstack_ipv6()
+        try:
+            return socket.create_server(place, family=family, backlog=_BACKLOG, dualstack_ipv6=both)
+        except OSError as error:
+            if error.errno == errno.EADDRINUSE:
+                cause = f"port {address.port} is in use; stop what holds it, or choose another port"
+            elif error.errno == errno.EACCES:
+                cause = f"this user may not take port {address.port}; choose one above 1023"
+            elif error.errno in (errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT):
+                continue
+            else:
+                cause = str(error)
+            raise NodeError(f"{failure}: {cause}") from None
+    raise ForeignAddress(f"{failure}: this machine has no such address; correct it in config.toml")
 
 
 def listen(address: Address) -> trio.socket.SocketType:

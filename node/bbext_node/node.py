@@ -59,6 +59,7 @@ class Node:
             max_frame=MIB
             + max(genesis.max_proposal_bytes, genesis.max_transaction_bytes + REPLY_BYTES),
             max_queued=2 * peer_budget(genesis),
+            congestion_control=home.config.peers.congestion_control,
         )
         self.peers = peers = {i: Peer(i, traffic) for i, traffic in mesh.traffic.items()}
         chain.on_commit.append(self._announce)

@@ -1,105 +1,13 @@
 """The peer links on real loopback sockets."""
 
 import ssl
-from contextlib import asynccontextmanager, suppress
 
-import msgspec
 import pytest
 import trio
 
-from bbext_node.address import Address, listen
-from bbext_node.links import connection, mesh
-from bbext_node.links.mesh import Mesh
-from bbext_node.links.tls import make_identity, pinned_context
-from bbext_node.wakeup import Wakeup
-from bbext_tools.cluster import free_base_port
-
-NETWORK = b"n" * 32
-
-
-def greeting(**changes):
-    body = msgspec.msgpack.encode(
-        {"lowest": 2, "highest": 2, "network": NETWORK, "rules": 0} | changes
-    )
-    return b"BBPV" + len(body).to_bytes(2) + body
-
-
-GREETING = greeting()
-
-
-class Events(list):
-    def __init__(self):
-        self._changed = Wakeup()
-
-    def on_connect(self, peer):
-        self._note("connect", peer)
-
-    def on_frame(self, peer, frame):
-        self._note("frame", peer, bytes(frame))
-
-    def on_disconnect(self, peer, broke_framing):
-        self._note("disconnect", peer, broke_framing)
-
-    def _note(self, *event):
-        self.append(event)
-        self._changed.notify()
-
-    async def wait_for(self, *event):
-        while event not in self:
-            await self._changed.wait()
-
-
-class World:
-    """Parties 0 and 1. Identity 2 is a stranger's."""
-
-    def __init__(self, folder):
-        base = free_base_port(2)
-        self.addresses = [Address("127.0.0.1", base + party) for party in range(2)]
-        identities = [make_identity(f"party {party}") for party in range(3)]
-        self.certificates = [identity.certificate for identity in identities[:2]]
-        self.pems = [folder / f"{party}.pem" for party in range(3)]
-        for pem, identity in zip(self.pems, identities, strict=True):
-            pem.write_bytes(identity.pem)
-
-    @asynccontextmanager
-    async def party(self, me, identity=None, **options):
-        links = Mesh(
-            me=me,
-            addresses=self.addresses,
-            certificates=self.certificates,
-            pem=self.pems[me if identity is None else identity],
-            network_id=NETWORK,
-            max_frame=2**21,
-            max_queued=2**22,
-            **options,
-        )
-        events = Events()
-        with listen(self.addresses[me]) as socket:
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(links.run, trio.SocketListener(socket), events)
-                yield links, events
-                nursery.cancel_scope.cancel()
-
-    async def dial(self, context=None, greeting=GREETING):
-        """A bare connection to party 1, by default as party 0."""
-        context = context or pinned_context(self.pems[0], self.certificates, server=False)
-        tcp = await trio.open_tcp_stream(*self.addresses[1])
-        stream = trio.SSLStream(tcp, context, https_compatible=True)
-        with suppress(trio.BrokenResourceError):
-            await stream.send_all(greeting)
-        return stream
-
-
-@pytest.fixture
-def world(tmp_path):
-    return World(tmp_path)
-
-
-async def until_closed(stream):
-    async with stream:
-        with suppress(trio.BrokenResourceError):
-            async for _ in stream:
-                pass
+from bbext_node.links import connection, door, mesh
+from bbext_node.links.tls import pinned_context
+from tests.links.world import GREETING, NETWORK, greeting, until_closed
 
 
 async def test_frames_pass_both_ways_and_the_link_returns_after_a_restart(world):
@@ -180,7 +88,7 @@ async def test_a_dialler_refuses_another_identity_at_a_members_address(world, im
 
 
 async def test_idle_strangers_cannot_keep_a_member_out(world, monkeypatch):
-    monkeypatch.setattr(mesh, "MAX_HANDSHAKES", 4)
+    monkeypatch.setattr(door, "MAX_HANDSHAKES", 4)
     monkeypatch.setattr(mesh, "HANDSHAKE_SECONDS", 1000)
     async with world.party(1) as (_, events):
         idle = [await trio.open_tcp_stream(*world.addresses[1]) for _ in range(10)]

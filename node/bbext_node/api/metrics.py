@@ -88,16 +88,27 @@ class Metrics(Collector):
         faults = CounterMetricFamily(
             "bbext_peer_faults", "What no honest node does", labels=[*label, "fault"]
         )
+        round_trip = GaugeMetricFamily(
+            "bbext_peer_round_trip_seconds", "The least of recent heartbeats", labels=label
+        )
+        clock = GaugeMetricFamily(
+            "bbext_peer_clock_offset_seconds", "The peer's clock less this node's", labels=label
+        )
         for peer in self._node.peers.values():
             name = [str(peer.index)]
             linked.add_metric(name, peer.height is not None)
-            if peer.height is not None:
-                height.add_metric(name, peer.height)
+            for gauge, value in (
+                (height, peer.height),
+                (round_trip, peer.traffic.round_trip),
+                (clock, peer.traffic.clock_offset),
+            ):
+                if value is not None:
+                    gauge.add_metric(name, value)
             sent.add_metric(name, peer.traffic.bytes_sent)
             received.add_metric(name, peer.traffic.bytes_received)
             for fault, count in peer.faults.items():
                 faults.add_metric([*name, fault], count)
-        yield from (linked, height, sent, received, faults)
+        yield from (linked, height, round_trip, clock, sent, received, faults)
         refused = self._node.mesh.refused_handshakes
         yield _counter("refused_handshakes", "Peer connections that did not get in", refused)
 

@@ -15,6 +15,7 @@ _FileName = Annotated[str, Meta(min_length=1)]
 class PeersConfig(Document):
     listen: str
     addresses: list[str]
+    congestion_control: Annotated[str, Meta(pattern=r"^[a-z0-9_]{1,15}\Z")] | None = None
 
 
 class ApiConfig(Document):
@@ -54,7 +55,7 @@ class NodeConfig(Document):
 
     def to_toml(self) -> bytes:
         """The file, with defaults as comments so that a later release can improve them."""
-        defaults = Limits()
+        defaults, control = Limits(), self.peers.congestion_control
         lines = [
             "version = 1",
             "",
@@ -62,6 +63,8 @@ class NodeConfig(Document):
             f"listen = {json.dumps(self.peers.listen)}",
             "# Where to reach each validator, in the order of genesis.",
             f"addresses = {json.dumps(self.peers.addresses)}",
+            "# TCP's congestion control. The default is bbr, where the system allows it.",
+            f'{"" if control else "# "}congestion_control = "{control or "bbr"}"',
             "",
             "[api]",
             "# An address beyond loopback needs both tls_file and token_file.",

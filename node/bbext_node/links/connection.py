@@ -4,22 +4,41 @@ from collections.abc import Callable
 
 import trio
 
-from bbext_node.links.framing import HEARTBEAT, Packer, Unpacker
+from bbext_node.links.causes import explain
+from bbext_node.links.framing import PIECE_BYTES, Packer, Unpacker
+from bbext_node.links.pacing import Pacer
+from bbext_node.links.pulse import Pulse
 from bbext_node.links.secure import SecureSocket
 
 HEARTBEAT_SECONDS = 2
 SILENT_HEARTBEATS = 5
+ANSWER_SECONDS = 1.0
 
 
 class Connection:
-    def __init__(self, link: SecureSocket, max_frame: int, max_queued: int) -> None:
+    """`process` tells apart the runs of the peer's program. `on_clock` is as for `Pulse`."""
+
+    def __init__(
+        self,
+        link: SecureSocket,
+        process: bytes,
+        on_clock: Callable[[float], None],
+        max_frame: int,
+        max_queued: int,
+    ) -> None:
+        self.process = process
+        self.ending = ""
+        """Why the link has ended. The text goes on from "node 2 at HOST:PORT"."""
         self._link = link
         self._traffic = link.traffic
+        self._on_clock = on_clock
         self._max_queued = max_queued
         self._packer = Packer()
-        self._unpacker = Unpacker(max_frame)
+        self._unpacker = Unpacker(max_frame, self._on_heartbeat)
+        self._pacer = Pacer(link.tcp)
+        self._pulse = Pulse(link.traffic, self._on_answer)
         self._wanted = trio.lowlevel.ParkingLot()
-        self._heartbeat_due = False
+        self._answered = trio.lowlevel.ParkingLot()
         self._scope = trio.CancelScope()
 
     @property
@@ -29,14 +48,28 @@ class Connection:
     def send(self, frame: bytes) -> None:
         """Queue a frame. A peer that lets too much pile up loses the connection."""
         if self.queued > self._max_queued:
-            self.close()
+            self.close("does not read as fast as this node sends")
         else:
             self._packer.add(frame)
             if self._wanted:
                 self._wanted.unpark()
 
-    def close(self) -> None:
+    def close(self, ending: str = "has lost its link") -> None:
+        self.ending = self.ending or ending
         self._scope.cancel()
+        self._answered.unpark_all()
+
+    async def is_alive(self) -> bool:
+        """Whether the peer's process answers on this link now. If not, the link is closed."""
+        self._pulse.ask_afresh()
+        self._wanted.unpark_all()
+        round_trip = min(self._traffic.round_trip or 0, ANSWER_SECONDS)
+        with trio.move_on_after(ANSWER_SECONDS + 2 * round_trip):
+            if not self.ending:
+                await self._answered.park()
+            return not self.ending
+        self.close("has started again")
+        return False
 
     async def run(self, on_frame: Callable[[bytes | bytearray], None]) -> None:
         """Serve until the link breaks or is closed. Raises `FramingError` in a group."""
@@ -45,13 +78,13 @@ class Connection:
                 nursery.start_soon(self._write)
                 nursery.start_soon(self._keep_alive)
                 await self._read(on_frame)
-                self.close()
 
     async def _read(self, on_frame: Callable[[bytes | bytearray], None]) -> None:
         while True:
             try:
                 data = await self._link.receive(self._unpacker.missing)
-            except OSError:
+            except OSError as error:
+                self.close(explain(error))
                 return
             large_before = self._unpacker.large_bytes
             for frame in self._unpacker.feed(data):
@@ -62,21 +95,23 @@ class Connection:
                 self._traffic.large_received_at = trio.current_time()
 
     async def _write(self) -> None:
-        while True:
-            large = self._packer.has_large
-            data = self._packer.take() or (HEARTBEAT if self._heartbeat_due else b"")
-            if not data:
-                await self._wanted.park()
-                continue
-            self._heartbeat_due = False
-            try:
+        in_this_turn = 0
+        try:
+            while True:
+                large = self._packer.has_large
+                piece = self._pacer.next_piece() if large else 0
+                if not (data := self._pulse.take() + self._packer.take(piece)):
+                    await self._wanted.park()
+                    continue
                 await self._link.send(data)
-            except OSError:
-                self.close()
-                return
-            if large:
-                self._traffic.large_sent_at = trio.current_time()
-                await trio.lowlevel.checkpoint()
+                if large:
+                    self._traffic.large_sent_at = trio.current_time()
+                    # Not after each small piece: a busy process would then starve the link.
+                    if (in_this_turn := in_this_turn + piece) >= PIECE_BYTES:
+                        in_this_turn = 0
+                        await trio.lowlevel.checkpoint()
+        except OSError as error:
+            self.close(explain(error))
 
     async def _keep_alive(self) -> None:
         # Silence is counted in beats, not seconds: a pause of this process is not the peer's fault.
@@ -85,6 +120,14 @@ class Connection:
             received = self._traffic.bytes_received
             await trio.sleep(HEARTBEAT_SECONDS)
             silent = silent + 1 if self._traffic.bytes_received == received else 0
-            self._heartbeat_due = True
+            self._pulse.due = True
             self._wanted.unpark_all()
-        self.close()
+        self.close(f"has been silent for {SILENT_HEARTBEATS * HEARTBEAT_SECONDS} s")
+
+    def _on_heartbeat(self, body: bytes) -> None:
+        self._pulse.on_heartbeat(body)
+        self._wanted.unpark_all()
+
+    def _on_answer(self, doubt: float) -> None:
+        self._answered.unpark_all()
+        self._on_clock(doubt)

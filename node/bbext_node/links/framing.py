@@ -6,15 +6,22 @@ them. Frames keep their order within a lane only.
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 SMALL_FRAME_BYTES = 16 * 1024
 PIECE_BYTES = 256 * 1024
+QUESTION_BYTES = 8
 
 _SMALL, _PART, _LAST_PART, _HEARTBEAT = range(4)
 _HEAD_BYTES = 4
+_HEARTBEAT_SIZES = (0, QUESTION_BYTES, QUESTION_BYTES + 8)
 
-HEARTBEAT = (_HEARTBEAT << 24).to_bytes(_HEAD_BYTES)
+
+def heartbeat(body: bytes) -> bytes:
+    return (_HEARTBEAT << 24 | len(body)).to_bytes(_HEAD_BYTES) + body
+
+
+HEARTBEAT = heartbeat(b"")
 
 
 class FramingError(Exception):
@@ -40,12 +47,12 @@ class Packer:
         else:
             self._large.append(memoryview(frame))
 
-    def take(self) -> bytes:
+    def take(self, piece_bytes: int = PIECE_BYTES) -> bytes:
         """The next write: all small frames, then one piece of a large one."""
         parts: list[bytes | memoryview] = [*self._small]
         self._small.clear()
         if self._large:
-            piece, rest = self._large[0][:PIECE_BYTES], self._large[0][PIECE_BYTES:]
+            piece, rest = self._large[0][:piece_bytes], self._large[0][piece_bytes:]
             if rest:
                 self._large[0] = rest
             else:
@@ -60,8 +67,11 @@ class Packer:
 class Unpacker:
     """Turns untrusted bytes back into frames, holding at most `max_frame` and one small frame."""
 
-    def __init__(self, max_frame: int) -> None:
+    def __init__(
+        self, max_frame: int, on_heartbeat: Callable[[bytes], None] = lambda _: None
+    ) -> None:
         self._max_frame = max_frame
+        self._on_heartbeat = on_heartbeat
         self._unread = b""
         self._large = bytearray()
         self.missing = 0
@@ -96,8 +106,11 @@ class Unpacker:
                 yield bytes(view[start:at])
             elif kind in (_PART, _LAST_PART) and 0 < size <= self._max_frame - len(self._large):
                 at, self.missing, self._last = start, size, kind == _LAST_PART
-            elif kind == _HEARTBEAT and size == 0:
-                at = start
+            elif kind == _HEARTBEAT and size in _HEARTBEAT_SIZES:
+                if start + size > len(view):
+                    break
+                at = start + size
+                self._on_heartbeat(bytes(view[start:at]))
             else:
                 raise FramingError(f"a piece of kind {kind} and {size} bytes is not allowed")
         self._unread = bytes(view[at:])

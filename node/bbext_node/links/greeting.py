@@ -9,6 +9,7 @@ from typing import Annotated
 
 import msgspec
 
+from bbext_node.links.causes import Refusal
 from bbext_node.links.secure import SecureSocket
 
 LOWEST_VERSION = 2
@@ -21,15 +22,15 @@ _LENGTH_BYTES = 2
 _Count = Annotated[int, msgspec.Meta(ge=0, lt=2**32)]
 
 
-class Refusal(Exception):
-    """Why there can be no link. The text goes on from "node 2 at HOST:PORT"."""
-
-
 class Greeting(msgspec.Struct, frozen=True, kw_only=True):
     lowest: _Count
     highest: _Count
     network: bytes
     rules: _Count
+    process: bytes = b""
+    """Random for each run of the program."""
+    twin: bool = False
+    """In a reply: the dialler's party is linked already, through another process."""
 
     def encode(self) -> bytes:
         body = msgspec.msgpack.encode(self)
@@ -44,9 +45,8 @@ class Greeting(msgspec.Struct, frozen=True, kw_only=True):
             raise self._no_common_version(theirs.lowest, theirs.highest)
         return version
 
-    async def exchange(self, link: SecureSocket) -> "Greeting":
-        """Send this greeting and read the peer's. Raises `Refusal` or `OSError`."""
-        await link.send(self.encode())
+    async def receive(self, link: SecureSocket) -> "Greeting":
+        """Read the peer's greeting. Raises `Refusal` or `OSError`."""
         magic = await link.receive_exactly(len(_MAGIC))
         if magic == _MAGIC_OF_VERSION_1:
             raise self._no_common_version(1, 1)
@@ -56,7 +56,7 @@ class Greeting(msgspec.Struct, frozen=True, kw_only=True):
                 return msgspec.msgpack.decode(await link.receive_exactly(size), type=Greeting)
             except (msgspec.DecodeError, UnicodeError, RecursionError):
                 pass
-        raise Refusal("sent a greeting that cannot be read; check which program runs there")
+        raise Refusal("sent a greeting that cannot be read; check that this is its peer port")
 
     def _no_common_version(self, lowest: int, highest: int) -> Refusal:
         return Refusal(

@@ -5,6 +5,7 @@ more than the cipher does. Links have one reader and one writer, and TLS 1.3 let
 apart, so a loop around `ssl.MemoryBIO` is enough.
 """
 
+import contextlib
 import os
 import socket
 import ssl
@@ -31,13 +32,17 @@ class Traffic:
     """The newest chain rules that the peer's program knew at the latest link."""
     problem: str | None = None
     """Why there is no link, as a sentence for the operator."""
+    round_trip: float | None = None
+    """In seconds, the least of the last half minute. The peer can lengthen it, not shorten it."""
+    clock_offset: float | None = None
+    """By how many seconds a linked peer says that its clock is ahead of ours."""
 
 
 class SecureSocket:
     """Every failure is an `OSError`. The caller owns `tcp`, and closes it after the last call."""
 
     def __init__(self, tcp: trio.SocketStream, context: ssl.SSLContext, *, server: bool) -> None:
-        self._tcp = tcp
+        self.tcp = tcp
         self._descriptor = tcp.socket.fileno()
         self._low_water = 1
         self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
@@ -53,6 +58,11 @@ class SecureSocket:
             except ssl.SSLWantReadError:
                 await self._flush()
                 await self._fill()
+            except ssl.SSLError:
+                # The alert tells the other end why.
+                with contextlib.suppress(OSError):
+                    await self._flush()
+                raise
             else:
                 await self._flush()
                 return bytes(self._tls.getpeercert(binary_form=True))
@@ -77,7 +87,7 @@ class SecureSocket:
         low_water = _RECORD_BYTES if promised > 2 * _RECORD_BYTES else 1
         if low_water != self._low_water:
             self._low_water = low_water
-            self._tcp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, low_water)
+            self.tcp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, low_water)
         if len(self._buffer) < _READ_BYTES:
             # Only now, so that a stranger's handshake costs little memory.
             self._buffer = memoryview(bytearray(_READ_BYTES + 2 * _RECORD_BYTES))

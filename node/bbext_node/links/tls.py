@@ -7,6 +7,9 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
+# OpenSSL's X509_V_FLAG_NO_CHECK_TIME, for which `ssl` has no name.
+_NO_CHECK_TIME = 0x200000
+
 
 class Identity(NamedTuple):
     """`certificate` is public, in DER. `pem` holds it and its secret key."""
@@ -58,6 +61,8 @@ def pinned_context(pem: Path, certificates: Sequence[bytes], *, server: bool) ->
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname = False
     context.verify_mode = ssl.CERT_REQUIRED
+    # Dates add nothing to a pin, and a machine whose clock has reset must still link.
+    context.verify_flags |= _NO_CHECK_TIME
     context.load_cert_chain(pem, password="")
     for certificate in certificates:
         context.load_verify_locations(cadata=certificate)

@@ -1,0 +1,40 @@
+"""Why there is no link, in words for an operator. Each text goes on from "node 2 at HOST:PORT"."""
+
+import errno
+import os
+import socket
+import ssl
+
+
+class Refusal(Exception):
+    """Something answers at the other end, and there can be no link to it."""
+
+
+def explain(error: Exception) -> str:
+    match error:
+        case Refusal():
+            return str(error)
+        case ssl.SSLCertVerificationError():
+            return (
+                "shows a certificate that is not in this chain's genesis; "
+                "it belongs to another chain, or the address is wrong"
+            )
+        case ssl.SSLError() if "ALERT" in (reason := str(getattr(error, "reason", None))):
+            return f"rejects this node's certificate or TLS ({reason}); compare genesis.json"
+        case ssl.SSLError():
+            reason = getattr(error, "reason", None) or type(error).__name__
+            return f"does not speak a validator's TLS ({reason}); check the address and port"
+        case socket.gaierror() | UnicodeError():
+            return f"has a name that does not resolve ({getattr(error, 'strerror', error)})"
+        case ConnectionRefusedError():
+            return "is not reachable: connection refused; check that it runs and listens there"
+        case TimeoutError():
+            return "does not answer: timed out; check the address and any firewall"
+        case ConnectionError():
+            return "has closed the connection"
+        case OSError(errno=errno.EMFILE | errno.ENFILE):
+            return "cannot be dialled, as this node has too many open files; raise its limit"
+        case OSError(errno=int(code)):
+            return f"is not reachable: {os.strerror(code).lower()}"
+        case _:
+            return f"is not reachable: {error}"
