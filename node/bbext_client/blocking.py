@@ -3,6 +3,7 @@
 import os
 import weakref
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
+from concurrent.futures import wait
 from contextlib import ExitStack
 from functools import partial, wraps
 from typing import Concatenate, ParamSpec, Self, TypeVar
@@ -15,6 +16,8 @@ from bbext_client.errors import ClientError
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_WAKE_SECONDS = 0.2
 
 
 def _call(
@@ -116,6 +119,9 @@ class Client:
             raise ClientError("a client does not survive a fork; make one in each process")
         future = self._portal.start_task_soon(step)
         try:
+            # On Windows, Ctrl-C does not interrupt a wait that has no end.
+            while not future.done():
+                wait([future], _WAKE_SECONDS)
             return future.result()
         finally:
             future.cancel()

@@ -13,7 +13,8 @@ from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
 from bbext_client.answers import Block, Result, Version
 from bbext_client.errors import Refused
-from bbext_client.remote import Busy, Remote, Trouble
+from bbext_client.remote import Remote
+from bbext_client.troubles import Busy, Trouble
 
 PAGE = 1000
 

@@ -22,8 +22,9 @@ from bbext_client.checks import PAGE, Checker
 from bbext_client.errors import ClientError, Failed, Pending, Refused, Unavailable
 from bbext_client.failover import PATIENCE_SECONDS, Nodes
 from bbext_client.home import CLIENT_KEY, read_key
-from bbext_client.remote import Down, Remote, Trouble
+from bbext_client.remote import Remote
 from bbext_client.settings import read_genesis, read_remotes
+from bbext_client.troubles import Trouble
 
 T = TypeVar("T")
 
@@ -113,8 +114,8 @@ class AsyncClient:
                 while (receipt := await self._post(remote, transaction)) is None:
                     held = True
                     await anyio.sleep(_PAUSE_SECONDS)
-            except (Refused, Down) as error:
-                if not held and not (isinstance(error, Down) and error.reached):
+            except (Refused, Trouble) as error:
+                if not held and not (isinstance(error, Trouble) and error.reached):
                     holders.remove(remote)
                 raise
             return receipt

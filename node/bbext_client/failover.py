@@ -2,7 +2,8 @@
 
 Nodes are asked in turn. The next one is asked as soon as the last has failed, or has been silent
 for a while; the silent one is not cut off, so a slow node can still be first to answer. A refusal
-counts once more nodes have made it than can be faulty, or when no other node is left.
+counts once more nodes have made it than can be faulty, or when no other node is left. A
+proxy's refusal counts only then, since another node may have no such proxy.
 """
 
 from collections import Counter
@@ -12,7 +13,8 @@ from typing import Generic, TypeVar
 import anyio
 
 from bbext_client.errors import ClientError, Refused, Unavailable
-from bbext_client.remote import Busy, Down, Remote, Trouble
+from bbext_client.remote import Remote
+from bbext_client.troubles import Barred, Busy, Down, Trouble
 
 T = TypeVar("T")
 
@@ -91,6 +93,9 @@ class _Inquiry(Generic[T]):
         code, count = self._commonest_refusal()
         if count >= self._witnesses or (count and not self._insist()):
             raise next(refusal for refusal in self._refusals.values() if refusal.code == code)
+        for trouble in self._troubles.values():
+            if isinstance(trouble, Barred) and not self._insist():
+                raise trouble.refusal
         causes = [str(self._troubles[r]) for r in self._remotes if r in self._troubles]
         causes += [f"{r.name} refused: {refusal}" for r, refusal in self._refusals.items()]
         silent = [r for r in self._remotes if r not in self._troubles and r not in self._refusals]
@@ -98,10 +103,14 @@ class _Inquiry(Generic[T]):
             who = silent[0].name if len(silent) == 1 else f"{len(silent)} nodes"
             causes.insert(0, f"{who} gave no result in {self._timeout:g} s")
         elif len(causes) > 1 and all(
-            isinstance(trouble := self._troubles.get(r), Down) and not trouble.reached
+            isinstance(down := self._troubles.get(r), Down) and not down.reached
             for r in self._remotes
         ):
-            raise Unavailable(f"all {len(causes)} nodes are out of reach: {causes[0]}")
+            distinct: dict[str, str] = {}
+            for route, cause in zip((r.route for r in self._remotes), causes, strict=True):
+                distinct.setdefault(cause.replace(route.who, "").replace(route.address, ""), cause)
+            named = "; ".join(list(distinct.values())[:_NAMED_TROUBLES])
+            raise Unavailable(f"all {len(causes)} nodes are out of reach: {named}")
         raise Unavailable("; ".join(causes[:_NAMED_TROUBLES]))
 
     async def _consult(self, remote: Remote, heard: anyio.Event) -> None:

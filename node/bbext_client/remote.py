@@ -1,113 +1,120 @@
 """One node's HTTP API. A reply is bounded in size and checked in shape, and proves nothing yet."""
 
-import ipaddress
 import ssl
+import zlib
 from collections.abc import Iterator
-from contextlib import aclosing, contextmanager
+from contextlib import contextmanager
 from functools import cached_property
-from typing import Annotated, Any, TypeVar
+from typing import Any, TypeVar
 
+import anyio
 import httpx
 import msgspec
 
-from bbext_client.errors import ClientError, Refused
+from bbext_client.causes import behind, failure_of, is_page, why_unconnected
+from bbext_client.errors import ClientError
+from bbext_client.route import Route, without_login
+from bbext_client.troubles import Down, Trouble, quoted
 
 T = TypeVar("T")
 
 _CONNECT_SECONDS = 10
-_MAX_MESSAGE = 300
-_MAX_RETRY_SECONDS = 30
+_PROBE_SECONDS = 2
+_PIECE_BYTES = 64 * 1024
+_GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
+_UNCONNECTED = (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError, UnicodeError)
+_BROKEN = (httpx.HTTPError, httpx.InvalidURL, OSError)
 
 
-class Trouble(Exception):
-    """A node gave no usable answer. The message names the node."""
+class Body:
+    """A reply's body as the node sent it, although a proxy may have compressed it unasked."""
 
+    def __init__(self, name: str, reply: httpx.Response) -> None:
+        self._name = name
+        self._reply = reply
+        self._chunks = reply.aiter_raw()
+        self._coding = reply.headers.get("content-encoding", "").lower() or "identity"
+        self._inflater = zlib.decompressobj(_GZIP_OR_ZLIB)
 
-class Down(Trouble):
-    """The connection failed. If not `reached`, the node saw nothing of the request."""
+    async def read_some(self) -> bytes:
+        """The next piece, which is empty at the end."""
+        if self._coding == "identity":
+            return await self._next_chunk()
+        inflater = self._inflater
+        try:
+            # httpx would inflate a chunk whole, to any size.
+            piece = inflater.decompress(inflater.unconsumed_tail, _PIECE_BYTES)
+            while not piece and (chunk := await self._next_chunk()) and not inflater.eof:
+                piece = inflater.decompress(chunk, _PIECE_BYTES)
+            if piece or (inflater.eof and not chunk and not inflater.unused_data):
+                return piece
+        except zlib.error:
+            pass
+        raise Trouble(
+            f"{self._name} sent a reply in the encoding {quoted(self._coding)!r} that cannot be "
+            "read; turn off compression in its proxy"
+        )
 
-    def __init__(self, message: str, *, reached: bool = True) -> None:
-        super().__init__(message)
-        self.reached = reached
+    async def aclose(self) -> None:
+        with anyio.CancelScope(shield=True):
+            await self._reply.aclose()
 
-
-class Busy(Trouble):
-    def __init__(self, message: str, seconds: float) -> None:
-        super().__init__(message)
-        self.seconds = seconds
-
-
-class _Error(msgspec.Struct):
-    code: Annotated[str, msgspec.Meta(pattern=r"^[a-z0-9-]{1,64}\Z")]
-    message: str
-
-
-class _ErrorReply(msgspec.Struct):
-    error: _Error
-
-
-def parse_url(text: str) -> httpx.URL:
-    try:
-        url = httpx.URL(text.strip())
-        if url.scheme in ("http", "https") and url.host and 0 < (url.port or 1) < 2**16:
-            return url
-    except (httpx.InvalidURL, ValueError):
-        pass
-    raise ValueError(f"{text!r} is not a URL like http://127.0.0.1:7701")
-
-
-def is_local(url: httpx.URL) -> bool:
-    try:
-        return ipaddress.ip_address(url.host).is_loopback
-    except ValueError:
-        return url.host == "localhost"
+    async def _next_chunk(self) -> bytes:
+        try:
+            return await anext(self._chunks, b"")
+        except _BROKEN:
+            raise Down(f"{self._name} broke off its reply") from None
 
 
 class Remote:
-    def __init__(
-        self, index: int | None, url: httpx.URL, tls: ssl.SSLContext, token: str | None, limit: int
-    ) -> None:
-        self._who = "the node" if index is None else f"node {index}"
-        self._address = url.netloc.decode()
-        self.name = f"{self._who} at {self._address}"
-        self._url = url
+    def __init__(self, route: Route, tls: ssl.SSLContext, token: str | None, limit: int) -> None:
+        self.route = route
+        self.name = route.name
         self._tls = tls
         self._token = token
         self._limit = limit
+        self._scheme_in_doubt = route.url.scheme == "http"
 
     @cached_property
     def _http(self) -> httpx.AsyncClient:
         headers = {"Accept-Encoding": "identity"}
-        if self._token:
+        if self._token and self.route.may_carry_token:
             headers["Authorization"] = f"Bearer {self._token}"
         try:
             return httpx.AsyncClient(
-                base_url=self._url,
+                base_url=self.route.url,
                 headers=headers,
                 verify=self._tls,
-                trust_env=not is_local(self._url),
+                proxy=self.route.proxy,
+                trust_env=False,
                 timeout=httpx.Timeout(None, connect=_CONNECT_SECONDS),
             )
         except (ValueError, ImportError, httpx.InvalidURL) as error:
-            raise ClientError(f"the proxy in the environment cannot be used: {error}") from None
+            # The error's own text may quote a password.
+            proxy = quoted(without_login(self.route.proxy or ""))
+            cause = (
+                "needs the package socksio" if isinstance(error, ImportError) else "is malformed"
+            )
+            raise ClientError(
+                f"the proxy in the environment cannot be used: {proxy} {cause}"
+            ) from None
 
     async def aclose(self) -> None:
         if "_http" in vars(self):
             await self._http.aclose()
 
-    async def open(self, path: str, body: bytes | None = None, /, **query: Any) -> httpx.Response:
-        """A successful reply whose body is still to be read. The caller closes it."""
+    async def open(self, path: str, body: bytes | None = None, /, **query: Any) -> Body:
+        """The body of a successful reply, still to be read. The caller closes it."""
         method = "GET" if body is None else "POST"
         query = {name: value for name, value in query.items() if value is not None}
         try:
             request = self._http.build_request(method, path, params=query, content=body)
         except (httpx.InvalidURL, UnicodeError):
             raise ClientError("the key or path is too long, or is not UTF-8 text") from None
-        with self.connection_errors():
-            reply = await self._http.send(request, stream=True)
-        if reply.is_success:
-            return reply
-        raise self._failure(reply, await self._read(reply))
+        reply = await self._send(request)
+        if reply.is_success and not is_page(reply):
+            return Body(self.name, reply)
+        raise failure_of(self.route, reply, await self._read(Body(self.name, reply)))
 
     async def fetch(self, path: str, body: bytes | None = None, /, **query: Any) -> bytes:
         return await self._read(await self.open(path, body, **query))
@@ -119,7 +126,7 @@ class Remote:
         try:
             return msgspec.json.decode(data, type=kind)
         except (msgspec.DecodeError, ValueError, RecursionError) as error:
-            raise Trouble(f"{self.name} sent a malformed reply: {_quoted(str(error))}") from None
+            raise Trouble(f"{self.name} sent a malformed reply: {quoted(str(error))}") from None
 
     @contextmanager
     def checking(self) -> Iterator[None]:
@@ -129,56 +136,43 @@ class Remote:
         except ValueError as error:
             raise Trouble(f"{self.name} sent a false answer: {error}") from None
 
-    @contextmanager
-    def connection_errors(self) -> Iterator[None]:
+    async def _send(self, request: httpx.Request) -> httpx.Response:
         try:
-            yield
-        except (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError) as error:
-            if "CERTIFICATE_VERIFY_FAILED" in str(error):
-                message = (
-                    f"{self.name} has a TLS certificate that is not trusted; "
-                    "check genesis.json, and `ca_file` in client.toml"
-                )
-            elif "SSL" in str(error):
-                message = f"{self.name} does not speak TLS; check its URL"
-            else:
-                command = "bbext devnet" if is_local(self._url) else "bbext node"
-                message = (
-                    f'{self._who} is not reachable at {self._address}; start it with "{command}"'
-                )
-            raise Down(message, reached=False) from None
-        except (httpx.HTTPError, httpx.InvalidURL, OSError):
-            raise Down(f"{self.name} broke off its reply, or does not speak HTTP") from None
+            reply = await self._http.send(request, stream=True)
+        except _UNCONNECTED as error:
+            raise Down(why_unconnected(self.route, error), reached=False) from None
+        except _BROKEN:
+            pass
+        else:
+            self._scheme_in_doubt = False
+            return reply
+        if self._scheme_in_doubt and await self._speaks_tls():
+            message = f"{self.name} speaks TLS; its URL must begin with https://"
+            raise Down(message, reached=False)
+        self._scheme_in_doubt = False
+        raise Down(f"{self.name} broke off its reply, or does not speak HTTP")
 
-    async def _read(self, reply: httpx.Response) -> bytes:
-        body = bytearray()
-        with self.connection_errors():
-            async with aclosing(reply):
-                async for chunk in reply.aiter_raw():
-                    # Past the limit, reading stops and the connection closes.
-                    body += chunk
-                    if len(body) > self._limit:
-                        raise Trouble(f"{self.name} sent a reply of over {self._limit} bytes")
-        return bytes(body)
+    async def _speaks_tls(self) -> bool:
+        """A TLS server hangs up on plain HTTP without a word, so only a handshake can tell."""
+        url = self.route.url
+        health = httpx.URL(scheme="https", host=url.host, port=url.port or 80, path="/healthz")
+        with anyio.move_on_after(_PROBE_SECONDS):
+            try:
+                reply = await self._http.send(httpx.Request("HEAD", health), stream=True)
+            except _BROKEN as error:
+                return behind(error, ssl.SSLCertVerificationError) is not None
+            await Body(self.name, reply).aclose()
+            return True
+        return False
 
-    def _failure(self, reply: httpx.Response, body: bytes) -> Exception:
-        status = reply.status_code
-        if status == 429:
-            after = reply.headers.get("retry-after", "")
-            seconds = float(after) if after.isascii() and after.isdecimal() else 1
-            return Busy(f"{self.name} is busy", min(seconds, _MAX_RETRY_SECONDS))
-        if status >= 500 or status == 408:
-            return Down(f"{self.name} cannot answer now (HTTP {status}); see its log")
-        if status == 401:
-            message = f"{self.name} needs its API token; check `token_file` in client.toml"
-            return Refused("unauthorized", message)
+    async def _read(self, body: Body) -> bytes:
+        whole = bytearray()
         try:
-            error = self.decode(_ErrorReply, body).error
-        except Trouble:
-            return Trouble(f"{self.name} answers HTTP {status} unlike a bbext node; check its URL")
-        return Refused(error.code, _quoted(error.message))
-
-
-def _quoted(text: str) -> str:
-    """A node's words, cut short and safe to print."""
-    return "".join(c if c.isprintable() else "?" for c in text[:_MAX_MESSAGE])
+            while piece := await body.read_some():
+                # Past the limit, reading stops and the connection closes.
+                whole += piece
+                if len(whole) > self._limit:
+                    raise Trouble(f"{self.name} sent a reply of over {self._limit} bytes")
+        finally:
+            await body.aclose()
+        return bytes(whole)

@@ -7,7 +7,8 @@ from pathlib import Path
 from bbext_chain.ledger.documents import DocumentError, from_toml
 from bbext_chain.ledger.genesis import MIB, Genesis
 from bbext_client.home import CLIENT_CONFIG, GENESIS, ClientConfig, read_document
-from bbext_client.remote import Remote, is_local, parse_url
+from bbext_client.remote import Remote
+from bbext_client.route import Route, parse_url
 
 
 def read_genesis(home: Path) -> Genesis:
@@ -47,11 +48,7 @@ def read_remotes(home: Path, genesis: Genesis, node: int | str | None) -> list[R
     token = _token(home / config.token_file) if config.token_file else None
     # The longest honest reply is a receipt, in hex, of a result as large as a transaction.
     limit = 2 * genesis.max_transaction_bytes + 4 * MIB
-    remotes = []
-    for url in chosen:
-        confidential = url in indices or url.scheme == "https" or is_local(url)
-        remotes.append(Remote(indices.get(url), url, tls, token if confidential else None, limit))
-    return remotes
+    return [Remote(Route(indices.get(url), url), tls, token, limit) for url in chosen]
 
 
 def _trust(home: Path, genesis: Genesis, config: ClientConfig) -> ssl.SSLContext:

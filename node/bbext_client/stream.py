@@ -1,27 +1,33 @@
 """Following the chain through a node's server-sent events."""
 
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Awaitable
 from contextlib import suppress
+from typing import TypeVar
 
 import anyio
-import httpx
 
 from bbext_client.answers import Block
 from bbext_client.checks import Checker
 from bbext_client.errors import Unavailable
 from bbext_client.failover import PATIENCE_SECONDS, Nodes
-from bbext_client.remote import Down, Remote, Trouble
+from bbext_client.remote import Body, Remote
+from bbext_client.troubles import Down, Trouble
+
+T = TypeVar("T")
 
 _MAX_LINE = 256 * 1024
+_SILENCE_SECONDS = 12.0
+"""A node sends something every 5 seconds."""
+_REOPEN_SECONDS = 2.0
 
 
 class _Stream:
-    def __init__(self, remote: Remote, reply: httpx.Response, checker: Checker) -> None:
+    def __init__(self, remote: Remote, body: Body, checker: Checker) -> None:
         self._remote = remote
-        self._reply = reply
+        self._body = body
         self._checker = checker
-        self._chunks = reply.aiter_raw()
         self._unread = b""
+        self.has_spoken = False
 
     async def next(self, height: int, previous: Block | None) -> Block:
         remote = self._remote
@@ -33,20 +39,24 @@ class _Stream:
         return block
 
     async def aclose(self) -> None:
-        with anyio.CancelScope(shield=True):
-            await self._reply.aclose()
+        await self._body.aclose()
 
     async def _line(self) -> bytes:
         while b"\n" not in self._unread:
             if len(self._unread) > _MAX_LINE:
                 raise Trouble(f"{self._remote.name} sent an event of over {_MAX_LINE} bytes")
-            with self._remote.connection_errors():
-                chunk = await anext(self._chunks, None)
-            if chunk is None:
+            if not (chunk := await _in_time(self._remote, self._body.read_some())):
                 raise Down(f"{self._remote.name} ended its block stream")
             self._unread += chunk
+            self.has_spoken = True
         line, _, self._unread = self._unread.partition(b"\n")
         return line
+
+
+async def _in_time(remote: Remote, step: Awaitable[T]) -> T:
+    with anyio.move_on_after(_SILENCE_SECONDS):
+        return await step
+    raise Down(f"{remote.name} sends nothing on its block stream; a proxy must not buffer it")
 
 
 async def follow(nodes: Nodes, checker: Checker, height: int) -> AsyncGenerator[Block]:
@@ -68,13 +78,17 @@ async def _first_to_send(
     nodes: Nodes, checker: Checker, height: int, previous: Block | None
 ) -> tuple[_Stream, Block]:
     listening: list[_Stream] = []
+    last_cut = float("-inf")
 
     async def listen(remote: Remote) -> tuple[_Stream, Block]:
-        reply = await remote.open("/v1/blocks/stream", **{"from": height})
-        listening.append(stream := _Stream(remote, reply, checker))
+        nonlocal last_cut
+        body = await _in_time(remote, remote.open("/v1/blocks/stream", **{"from": height}))
+        listening.append(stream := _Stream(remote, body, checker))
         try:
             return stream, await stream.next(height, previous)
-        except Trouble:
+        except Trouble as trouble:
+            if stream.has_spoken and isinstance(trouble, Down):
+                last_cut = anyio.current_time()
             listening.remove(stream)
             await stream.aclose()
             raise
@@ -85,8 +99,9 @@ async def _first_to_send(
             listening.remove(stream)
             return stream, block
         except Unavailable:
-            # With a stream still open when the time is up, the chain is only idle.
-            if not listening:
+            # With a stream still open when the time is up, the chain is only idle. So it is if
+            # a proxy has just cut one for its silence.
+            if not listening and anyio.current_time() > last_cut + _REOPEN_SECONDS:
                 raise
         finally:
             while listening:

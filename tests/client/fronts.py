@@ -1,6 +1,8 @@
 """Mock nodes. Each stands in front of a real one, and a function decides what it answers."""
 
 import json
+import socket
+import ssl
 import threading
 from contextlib import closing, suppress
 from http.client import HTTPConnection
@@ -50,20 +52,33 @@ class Request(BaseHTTPRequestHandler):
 
 
 class Front(ThreadingHTTPServer):
-    def __init__(self, behind, conduct, tls=None):
-        super().__init__(("127.0.0.1", 0), Request)
+    def __init__(self, behind, conduct, tls=None, ipv6=False):
+        self.address_family = socket.AF_INET6 if ipv6 else socket.AF_INET
+        super().__init__(("::1" if ipv6 else "127.0.0.1", 0), Request)
         if tls:
             self.socket = tls.wrap_socket(self.socket, server_side=True)
         self.behind = behind.removeprefix("http://")
         self.conduct = conduct
         self.closing = threading.Event()
-        self.url = f"{'https' if tls else 'http'}://127.0.0.1:{self.server_port}"
+        host = "[::1]" if ipv6 else "127.0.0.1"
+        self.url = f"{'https' if tls else 'http'}://{host}:{self.server_port}"
         threading.Thread(target=self.serve_forever, args=(0.02,), daemon=True).start()
 
     def __exit__(self, *_):
         self.closing.set()
         self.shutdown()
         self.server_close()
+
+
+def serving(pem):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.load_cert_chain(pem)
+    return context
+
+
+def configure(home, line):
+    with (home / "client.toml").open("a") as file:
+        file.write(line + "\n")
 
 
 def down():

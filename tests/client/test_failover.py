@@ -1,7 +1,6 @@
 """Nodes that are down, frozen, busy or behind."""
 
 import json
-import ssl
 import time
 from itertools import islice
 
@@ -10,7 +9,18 @@ import pytest
 from bbext_client import Client, Pending, Refused, Unavailable
 from bbext_node.home.folder import TLS_KEY
 from bbext_node.links.tls import make_identity
-from tests.client.fronts import Front, Reply, Request, altering, down, frozen, on, refusal
+from tests.client.fronts import (
+    Front,
+    Reply,
+    Request,
+    altering,
+    configure,
+    down,
+    frozen,
+    on,
+    refusal,
+    serving,
+)
 from tests.harness import PATIENCE
 
 
@@ -185,17 +195,6 @@ def test_loopback_ignores_proxies(home_with, monkeypatch):
         monkeypatch.delenv(name, raising=False)
     with Client(home_with(0), timeout=PATIENCE) as client:
         assert client.status()["node"] == 0
-
-
-def serving(pem):
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.load_cert_chain(pem)
-    return context
-
-
-def configure(home, line):
-    with (home / "client.toml").open("a") as file:
-        file.write(line + "\n")
 
 
 def test_https_trusts_genesis_or_else_the_ca_file(chain, home_with, tmp_path):
