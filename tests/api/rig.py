@@ -132,10 +132,11 @@ def protect(folder):
 
 
 @contextmanager
-def first_node(home, nodes=1, *, protected=False, constants=None, **plan):
+def first_node(home, nodes=1, *, protected=False, constants=None, files=None, **plan):
     """Node 0 of a new chain. Of four nodes, it commits nothing until others are started.
 
-    `constants` replaces some in `bbext_node.api`, as in `{"server.MAX_CONNECTIONS": 8}`.
+    `constants` replaces some in `bbext_node.api`, as in `{"capacity.MAX_CONNECTIONS": 8}`.
+    `files` is the soft and the hard limit on its descriptors.
     """
 
     def command(_, folder):
@@ -144,6 +145,8 @@ def first_node(home, nodes=1, *, protected=False, constants=None, **plan):
             f"from bbext_node.api import {name.partition('.')[0]}; {name} = {value}; "
             for name, value in (constants or {}).items()
         )
+        if files:
+            changes += f"import resource; resource.setrlimit(resource.RLIMIT_NOFILE, {files}); "
         program = f"{changes}from bbext_tools.cli import main; main()"
         return [sys.executable, "-c", program, *arguments[arguments.index("node") :]]
 

@@ -2,17 +2,21 @@
 
 import json
 import re
+import signal
+import socket
 import ssl
 
 import httpx
 import pytest
+import trio
 
 from bbext_chain.ledger.documents import DocumentError
 from bbext_node.api.app import OPEN_PATHS, ROUTES
-from bbext_node.api.server import Exposure
+from bbext_node.api.exposure import Exposure
 from bbext_node.home.folder import NodeHome
-from tests.api.rig import TOKEN, edit, error_of, first_node, head, protect, read_error
-from tests.harness import bbext, make_chain
+from tests.api.rig import TOKEN, edit, error_of, first_node, head, protect, read_error, read_head
+from tests.certificates import write_certificate
+from tests.harness import bbext, make_chain, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +32,9 @@ def stranger(protected):
 
 
 def connect_tls(api, data):
-    client = api.tls.wrap_socket(api.connect(), server_hostname="localhost")
+    client = api.tls.wrap_socket(
+        api.connect(), server_hostname="localhost", suppress_ragged_eofs=False
+    )
     client.sendall(data)
     return client
 
@@ -64,6 +70,31 @@ def test_a_refusal_reaches_a_client_that_is_still_sending_over_tls(protected):
         assert read_error(client) == (401, "unauthorized")
 
 
+@pytest.mark.parametrize(
+    "data",
+    [
+        head("GET /healthz", "Connection: close"),
+        b"GET /healthz HTTP/1.0\r\n\r\n",
+        head("POST /v1/transactions", "Content-Length: 200000") + bytes(200_000),
+        b"nonsense\r\n\r\n",
+    ],
+    ids=["close", "http-1.0", "unread-body", "malformed"],
+)
+def test_tls_ends_with_close_notify(protected, data):
+    with connect_tls(protected, data) as client:
+        assert client.makefile("rb").read().endswith(b"}")
+
+
+def test_a_half_close_under_tls_does_not_cut_a_wait(protected):
+    tx = protected.author.put("k", b"v")
+    wait = head(f"GET /v1/transactions/{tx.id.hex()}?wait=60", f"Authorization: Bearer  {TOKEN}")
+    with connect_tls(protected, wait) as client:
+        socket.socket.shutdown(client, socket.SHUT_WR)
+        assert client.recv(1) == b"H"
+        protected.submit(tx)
+        assert client.makefile("rb").read().startswith(b"TTP/1.1 200")
+
+
 def test_plain_http_and_an_unpinned_client_get_nothing(protected):
     with protected.connect(head("GET /healthz")) as client:
         assert not client.recv(100).startswith(b"HTTP")
@@ -91,6 +122,38 @@ def test_logs_and_replies_hold_no_secrets(protected, stranger):
     tls_secret = (protected.folder / "tls.key").read_text().splitlines()[-3]
     for secret in (TOKEN, keys["signing_secret"], keys["coin_share"], tls_secret, "private"):
         assert secret not in log + shown
+
+
+def test_sighup_takes_a_new_certificate_and_token_and_keeps_the_node(protected, stranger):
+    def hang_up():
+        before = protected.log().count("the API's token")
+        protected.process.send_signal(signal.SIGHUP)
+        wait_until(lambda: protected.log().count("the API's token") > before)
+
+    def status_with(token):
+        return stranger.get("/v1/status", headers={"Authorization": f"Bearer {token}"}).status_code
+
+    pem, token = protected.folder / "tls.key", protected.folder / "api.token"
+    original = pem.read_bytes()
+    assert status_with(TOKEN) == 200
+    follow = head("GET /v1/blocks/stream", f"Authorization: Bearer {TOKEN}")
+    with connect_tls(protected, follow) as client:
+        events = read_head(client)
+        try:
+            token.write_text(TOKEN[::-1])
+            write_certificate(pem, -80, 5)
+            hang_up()
+            assert (status_with(TOKEN), status_with(TOKEN[::-1])) == (401, 200)
+            trusting = ssl.create_default_context(cafile=pem)
+            trusting.wrap_socket(protected.connect(), server_hostname="localhost").close()
+            assert "the API's certificate expires on" in protected.log()
+            raw, login = protected.author.put("k", b"v").raw, f"Bearer {TOKEN[::-1]}"
+            stranger.post("/v1/transactions?wait=60", content=raw, headers={"Authorization": login})
+            assert b"data:" not in events.read()
+        finally:
+            pem.write_bytes(original)
+            token.write_text(TOKEN)
+            hang_up()
 
 
 @pytest.fixture
@@ -131,3 +194,53 @@ def test_a_bad_token_is_named_but_not_shown(exposed):
     with pytest.raises(DocumentError, match=r"config\.toml: field `api\.token_file`") as caught:
         Exposure.of(NodeHome.load(exposed), insecure=False)
     assert TOKEN not in str(caught.value)
+
+
+@pytest.fixture
+def renewable(exposed):
+    """The home of a node whose API has a certificate of its own, in `api.pem`."""
+    protect(exposed)
+    edit(exposed / "config.toml", "tls.key", "api.pem")
+    write_certificate(exposed / "api.pem")
+    return NodeHome.load(exposed)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda pem: pem.unlink(), "no readable PEM file"),
+        (lambda pem: pem.write_bytes(pem.read_bytes()[:-80]), "no readable PEM file"),
+        (lambda pem: write_certificate(pem, -9, -1), "expired on"),
+        (lambda pem: write_certificate(pem, 1, 9), "is not valid until"),
+    ],
+    ids=["missing", "torn", "expired", "early"],
+)
+def test_a_bad_new_certificate_leaves_the_old_one(renewable, caplog, spoil, cause):
+    exposure = Exposure.of(renewable, insecure=False)
+    old = exposure.tls
+    spoil(renewable.folder / "api.pem")
+    (renewable.folder / "api.token").write_text(TOKEN[::-1])
+    exposure.reload()
+    assert (exposure.tls, exposure.token) == (old, TOKEN[::-1])
+    assert re.search(f"keeping the API's old certificate: .*{cause}", caplog.text)
+
+
+def test_a_bad_new_token_leaves_the_old_one(renewable, caplog):
+    exposure = Exposure.of(renewable, insecure=False)
+    (renewable.folder / "api.token").write_text("")
+    exposure.reload()
+    assert exposure.token == TOKEN
+    assert "keeping the API's old token" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("days", "warning"),
+    [((-9, -1), "expired on"), ((-80, 10), "expires on"), ((-1, 5), None), ((-300, 30), None)],
+)
+async def test_the_node_keeps_warning_of_a_certificate_near_its_end(
+    renewable, caplog, autojump_clock, days, warning
+):
+    write_certificate(renewable.folder / "api.pem", *days)
+    with trio.move_on_after(7 * 3600):
+        await Exposure.of(renewable, insecure=False).watch_expiry()
+    assert [warning in message for message in caplog.messages] == ([True, True] if warning else [])

@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from bbext_chain.ledger.genesis import MIB
-from bbext_node.api.server import MAX_CONNECTIONS
+from bbext_node.api.capacity import MAX_CONNECTIONS
 from bbext_node.home.config import Limits
 from tests.api.rig import error_of, first_node, head, read_error, read_head
 from tests.harness import PATIENCE, wait_until

@@ -16,6 +16,7 @@ from bbext_chain.ledger.transaction import Rejected
 from bbext_node.address import is_loopback
 from bbext_node.api import blocks, pages, records, status, stream, transactions
 from bbext_node.api.budgets import SENDING_BYTES, SMALL_REPLY_BYTES, Budgets
+from bbext_node.api.exposure import Exposure
 from bbext_node.api.metrics import Metrics
 from bbext_node.api.replies import error_reply
 from bbext_node.node import Node
@@ -29,21 +30,28 @@ ROUTES = [
 OPEN_PATHS = {"/healthz", *(route.path for route in pages.ROUTES)}
 """What is served without a token. None of it says anything about the chain."""
 
+_OPTIONS = {"Allow": "GET, HEAD, POST"}
+
 logger = logging.getLogger(__name__)
 
 
 def make_app(
-    node: Node, token: str | None, loopback_only: bool, stop: Callable[[Exception], None]
+    node: Node,
+    exposure: Exposure | None,
+    loopback_only: bool,
+    stop: Callable[[Exception], None],
+    budgets: Budgets | None = None,
 ) -> Starlette:
     """`stop` ends the node, which must not go on once its storage has failed."""
     app = Starlette(
         routes=ROUTES,
-        middleware=[Middleware(_Guard, token=token, loopback_only=loopback_only, stop=stop)],
+        middleware=[Middleware(_Guard, loopback_only=loopback_only, stop=stop)],
         exception_handlers={HTTPException: _no_such_route},
     )
     app.router.redirect_slashes = False
     app.state.node = node
-    app.state.budgets = Budgets()
+    app.state.token = lambda: exposure.token if exposure else None
+    app.state.budgets = budgets or Budgets.scaled(1)
     app.state.connections = set()
     app.state.metrics = Metrics(node, app.state.budgets, app.state.connections)
     return app
@@ -51,14 +59,9 @@ def make_app(
 
 class _Guard:
     def __init__(
-        self,
-        app: ASGIApp,
-        token: str | None,
-        loopback_only: bool,
-        stop: Callable[[Exception], None],
+        self, app: ASGIApp, loopback_only: bool, stop: Callable[[Exception], None]
     ) -> None:
         self._app = app
-        self._token = token
         self._loopback_only = loopback_only
         self._stop = stop
 
@@ -78,7 +81,9 @@ class _Guard:
         with state.budgets.reply_bytes.share() as share:
             try:
                 self._authorise(scope)
-                await self._app(scope, receive, metered_send)
+                # Only OPTIONS may have this target, which asks about the server as a whole.
+                app = Response(headers=_OPTIONS) if scope["path"] == "*" else self._app
+                await app(scope, receive, metered_send)
                 return
             except ClientDisconnect:
                 raise
@@ -97,10 +102,10 @@ class _Guard:
         return error_reply("internal", "the node failed to answer; its log has the cause")
 
     def _authorise(self, scope: Scope) -> None:
-        headers = Headers(scope=scope)
-        if self._token is not None:
+        headers, token = Headers(scope=scope), scope["app"].state.token()
+        if token is not None:
             scheme, _, given = headers.get("authorization", "").partition(" ")
-            known = hmac.compare_digest(given.encode(), self._token.encode())
+            known = hmac.compare_digest(given.lstrip(" ").encode(), token.encode())
             if not (known and scheme.lower() == "bearer") and scope["path"] not in OPEN_PATHS:
                 raise Rejected("unauthorized", "this node needs its API token as a Bearer token")
         elif self._loopback_only:
@@ -108,7 +113,11 @@ class _Guard:
             host = headers.get("host", "localhost")
             name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
             if not is_loopback(name):
-                raise Rejected("bad-host", "without a token, this node answers only as localhost")
+                raise Rejected(
+                    "bad-host",
+                    "without a token, this node answers only as localhost; "
+                    "a proxy must send that as Host, or the node needs `api.token_file`",
+                )
 
 
 async def _no_such_route(_: object, error: Exception) -> Response:

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import Self
 
 from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.transaction import Rejected
@@ -46,8 +47,12 @@ class Budget:
 
 @dataclass
 class Budgets:
-    """Each budget of bytes has room for three of the largest values of a default chain."""
+    upload_bytes: Budget
+    reply_bytes: Budget
+    awaited_transactions: Budget
 
-    upload_bytes: Budget = field(default_factory=lambda: Budget("receiving", 26 * MIB))
-    reply_bytes: Budget = field(default_factory=lambda: Budget("sending", 26 * MIB))
-    awaited_transactions: Budget = field(default_factory=lambda: Budget("waiting for", 100_000))
+    @classmethod
+    def scaled(cls, fraction: float) -> Self:
+        """Whole, each budget of bytes holds three of the largest values of a default chain."""
+        size, count = int(fraction * 26 * MIB), int(fraction * 100_000)
+        return cls(Budget("receiving", size), Budget("sending", size), Budget("waiting for", count))

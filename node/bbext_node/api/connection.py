@@ -8,111 +8,144 @@ An ASGI server would do, but for these bounds. Hypercorn, the one for trio, has 
 connections, upgrades them to HTTP/2, and breaks one whose body is refused while it still comes.
 """
 
-from contextlib import suppress
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from email.utils import formatdate
+from functools import lru_cache
 from http import HTTPStatus
-from urllib.parse import unquote
 
 import h11
 import trio
 from starlette.requests import ClientDisconnect
 from starlette.responses import Response
-from starlette.types import ASGIApp, Message, Scope
+from starlette.types import ASGIApp, Message
 
 from bbext_chain.ledger.transaction import Rejected
+from bbext_node.api.heads import MAX_HEAD_BYTES, has_two_lengths, refusal_of, scope_of
 from bbext_node.api.replies import error_reply
+from bbext_node.api.wire import PIECE_BYTES, Wire
 
 IDLE_SECONDS = 15
 """For the TLS handshake and a request's head, and for each piece of a body in either direction."""
 TRANSFER_SECONDS = 120
 """For the whole body of a request or a reply."""
-MAX_HEAD_BYTES = 32 * 1024
 
-_PIECE_BYTES = 64 * 1024
-_LINGER_SECONDS = 10
-_LINGER_SILENCE_SECONDS = 2
-_GONE = (trio.BrokenResourceError, trio.ClosedResourceError)
+_WATCH_SECONDS = 0.25
+_REPLY_START = b"H"
 
 
 class Connection:
-    """`stream` is `tcp`, or TLS over it."""
-
-    def __init__(self, tcp: trio.SocketStream, stream: trio.abc.Stream) -> None:
-        self._tcp = tcp
-        self._stream = stream
+    def __init__(self, wire: Wire) -> None:
+        self._wire = wire
         self._http = h11.Connection(h11.SERVER, MAX_HEAD_BYTES)
+        self._unread = b""
+        self._unsent = b""
+        self._sent_early = b""
         self._head_only = False
         self._body_wanted = False
-        self._unsent = b""
+        self._last = False
+        self._mid_reply = False
+        self._life = trio.CancelScope()
         self.idle_since: float | None = None
-        """Since when it has been waiting for a request, on trio's clock."""
+        """Since when, on trio's clock, it has had no request or a client that may have left."""
 
     def close(self) -> None:
-        self._tcp.socket.close()
+        self._life.cancel()
 
     async def serve(self, app: ASGIApp) -> None:
         try:
-            while request := await self._next_request():
-                await app(self._begin(request), self._receive, self._send)
-                if self._http.our_state is not h11.DONE or self._http.their_state is not h11.DONE:
-                    await self._linger()
-                    return
-                self._http.start_next_cycle()
-                self._head_only = False
-        except h11.RemoteProtocolError as error:
-            if error.error_status_hint == HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE:
-                problem = "too-large", f"a request's line and headers exceed {MAX_HEAD_BYTES} bytes"
-            else:
-                problem = "bad-request", "this is not a well-formed HTTP/1.1 request"
-            await self.refuse(error_reply(*problem))
+            with self._life:
+                with self._idle(), trio.fail_after(IDLE_SECONDS):
+                    await self._wire.open()
+                while await self._exchange(app):
+                    pass
+                if self._last:
+                    await self._end()
+                    with self._idle():
+                        await self._wire.linger()
+        finally:
+            await self._end()
 
     async def refuse(self, reply: Response) -> None:
-        """Send `reply`, whatever was asked, and end the connection."""
-        await reply({"type": "http"}, self._receive, self._send)
-        await self._linger()
+        """Answer the first request with `reply`, whatever it asks, and end the connection."""
+        self._last = True
+        await self.serve(reply)
+
+    async def _end(self) -> None:
+        # A reply that is cut short must not look whole.
+        if not self._mid_reply:
+            await self._wire.end()
+
+    @contextmanager
+    def _idle(self) -> Iterator[None]:
+        self.idle_since = trio.current_time()
+        try:
+            yield
+        finally:
+            self.idle_since = None
+
+    async def _exchange(self, app: ASGIApp) -> bool:
+        """Answer one request. Returns whether another may follow."""
+        try:
+            request = None
+            with self._idle(), trio.move_on_after(IDLE_SECONDS):
+                request = await self._next_request()
+            if request is None:
+                return False
+            self._last |= has_two_lengths(request)
+            scope = scope_of(request, self._wire.is_secure)
+        except Rejected as refusal:
+            app, scope, self._last = error_reply(refusal.code, str(refusal)), {"type": "http"}, True
+        self._body_wanted = True
+        await app(scope, self._receive, self._send)
+        self._last |= self._mid_reply or self._http.their_state is not h11.DONE
+        return not self._last
 
     async def _next_request(self) -> h11.Request | None:
-        event, self.idle_since = None, trio.current_time()
-        with trio.move_on_after(IDLE_SECONDS):
-            event = await self._next_event()
-        self.idle_since = None
-        return event if isinstance(event, h11.Request) else None
-
-    async def _next_event(self) -> object:
-        while (event := self._http.next_event()) is h11.NEED_DATA:
-            self._http.receive_data(await self._read())
-        return event
+        """h11 bounds only a head that is incomplete, so it is given no more than the bound."""
+        self._unread = self._http.trailing_data[0] + self._unread
+        self._http = h11.Connection(h11.SERVER, MAX_HEAD_BYTES)
+        head, room = bytearray(), MAX_HEAD_BYTES
+        while room:
+            data = await self._read()
+            if not (data or head):
+                return None
+            piece, self._unread = data[:room], data[room:]
+            room -= len(piece)
+            if not (head or (piece := piece.lstrip(b"\r\n"))):
+                continue
+            head += piece
+            self._head_only = head.startswith(b"HEAD ")
+            self._http.receive_data(piece)
+            try:
+                if isinstance(event := self._http.next_event(), h11.Request):
+                    return event
+            except h11.RemoteProtocolError as error:
+                raise refusal_of(error, bytes(head)) from None
+        raise Rejected("too-large", f"a request's line and headers exceed {MAX_HEAD_BYTES} bytes")
 
     async def _read(self) -> bytes:
-        try:
-            return bytes(await self._stream.receive_some(_PIECE_BYTES))
-        except _GONE:
-            return b""
-
-    def _begin(self, request: h11.Request) -> Scope:
-        self._head_only, self._body_wanted = request.method == b"HEAD", True
-        path, _, query = request.target.partition(b"?")
-        return {
-            "type": "http",
-            "method": request.method.decode(),
-            "path": unquote(path),
-            "query_string": query,
-            "headers": list(request.headers),
-        }
+        data, self._unread = self._unread, b""
+        with suppress(trio.BrokenResourceError):
+            data = data or await self._wire.read()
+        return data
 
     async def _receive(self) -> Message:
         """Raises `Rejected` if the body stalls or is malformed."""
         if not self._body_wanted:
-            await self._until_gone()
+            with suppress(trio.BrokenResourceError, ClientDisconnect):
+                await self._until_gone()
             return {"type": "http.disconnect"}
         event = None
         if self._http.their_state is h11.SEND_BODY:
             if self._http.they_are_waiting_for_100_continue:
-                await self._write(
-                    self._encode(h11.InformationalResponse(status_code=100, headers=[]))
-                )
+                go_on = h11.InformationalResponse(status_code=100, headers=[], reason="Continue")
+                await self._write(self._encode(go_on))
             try:
                 with trio.fail_after(IDLE_SECONDS):
-                    event = await self._next_event()
+                    while (event := self._http.next_event()) is h11.NEED_DATA:
+                        self._http.receive_data(await self._read())
             except trio.TooSlowError:
                 raise Rejected("timeout", f"no byte came for {IDLE_SECONDS} seconds") from None
             except h11.RemoteProtocolError:
@@ -126,28 +159,40 @@ class Connection:
         return {"type": "http.request", "body": event.data, "more_body": True}
 
     async def _until_gone(self) -> None:
-        while len(self._http.trailing_data[0]) < MAX_HEAD_BYTES:
-            if not (data := await self._read()):
-                return
-            self._http.receive_data(data)
-        await trio.sleep_forever()
+        """A client that has only stopped sending looks like one that has left, until it is sent
+        something. So the byte that every reply begins with goes ahead of the rest.
+        """
+        while len(self._unread) < MAX_HEAD_BYTES and (data := await self._wire.read()):
+            self._unread += data
+        with self._idle():
+            await trio.sleep(_WATCH_SECONDS)
+            if not self._mid_reply:
+                self._sent_early, self._mid_reply = _REPLY_START, True
+                with trio.CancelScope(shield=True):
+                    await self._write(_REPLY_START, trio.current_time() + _WATCH_SECONDS)
+            while not self._wire.is_reset():
+                await trio.sleep(_WATCH_SECONDS)
 
     async def _send(self, message: Message) -> None:
         if message["type"] == "http.response.start":
-            status, headers = HTTPStatus(message["status"]), list(message["headers"])
-            if not self._request_ended():
+            status = HTTPStatus(message["status"])
+            headers = [*message["headers"], (b"date", _date(int(time.time())))]
+            self._last |= not self._request_ended()
+            if self._last:
                 headers.append((b"connection", b"close"))
             head = h11.Response(status_code=status, headers=headers, reason=status.phrase)
-            self._unsent = self._encode(head)
+            self._unsent = self._encode(head).removeprefix(self._sent_early)
+            self._sent_early, self._mid_reply = b"", True
             return
-        body = b"" if self._head_only else message["body"]
+        body, more = b"" if self._head_only else message["body"], message.get("more_body", False)
         deadline = trio.current_time() + TRANSFER_SECONDS
-        for start in range(0, len(body) or 1, _PIECE_BYTES):
-            data = self._unsent + self._encode(h11.Data(body[start : start + _PIECE_BYTES]))
-            if start + _PIECE_BYTES >= len(body) and not message.get("more_body"):
+        for start in range(0, len(body) or 1, PIECE_BYTES):
+            data = self._unsent + self._encode(h11.Data(body[start : start + PIECE_BYTES]))
+            if start + PIECE_BYTES >= len(body) and not (more or self._head_only):
                 data += self._encode(h11.EndOfMessage())
             self._unsent = b""
             await self._write(data, deadline)
+        self._mid_reply = more
 
     def _request_ended(self) -> bool:
         """Whether the request is all read. One without a body ends here, unasked."""
@@ -164,16 +209,11 @@ class Connection:
     async def _write(self, data: bytes, deadline: float = float("inf")) -> None:
         try:
             with trio.fail_at(min(deadline, trio.current_time() + IDLE_SECONDS)):
-                await self._stream.send_all(data)
-        except (*_GONE, trio.TooSlowError):
+                await self._wire.write(data)
+        except (trio.BrokenResourceError, trio.TooSlowError):
             raise ClientDisconnect from None
 
-    async def _linger(self) -> None:
-        """Discard what still comes. Closing on unread bytes would reset, and lose the reply."""
-        with trio.move_on_after(_LINGER_SECONDS):
-            await self._tcp.send_eof()
-            while True:
-                with trio.move_on_after(_LINGER_SILENCE_SECONDS):
-                    if await self._tcp.receive_some(_PIECE_BYTES):
-                        continue
-                return
+
+@lru_cache(maxsize=1)
+def _date(second: int) -> bytes:
+    return formatdate(second, usegmt=True).encode()

@@ -24,11 +24,13 @@ STATUS_OF_CODE = {
     "mempool-full": 429,
     "busy": 429,
     "internal": 500,
+    "not-implemented": 501,
     "stopping": 503,
+    "http-version": 505,
 }
 """An application's own codes get 400."""
 
-_HEADERS = {"X-Content-Type-Options": "nosniff"}
+_HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
 
 
 def bytes_reply(

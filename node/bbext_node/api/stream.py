@@ -1,6 +1,6 @@
 """The route that streams blocks as they commit."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 
 import msgspec
 import trio
@@ -13,6 +13,8 @@ from bbext_node.api.parameters import node_of, number
 from bbext_node.ledger.chain import Chain
 
 _KEEP_ALIVE_SECONDS = 5
+# Otherwise a proxy gathers or compresses events until its buffer is full.
+_HEADERS = {"Cache-Control": "no-store, no-transform", "X-Accel-Buffering": "no"}
 
 
 async def stream(request: Request) -> Response:
@@ -21,17 +23,23 @@ async def stream(request: Request) -> Response:
     resumed = request.headers.get("last-event-id", "")
     if resumed.isdecimal() and len(resumed) < 19:
         height = int(resumed) + 1
-    headers = {"Cache-Control": "no-store"}
     if request.method == "HEAD":
-        return Response(None, 200, headers, "text/event-stream")
-    return StreamingResponse(_events(chain, height), 200, headers, "text/event-stream")
+        reply = Response(None, 200, _HEADERS, "text/event-stream")
+        del reply.headers["content-length"]
+        return reply
+    events = _events(chain, height, request.app.state.token)
+    return StreamingResponse(events, 200, _HEADERS, "text/event-stream")
 
 
-async def _events(chain: Chain, height: int) -> AsyncIterator[bytes]:
+async def _events(chain: Chain, height: int, token: Callable[[], object]) -> AsyncIterator[bytes]:
+    """The stream ends with the token that opened it."""
+    opened_with = token()
     yield b": open\n\n"
     while True:
         if height > chain.tip.height:
             await chain.grown.wait(trio.current_time() + _KEEP_ALIVE_SECONDS)
+        if token() != opened_with:
+            return
         if block := chain.store.block(height):
             data = msgspec.json.encode(describe(block))
             yield b"event: block\nid: %d\ndata: %b\n\n" % (height, data)

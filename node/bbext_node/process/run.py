@@ -11,10 +11,13 @@ from bbext_chain.ledger.documents import DocumentError
 from bbext_chain.ledger.execution import Diverged
 from bbext_node.address import Address, is_loopback, listen
 from bbext_node.api.app import make_app
-from bbext_node.api.server import Exposure, serve
+from bbext_node.api.capacity import Capacity
+from bbext_node.api.exposure import Exposure
+from bbext_node.api.server import serve
 from bbext_node.errors import NodeError
 from bbext_node.home.folder import NodeHome
 from bbext_node.node import open_node
+from bbext_node.process.resources import claim_descriptors, memory_limit
 from bbext_node.process.tuning import tune_process
 from bbext_storage.errors import StorageError
 
@@ -23,6 +26,8 @@ logger = logging.getLogger(__name__)
 
 def run_node(folder: Path, *, insecure_api: bool = False) -> None:
     """Run until SIGINT or SIGTERM. Raises `NodeError` if the node cannot start or must stop."""
+    # Until the certificate and the token are first read, there is nothing to read again.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
     tune_process()
     try:
         trio.run(_run_until_signal, NodeHome.load(folder), insecure_api)
@@ -36,9 +41,9 @@ def run_node(folder: Path, *, insecure_api: bool = False) -> None:
     raise failure
 
 
-async def serve_node(home: NodeHome, insecure_api: bool = False) -> None:
+async def _serve(home: NodeHome, exposure: Exposure) -> None:
     """Run a validator and its API until cancelled."""
-    exposure = Exposure.of(home, insecure_api)
+    descriptors = claim_descriptors()
     peer_address = Address.parse(home.config.peers.listen)
     failures: list[Exception] = []
     with ExitStack() as stack:
@@ -53,9 +58,6 @@ async def serve_node(home: NodeHome, insecure_api: bool = False) -> None:
                 failures.append(error)
                 nursery.cancel_scope.cancel()
 
-            app = make_app(node, exposure.token, is_loopback(exposure.address.host), stop)
-            nursery.start_soon(node.run, peers)
-            nursery.start_soon(serve, app, clients, exposure.tls)
             logger.info(
                 "node %d of chain %s is at height %d; peers on %s, clients on %s",
                 home.me,
@@ -64,14 +66,22 @@ async def serve_node(home: NodeHome, insecure_api: bool = False) -> None:
                 peer_address,
                 exposure.url,
             )
+            limits, local = home.config.limits, is_loopback(exposure.address.host)
+            capacity = Capacity.within(descriptors, memory_limit(), len(node.peers), limits)
+            app = make_app(node, exposure, local, stop, capacity.budgets)
+            nursery.start_soon(node.run, peers)
+            nursery.start_soon(serve, app, clients, exposure, capacity)
+            nursery.start_soon(exposure.watch_expiry)
     if failures:
         raise failures[0]
 
 
 async def _run_until_signal(home: NodeHome, insecure_api: bool) -> None:
-    with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM) as signals:
+    with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals:
+        exposure = Exposure.of(home, insecure_api)
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(serve_node, home, insecure_api)
-            await anext(signals)
+            nursery.start_soon(_serve, home, exposure)
+            while await anext(signals) == signal.SIGHUP:
+                exposure.reload()
             logger.info("stopping")
             nursery.cancel_scope.cancel()
