@@ -31,7 +31,7 @@ class Party(Generic[In, Out]):
         self._others = machine.context.others
 
     def input(self, value: In) -> Effects[Out]:
-        return self._settle(self.machine.input(value))
+        return self.settle(self.machine.input(value))
 
     def receive(self, peer: PartyId, data: bytes | memoryview) -> Effects[Out]:
         """Take untrusted bytes from `peer`, whose identity the link has established."""
@@ -40,15 +40,16 @@ class Party(Generic[In, Out]):
         envelope = wire.split(data)
         if envelope is None:
             return Effects(faults=[(peer, Fault.MALFORMED)])
-        return self._settle(self.machine.route(peer, *envelope))
+        return self.settle(self.machine.route(peer, *envelope))
 
     def fire(self, timer: Timer) -> Effects[Out]:
-        return self._settle(self.machine.expire(timer))
+        return self.settle(self.machine.expire(timer))
 
     def close(self) -> Effects[Out]:
-        return self._settle(self.machine.close())
+        return self.settle(self.machine.close())
 
-    def _settle(self, first: Step[Out]) -> Effects[Out]:
+    def settle(self, first: Step[Out]) -> Effects[Out]:
+        """The effects of a step that the machine has made outside these calls."""
         effects: Effects[Out] = Effects([], [], [], [])
         me = self.machine.me
         member = me < self.machine.committee.n

@@ -15,12 +15,14 @@ from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.machine import Machine
 from bbext_chain.core.step import NOTHING, Fault, Message, Step
 from bbext_chain.extension.blocks import Encoded
+from bbext_chain.extension.relay import Relays
 from bbext_chain.extension.repair import Repair
 from bbext_chain.extension.suite import Mode, Suite
 
 COMMITMENT, REPAIR = 0, 1
 
 _COMMITMENT_BYTES = 32
+_SHORTEST_RELAYED = 1024
 
 
 class Value(Message, tag=0):
@@ -67,10 +69,19 @@ class ReliableBroadcast(Machine[bytes, bytes]):
         encoded = self._suite.encode(self.committee, value)
         if self._suite.mode is Mode.SHARDS:
             step = self.absorb(REPAIR, self._repair.scatter(encoded))
+        elif relays := self._choose_relays(encoded):
+            step = self.absorb(REPAIR, self._repair.relay(encoded, relays))
         else:
             step = Step.send(self.context.others, Value(value))
         step += self.absorb(REPAIR, self._repair.offer(encoded))
         return step + self.absorb(COMMITMENT, self._oracle.input(encoded.commitment))
+
+    def _choose_relays(self, encoded: Encoded) -> frozenset[PartyId] | None:
+        """A short value is not worth the second hop. Each instance starts at its own relay."""
+        if self._suite.mode is not Mode.RELAY or len(encoded.value) < _SHORTEST_RELAYED:
+            return None
+        turn = int.from_bytes(encoded.commitment[:2])
+        return Relays(self.context, turn).choose(self.context.others)
 
     def on_message(self, peer: PartyId, message: Value) -> Step[bytes]:
         if peer != self._sender:

@@ -67,7 +67,17 @@ class Reconstruction:
 
     def add(self, shard: Shard) -> None:
         """Keep the shard that party `shard.index` sent. The caller takes one from each."""
-        self._unverified[shard.index] = shard
+        if shard.index not in self._verified:
+            self._unverified[shard.index] = shard
+
+    def add_verified(self, shard: Shard) -> None:
+        self._unverified.pop(shard.index, None)
+        self._verified[shard.index] = shard
+
+    @property
+    def indices(self) -> set[int]:
+        """The shards that are here and not known to be false."""
+        return self._verified.keys() | self._unverified.keys()
 
     def attempt(self, commitment: bytes) -> tuple[Encoded | None, Step[Any]]:
         """The value, if it can be had yet, and the faults found on the way."""

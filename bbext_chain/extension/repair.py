@@ -9,17 +9,21 @@ says NEED, so each comes by its own shard, and every needy party gets n - t of t
 delays NEED, so it changes the cost and nothing else.
 
 Cost: each shard goes to each recipient at most once. Whatever faulty parties ask for, a pair of
-parties exchanges no more than the two shards that the paper always sends.
+parties exchanges no more than the two shards that the paper always sends, and in mode `relay` the
+sender's substitutes.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 from bbext_chain.coding.erasure import erasure_code
 from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.machine import Machine
 from bbext_chain.core.step import NOTHING, Fault, Message, Step, Timer, Wait
 from bbext_chain.core.wire import Short
+from bbext_chain.crypto import bitmap
 from bbext_chain.extension.blocks import Encoded, Reconstruction, Shard, distribute
+from bbext_chain.extension.relay import Missing, Relayed, Relaying, Substitute
 from bbext_chain.extension.suite import Mode, Suite
 
 
@@ -31,6 +35,11 @@ class Need(Message, tag=2):
     pass
 
 
+def answer(encoded: Encoded, me: PartyId, needy: PartyId) -> Step[Any]:
+    """All that a holder owes a party that says NEED."""
+    return distribute(encoded, (needy,)) + Step.send((needy,), encoded.shard(me))
+
+
 class Repair(Machine[bytes, Encoded]):
     """Its input is the commitment, and its output the value behind it.
 
@@ -38,7 +47,7 @@ class Repair(Machine[bytes, Encoded]):
     this party attaches to its HAVE, from the commitment.
     """
 
-    messages = (Shard, Have, Need)
+    messages = (Shard, Have, Need, Relayed, Substitute, Missing)
     from_outsider = (Shard,)
 
     def __init__(
@@ -65,8 +74,11 @@ class Repair(Machine[bytes, Encoded]):
         self._reconstruction: Reconstruction | None = Reconstruction(
             self.committee, suite.accumulator
         )
-        self._received: set[tuple[PartyId, int]] = set()
+        self._received: set[tuple[PartyId, int, type[Shard]]] = set()
         self._asked: set[PartyId] = set()
+        self._relaying: tuple[Relaying, Encoded] | None = None
+        self._substitutes: list[Shard] = []
+        self._awaits_relays = suite.mode is Mode.RELAY and sender in context.others
 
         # Who is to get its shard, and who is to get ours; and who has not had them yet.
         others = set(context.others)
@@ -76,13 +88,23 @@ class Repair(Machine[bytes, Encoded]):
         self._not_shared = set(others)
 
     def input(self, value: bytes) -> Step[Encoded]:
-        self.commitment = value
-        step = self._progress()
+        step = self.expect(value)
         if self.held is None:
-            # In `shards` mode the value comes from everyone, not from the sender alone.
-            source = None if self._suite.mode is Mode.SHARDS else self._sender
+            # In these modes the value comes from everyone, not from the sender alone.
+            source = None if self._suite.mode in (Mode.SHARDS, Mode.RELAY) else self._sender
             step += Step.timer(Wait.PATIENCE, source)
         return step
+
+    def expect(self, commitment: bytes) -> Step[Encoded]:
+        """Take the commitment, and leave it to the caller when to say NEED."""
+        self.commitment = commitment
+        return self._progress()
+
+    def serve_afresh(self, peer: PartyId) -> Step[Encoded]:
+        """Treat `peer` as needy, and as having lost whatever it was sent."""
+        self._not_distributed.add(peer)
+        self._not_shared.add(peer)
+        return self._serve_also({peer})
 
     def offer(self, encoded: Encoded) -> Step[Encoded]:
         """Take a value that may be the one behind the commitment."""
@@ -99,9 +121,21 @@ class Repair(Machine[bytes, Encoded]):
             step += Step.send(self.context.others, encoded.shard(self.me))
         return step
 
-    def on_message(self, peer: PartyId, message: Shard | Have | Need) -> Step[Encoded]:
+    def relay(self, encoded: Encoded, relays: frozenset[PartyId]) -> Step[Encoded]:
+        """Send the value through `relays`, as the sender does at the start."""
+        self._not_distributed -= relays
+        if self.me in relays:
+            self._not_shared.clear()
+        self._relaying = Relaying(self.context, relays), encoded
+        return self._relaying[0].start(encoded)
+
+    def on_message(self, peer: PartyId, message: Shard | Have | Need | Missing) -> Step[Encoded]:
         if isinstance(message, Shard):
             return self._on_shard(peer, message)
+        if isinstance(message, Missing):
+            if self._relaying is not None:
+                return self._relaying[0].on_missing(peer, message, self._relaying[1])
+            return NOTHING if self._suite.mode is Mode.RELAY else Step.fault(peer, Fault.MALFORMED)
         if peer in (self.holders if isinstance(message, Have) else self._asked):
             return Step.fault(peer, Fault.REPEATED)
         if isinstance(message, Need):
@@ -116,6 +150,10 @@ class Repair(Machine[bytes, Encoded]):
     def on_timer(self, timer: Timer) -> Step[Encoded]:
         if self._reconstruction is None:
             return NOTHING
+        if timer.wait is Wait.GRACE:
+            assert self._sender is not None
+            held = bitmap.pack(self.committee.n, self._reconstruction.indices)
+            return Step.send((self._sender,), Missing(held))
         return Step.send(self.context.others, Need())
 
     def close(self) -> Step[Encoded]:
@@ -123,19 +161,29 @@ class Repair(Machine[bytes, Encoded]):
         return self._serve_also(set(self.context.others))
 
     def _on_shard(self, peer: PartyId, shard: Shard) -> Step[Encoded]:
-        if shard.index not in (peer, self.me) or shard.index >= self.committee.n:
+        if isinstance(shard, Relayed | Substitute):
+            if self._suite.mode is not Mode.RELAY:
+                return Step.fault(peer, Fault.MALFORMED)
+            if peer != self._sender:
+                return Step.fault(peer, Fault.NOT_THE_SENDER)
+        allowed = self.committee.members if isinstance(shard, Substitute) else (peer, self.me)
+        if shard.index not in allowed or shard.index >= self.committee.n:
             return Step.fault(peer, Fault.FOREIGN_SHARD)
         if len(shard.data) > self._max_shard:
             return Step.fault(peer, Fault.OVERSIZED)
-        if (peer, shard.index) in self._received:
+        if (peer, shard.index, type(shard)) in self._received:
             return Step.fault(peer, Fault.REPEATED)
-        self._received.add((peer, shard.index))
+        self._received.add((peer, shard.index, type(shard)))
+        if isinstance(shard, Relayed):
+            self._audience |= set(self.context.others) - {peer}
         if self._reconstruction is None:
-            return NOTHING
-        if shard.index == peer:
+            return self._serve()
+        if isinstance(shard, Substitute):
+            self._substitutes.append(shard)
+        elif shard.index == peer:
             self._reconstruction.add(shard)
         elif self._own_shard is None:
-            self._candidates[peer] = shard
+            self._candidates[peer] = Shard(shard.index, shard.data, shard.witness)
         return self._progress()
 
     def _progress(self) -> Step[Encoded]:
@@ -149,6 +197,7 @@ class Repair(Machine[bytes, Encoded]):
                 return self._hold(offered)
             step += self._blame_sender(Fault.WRONG_VALUE)
         step += self._find_own_shard(commitment, reconstruction)
+        step += self._take_substitutes(commitment, reconstruction)
         encoded, faults = reconstruction.attempt(commitment)
         step += faults
         if encoded is not None and len(encoded.value) <= self._suite.max_value:
@@ -157,7 +206,21 @@ class Repair(Machine[bytes, Encoded]):
             # No honest party can ever hold this value, so nobody is owed anything.
             self._reconstruction = None
             return step + self._blame_sender(Fault.OVERSIZED if encoded else Fault.NOT_A_CODEWORD)
+        if self._awaits_relays and len(reconstruction.indices) >= self.committee.honest_in_quorum:
+            # What is still to come could all be from faulty relays.
+            self._awaits_relays = False
+            step += Step.timer(Wait.GRACE)
         return step + self._serve()
+
+    def _take_substitutes(self, commitment: bytes, reconstruction: Reconstruction) -> Step[Encoded]:
+        """These are verified first, so that a false one is not blamed on the relay."""
+        shards, self._substitutes = self._substitutes, []
+        claims = [shard.claim for shard in shards]
+        if shards and not self._suite.accumulator.verify(commitment, self.committee.n, claims):
+            return self._blame_sender(Fault.BAD_WITNESS)
+        for shard in shards:
+            reconstruction.add_verified(shard)
+        return NOTHING
 
     def _find_own_shard(self, commitment: bytes, reconstruction: Reconstruction) -> Step[Encoded]:
         """A shard is verified before it is passed on, or this party would be blamed for it."""
@@ -175,6 +238,7 @@ class Repair(Machine[bytes, Encoded]):
         self.held = encoded
         self._reconstruction = None
         self._candidates.clear()
+        self._substitutes.clear()
         have = Have(self._attest(encoded.commitment) if self._attest else b"")
         return Step.broadcast(have) + self._serve() + Step.output(encoded)
 

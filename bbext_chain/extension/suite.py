@@ -18,6 +18,8 @@ class Mode(StrEnum):
     """The sender sends the value to all; shards go only to those who ask."""
     SHARDS = "shards"
     """The sender sends shards only, and the others exchange them. Spares the sender's uplink."""
+    RELAY = "relay"
+    """n - t parties each get one shard and pass it on. The sender uploads the value just once."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -107,6 +107,6 @@ class Wiretap(Party[Any, Any]):
         """What leaves in place of `packets`."""
         return packets
 
-    def _settle(self, first: Step[Any]) -> Effects[Any]:
-        effects = super()._settle(first)
+    def settle(self, first: Step[Any]) -> Effects[Any]:
+        effects = super().settle(first)
         return Effects(self.tap(effects.packets), effects.timers)
