@@ -7,21 +7,18 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from bbext_storage.errors import StorageError, file_errors
+from bbext_storage.syncs import sync_path
 
 
 def sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+    sync_path(folder)
 
 
 def make_folder(folder: Path) -> None:
     with file_errors(folder):
-        if not folder.is_dir():
-            folder.mkdir(mode=0o700)
-            sync_folder(folder.parent)
+        folder.mkdir(mode=0o700, exist_ok=True)
+        # Also if it was there: whoever made it may have been killed before this line.
+        sync_folder(folder.parent)
 
 
 @contextmanager

@@ -3,14 +3,15 @@
 Megabyte records that live for a fraction of a second are cheaper here than in SQLite, which would
 write each twice and then free its pages.
 
-One `sync` writes one frame: `BBL1`, the body's length (8), the body's CRC-32 (4), the CRC-32 of
-those 16 bytes (4), and the body, which is records behind their 4-byte lengths. A crash can tear
-only the last frame of the last segment, on which nothing depends yet, so that one is cut off. A
-bad frame anywhere else is damage.
+One `sync` writes one frame (see `log_frames`). A crash can tear only the last frame of the last
+segment, on which nothing depends yet, so that one is cut off. A bad frame anywhere else is damage.
+
+A segment's random salt is in its name, where no torn write can reach it. A name without a salt
+marks a segment of version 1.
 """
 
 import os
-import struct
+import re
 from collections.abc import Iterable, Iterator
 from functools import partial
 from pathlib import Path
@@ -20,15 +21,15 @@ from zlib import crc32
 from bbext_storage.chores import Chores
 from bbext_storage.errors import StorageError, damaged, file_errors
 from bbext_storage.folder import make_folder, sync_folder
+from bbext_storage.log_frames import LENGTH_BYTES, SALT_BYTES, Frames, UnsaltedFrames
+from bbext_storage.syncs import sync_file
 
 SEGMENT_BYTES = 8 * 2**20
 SEGMENT_RECORDS = 10_000
 """A start reads the newest segment whole, in a time that goes by its records."""
 
-_MAGIC = b"BBL1"
-_FIELDS = struct.Struct(">4sQI")
-_HEAD_BYTES = _FIELDS.size + 4
-_LENGTH_BYTES = 4
+_NAME = re.compile(r"([0-9]+)(?:-([0-9a-f]{32}))?\.log")
+_HEAD_BYTES = Frames(bytes(SALT_BYTES)).head_bytes
 _PARTS_PER_WRITE = 1024
 
 Part = bytes | memoryview
@@ -40,14 +41,22 @@ class Place(NamedTuple):
     size: int
 
 
+class _Segment(NamedTuple):
+    path: Path
+    file: int
+    frames: Frames
+
+
 class SegmentLog:
     """Read `recover` to its end before the first `append`."""
 
     def __init__(self, folder: Path) -> None:
         make_folder(folder)
         self._folder = folder
-        self._files: dict[int, int] = {}
+        self._segments: dict[int, _Segment] = {}
+        self._last_written = 0
         self._active = 0
+        self._appendable = False
         self._size = 0
         self._count = 0
         self._pending: list[Part] = []
@@ -58,32 +67,38 @@ class SegmentLog:
     def recover(self) -> Iterator[tuple[Place, bytes]]:
         """Every record that was synced, oldest first."""
         with file_errors(self._folder):
-            numbers = sorted(int(p.stem) for p in self._folder.glob("*.log") if p.stem.isdecimal())
-            for number in numbers:
-                path = self._path(number)
-                data = path.read_bytes()
-                self._files[number] = os.open(path, os.O_RDWR | os.O_APPEND)
-                self._active, self._size, self._count = number, 0, 0
-                while (end := _frame_end(data, self._size)) is not None:
-                    yield from self._records(data, self._size + _HEAD_BYTES, end)
-                    self._size = end
+            names = filter(None, map(_NAME.fullmatch, os.listdir(self._folder)))
+            found = sorted((int(name[1]), name[0], name[2]) for name in names)
+        for number, name, salt in found:
+            path = self._folder / name
+            if number in self._segments:
+                raise damaged(self._folder, f"two segments have the number {number}")
+            with file_errors(path):
+                frames = Frames(bytes.fromhex(salt)) if salt else UnsaltedFrames()
+                data, file = path.read_bytes(), os.open(path, os.O_RDWR | os.O_APPEND)
+                self._segments[number] = _Segment(path, file, frames)
+                self._active, self._size, self._count, self._appendable = number, 0, 0, bool(salt)
+                while (end := frames.end(data, self._size)) is not None:
+                    yield from self._records(data, self._size + frames.head_bytes, end)
+                    self._size, self._last_written = end, number
                 if self._size < len(data):
-                    if number != numbers[-1] or not _is_torn(data, self._size):
+                    if number != found[-1][0] or not frames.is_torn(data, self._size):
                         raise damaged(path, f"a bad frame at byte {self._size}")
-                    os.ftruncate(self._files[number], self._size)
+                    os.ftruncate(file, self._size)
                 # A killed process leaves frames that it never synced, and replay will act on them.
-                os.fdatasync(self._files[number])
+                sync_file(file, path)
+        with file_errors(self._folder):
             sync_folder(self._folder)
 
     def append(self, *parts: Part) -> Place:
         """Add the record made of `parts`. It is neither durable nor readable until `sync`."""
         full = self._size >= SEGMENT_BYTES or self._count >= SEGMENT_RECORDS
-        if not self._pending and (full or not self._files):
-            self._active, self._size, self._count = self._active + 1, 0, 0
+        if not self._pending and (full or not self._appendable):
+            self._active, self._size, self._count, self._appendable = self._active + 1, 0, 0, True
         self._count += 1
         size = sum(map(len, parts))
-        self._pending += (size.to_bytes(_LENGTH_BYTES), *parts)
-        self._pending_size += _LENGTH_BYTES + size
+        self._pending += (size.to_bytes(LENGTH_BYTES), *parts)
+        self._pending_size += LENGTH_BYTES + size
         return Place(self._active, self._size + _HEAD_BYTES + self._pending_size - size, size)
 
     def sync(self) -> None:
@@ -103,90 +118,67 @@ class SegmentLog:
         self._pending, self._pending_size = [], 0
 
     def read(self, place: Place) -> bytes:
+        path, file, _ = self._segments[place.segment]
         try:
-            return os.pread(self._files[place.segment], place.size, place.offset)
+            record = os.pread(file, place.size, place.offset)
         except OSError as error:
-            raise damaged(self._path(place.segment), error.strerror) from error
+            raise damaged(path, error.strerror) from error
+        if len(record) < place.size:
+            raise damaged(path, "it has been cut short")
+        return record
 
     def drop_before(self, segment: int | None) -> None:
-        """Delete the segments before `segment`, or all. The newest on disk always stays."""
-        dropped = []
-        for number in list(self._files)[:-1]:
-            if segment is None or number < segment:
-                with file_errors(self._folder):
-                    self._path(number).unlink()
-                dropped.append(self._files.pop(number))
+        """Delete the segments before `segment`, or all. The newest with a frame always stays."""
+        kept = self._last_written if segment is None else min(segment, self._last_written)
+        dropped = [self._segments.pop(number) for number in list(self._segments) if number < kept]
+        for path, _, _ in dropped:
+            with file_errors(path):
+                path.unlink()
         if dropped:
             # It is the last close that frees a file's blocks, which is slow.
             self._chores.start(partial(self._close_all, dropped))
 
     def close(self) -> None:
         self._chores.close()
-        self._close_all(self._files.values())
-        self._files.clear()
+        self._close_all(self._segments.values())
+        self._segments.clear()
 
-    def _close_all(self, files: Iterable[int]) -> None:
+    def _close_all(self, segments: Iterable[_Segment]) -> None:
         with file_errors(self._folder):
-            for file in files:
-                os.close(file)
+            for segment in segments:
+                os.close(segment.file)
 
     def _records(self, data: bytes, start: int, end: int) -> Iterator[tuple[Place, bytes]]:
         while start < end:
-            offset = start + _LENGTH_BYTES
+            offset = start + LENGTH_BYTES
             start = offset + int.from_bytes(data[start:offset])
             if start > end:
-                raise damaged(self._path(self._active), f"a bad record at byte {offset}")
+                raise damaged(self._segments[self._active].path, f"a bad record at byte {offset}")
             self._count += 1
             yield Place(self._active, offset, start - offset), data[offset:start]
 
     def _write_frame(self) -> None:
-        if self._active not in self._files:
-            flags = os.O_RDWR | os.O_APPEND | os.O_CREAT | os.O_EXCL
-            self._files[self._active] = os.open(self._path(self._active), flags, 0o600)
-            sync_folder(self._folder)
-        file = self._files[self._active]
+        if self._active not in self._segments:
+            self._create_segment()
+        path, file, frames = self._segments[self._active]
         parts = (
             self._pending if len(self._pending) < _PARTS_PER_WRITE else [b"".join(self._pending)]
         )
         checksum = 0
         for part in parts:
             checksum = crc32(part, checksum)
-        fields = _FIELDS.pack(_MAGIC, self._pending_size, checksum)
-        parts = [fields + crc32(fields).to_bytes(4), *parts]
+        parts = [frames.head(self._size, self._pending_size, checksum), *parts]
         size = _HEAD_BYTES + self._pending_size
         written = os.writev(file, parts)
         while written < size:
             written += os.write(file, b"".join(parts)[written:])
-        os.fdatasync(file)
-        self._size += size
+        sync_file(file, path)
+        self._size, self._last_written = self._size + size, self._active
         self._pending, self._pending_size = [], 0
 
-    def _path(self, number: int) -> Path:
-        return self._folder / f"{number:012}.log"
-
-
-def _head(data: bytes, start: int) -> tuple[int, int] | None:
-    """Where the frame at `start` should end, and its checksum; None if its head is bad."""
-    fields = data[start : start + _FIELDS.size]
-    if data[start + _FIELDS.size : start + _HEAD_BYTES] != crc32(fields).to_bytes(4):
-        return None
-    magic, size, checksum = _FIELDS.unpack(fields)
-    return (start + _HEAD_BYTES + size, checksum) if magic == _MAGIC else None
-
-
-def _frame_end(data: bytes, start: int) -> int | None:
-    head = _head(data, start)
-    if head is None or head[0] > len(data):
-        return None
-    end, checksum = head
-    return end if crc32(memoryview(data)[start + _HEAD_BYTES : end]) == checksum else None
-
-
-def _is_torn(data: bytes, start: int) -> bool:
-    """Whether the bad frame at `start` can be the last one written."""
-    if head := _head(data, start):
-        return head[0] >= len(data)
-    while (start := data.find(_MAGIC, start + 1)) >= 0:
-        if _head(data, start):
-            return False
-    return True
+    def _create_segment(self) -> None:
+        salt = os.urandom(SALT_BYTES)
+        path = self._folder / f"{self._active:012}-{salt.hex()}.log"
+        file = os.open(path, os.O_RDWR | os.O_APPEND | os.O_CREAT | os.O_EXCL, 0o600)
+        self._segments[self._active] = _Segment(path, file, Frames(salt))
+        sync_folder(path.parent)

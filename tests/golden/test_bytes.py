@@ -100,13 +100,24 @@ def test_header_and_certificate(stored, tmp_path):
 
 
 def test_journal_segment(tmp_path):
-    with closing(Journal(tmp_path / "journal", 0)) as journal:
-        journal.record(7, b"event")
-        journal.sync()
     body = (13).to_bytes(4) + (7).to_bytes(8) + b"event"
     head = b"BBL1" + len(body).to_bytes(8) + zlib.crc32(body).to_bytes(4)
-    (segment,) = (tmp_path / "journal").iterdir()
-    assert segment.read_bytes() == head + zlib.crc32(head).to_bytes(4) + body
+    (tmp_path / "000000000001.log").write_bytes(head + zlib.crc32(head).to_bytes(4) + body)
+    with closing(Journal(tmp_path, 0)) as journal:
+        assert journal.take_events(7) == [b"event"]
+
+
+def test_journal_segment_of_version_2(tmp_path, monkeypatch):
+    monkeypatch.setattr("os.urandom", lambda size: b"s" * size)
+    with closing(Journal(tmp_path, 0)) as journal:
+        for _ in range(2):
+            journal.record(7, b"event")
+            journal.sync()
+    body = (13).to_bytes(4) + (7).to_bytes(8) + b"event"
+    rest = len(body).to_bytes(8) + zlib.crc32(body).to_bytes(4)
+    heads = [b"BBL2" + b"s" * 16 + offset.to_bytes(8) + rest for offset in (0, 61)]
+    segment = (tmp_path / f"000000000001-{'73' * 16}.log").read_bytes()
+    assert segment == b"".join(head + zlib.crc32(head).to_bytes(4) + body for head in heads)
 
 
 def test_pieces_on_a_link():
