@@ -1,5 +1,7 @@
 """Checks a node's stored chain offline, trusting nothing but genesis."""
 
+import logging
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -14,12 +16,16 @@ from bbext_chain.ledger.transaction import Rejected, Transaction
 from bbext_node.errors import NodeError
 from bbext_node.home.folder import DATABASE, load_application, read_genesis
 from bbext_storage import schema
-from bbext_storage.database import Database
-from bbext_storage.errors import Damaged, StorageError
+from bbext_storage.database import Database, Interrupted
+from bbext_storage.errors import Damaged, StorageError, file_errors
+from bbext_storage.scans import Scan
 from bbext_storage.store import ChainStore, Entry
 
 _LAST_HEIGHT = select(func.max(schema.blocks.c.height))
-_COUNT = select(func.count()).select_from(schema.transactions)
+_SERIAL = schema.transactions.c.serial
+_SERIALS = select(*(select(end(_SERIAL)).scalar_subquery() for end in (func.min, func.max)))
+
+logger = logging.getLogger(__name__)
 
 
 class Audit(NamedTuple):
@@ -41,28 +47,46 @@ class _Past:
         return self._store.get(key, self.serial - 1)
 
     def committed(self, ids: Sequence[bytes]) -> set[bytes]:
-        return {i for i, entry in self._store.find(ids).items() if entry.serial < self.serial}
+        return self._store.committed(ids, self.serial)
 
     def access(self, key: bytes) -> bool | None:
         return self.changes[key][0] if key in self.changes else None
 
 
+def stored_chain(folder: Path, purpose: str) -> Path:
+    """The database of the node in `folder`, which must exist."""
+    path = folder / DATABASE
+    with file_errors(path):
+        if not path.exists():
+            raise NodeError(f"{folder} has no chain data yet: there is nothing to {purpose}")
+    return path
+
+
 def audit(folder: Path) -> Audit:
-    """Run every block again and compare. Raises `NodeError`, naming the first bad height."""
+    """Run every block again and compare. Raises `NodeError`, naming the first bad height.
+
+    Blocks that a running node adds meanwhile are left out.
+    """
     genesis = read_genesis(folder)
     application = load_application(folder, genesis)
-    if not (folder / DATABASE).exists():
-        raise NodeError(f"{folder} has no chain data yet: there is nothing to audit")
-    with closing(_open(folder / DATABASE, genesis)) as store:
-        past = _Past(store)
+    with closing(_open(stored_chain(folder, "audit"), genesis)) as store:
+        database, past = store.database, _Past(store)
         ledger = Ledger(genesis, application, past)
         tip = Tip.after(genesis, None)
+        with database.snapshot():
+            last_height = _last_height(database)
+            access = dict(database.run(select(schema.access)))
+            try:
+                first, last = database.run(_SERIALS)[0]
+            except Damaged:
+                # The blocks below come to the same damage, and can say where it is.
+                first = last = None
+        end = 0 if last is None else last + 1
         try:
-            stored_records = store.records_by_height()
-        except StorageError:
-            # The blocks below come to the same damage, and can say where it is.
+            stored_records = _records_by_height(database, end)
+        except Damaged:
             stored_records = None
-        for height in range(1, _last_height(store.database) + 1):
+        for height in range(1, last_height + 1):
             with _failing_at(height):
                 block = _audit_block(genesis, ledger, store, tip, past.serial)
                 written = _audit_records(store, block, past.serial)
@@ -71,14 +95,13 @@ def audit(folder: Path) -> Audit:
             tip = Tip.after(genesis, block.header)
             past.serial += len(block.transactions)
             past.changes |= {key: (granted, height) for key, granted in block.access.items()}
-        _audit_access(store, past, tip)
+        _audit_access(access, past, tip)
         with _failing_at(tip.height + 1):
-            if store.entries(past.serial, past.serial + 1):
+            if end > past.serial:
                 raise InvalidBlock("the block is missing, and its transactions are there")
         with _failing_at(tip.height):
-            if problem := store.database.integrity_problem():
-                raise InvalidBlock(f"SQLite reports {problem}")
-            if stored_records != {} or store.database.run(_COUNT)[0][0] != past.serial:
+            _audit_file(database, past.serial)
+            if stored_records != {} or first not in (0, None):
                 raise InvalidBlock("the state holds records or transactions that are in no block")
         return Audit(tip.height, past.serial, tip.hash)
 
@@ -107,6 +130,27 @@ def _last_height(database: Database) -> int:
     return int(database.run(_LAST_HEIGHT)[0][0] or 0)
 
 
+def _records_by_height(database: Database, end: int) -> dict[int | None, int]:
+    """How many records each block has written. Those of no transaction are under None."""
+    counts: Counter[int | None] = Counter()
+    for rows in Scan(database).record_heights():
+        counts.update(height for _, serial, height in rows if serial < end or height is None)
+    return dict(counts)
+
+
+def _audit_file(database: Database, count: int) -> None:
+    try:
+        if problem := database.integrity_problem():
+            raise InvalidBlock(f"SQLite reports {problem}")
+    except Interrupted:
+        logger.warning(
+            "SQLite's check of the file's free and used pages is left out, since it would hold up "
+            "the running node; an audit of a backup or of a stopped node includes it"
+        )
+        if sum(serial < count for rows in Scan(database).ids() for _, serial in rows) != count:
+            raise InvalidBlock("the index of ids does not match the transactions") from None
+
+
 def _audit_block(
     genesis: Genesis, ledger: Ledger, store: ChainStore, tip: Tip, serial: int
 ) -> Executed:
@@ -124,6 +168,8 @@ def _audit_block(
     ]
     if store.entries(serial, stored.end_serial) != expected:
         raise InvalidBlock("the stored ids or results are not those of the block")
+    if len(store.committed([tx.id for tx in transactions])) != len(transactions):
+        raise InvalidBlock("the index of ids lacks a transaction of the block")
     return block
 
 
@@ -140,8 +186,7 @@ def _audit_records(store: ChainStore, block: Executed, first_serial: int) -> int
     return count
 
 
-def _audit_access(store: ChainStore, past: _Past, tip: Tip) -> None:
-    stored = store.access_changes()
+def _audit_access(stored: dict[bytes, bool], past: _Past, tip: Tip) -> None:
     wrong = [at for key, (granted, at) in past.changes.items() if stored.pop(key, None) != granted]
     if wrong or stored:
         with _failing_at(min(wrong, default=tip.height)):

@@ -1,11 +1,17 @@
 """A consistent copy of a node's chain database, taken while the node runs."""
 
-from contextlib import closing
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from bbext_node.errors import NodeError
-from bbext_node.home.folder import DATABASE, read_genesis
+from bbext_node.home.folder import read_genesis
+from bbext_storage.copies import copy_chain
 from bbext_storage.store import ChainStore
+from bbext_tools.audit import stored_chain
 
 
 def backup(folder: Path, target: Path) -> int:
@@ -13,17 +19,22 @@ def backup(folder: Path, target: Path) -> int:
 
     The journal is left out on purpose: an old one would let the node contradict its later votes.
     """
-    genesis = read_genesis(folder)
-    if not (folder / DATABASE).exists():
-        raise NodeError(f"{folder} has no chain data yet: there is nothing to back up")
-    with closing(ChainStore(folder / DATABASE, genesis.chain_id, read_only=True)) as store:
+    chain_id = read_genesis(folder).chain_id
+    path = stored_chain(folder, "back up")
+    with _orderly_exit(), closing(ChainStore(path, chain_id, read_only=True)) as store:
         try:
-            target.touch(0o600, exist_ok=False)
-        except OSError as error:
+            return copy_chain(store, target)
+        except FileExistsError as error:
             raise NodeError(f"cannot create {target}: {error.strerror}") from None
-        try:
-            store.database.copy_to(target)
-        except BaseException:
-            target.unlink()
-            raise
-        return store.height
+
+
+@contextmanager
+def _orderly_exit() -> Iterator[None]:
+    """Let a signal that would end the process unwind it, so that the partial file is removed."""
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGTERM, signal.SIGHUP):
+                if signal.getsignal(number) == signal.SIG_DFL:
+                    signal.signal(number, lambda received, _: sys.exit(128 + received))
+                    stack.callback(signal.signal, number, signal.SIG_DFL)
+        yield

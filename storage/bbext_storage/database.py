@@ -1,8 +1,10 @@
 """One SQLite connection: durable settings, migrations, and errors that name their cause."""
 
+import os
 import sqlite3
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -12,10 +14,14 @@ from sqlalchemy.dialects import sqlite
 
 from bbext_storage import schema
 from bbext_storage.chores import Chores
-from bbext_storage.errors import StorageError, damaged, disk_full
+from bbext_storage.errors import StorageError, damaged, disk_full, file_errors
+from bbext_storage.syncs import sync_path, timed
 
 PRAGMAS = (
     "page_size = 16384",
+    # Nothing is vacuumed. This keeps a map of pages, by which SQLite finds a place deep in a blob
+    # without reading all that comes before it.
+    "auto_vacuum = INCREMENTAL",
     "journal_mode = WAL",
     "synchronous = FULL",
     "secure_delete = OFF",
@@ -24,13 +30,26 @@ PRAGMAS = (
 )
 
 _CHECKPOINT_PAGES = 1000
+_WAL_GROWTH_BYTES = 4 * 2**20
+_WAL_POLL_SECONDS = 0.01
+_ROLLBACK_HEADER = (b"SQLite format 3\0", b"\1\1")
+
+
+class Interrupted(Exception):
+    """A long read has given way to a node's writes."""
 
 
 class Database:
+    """The WAL cannot start over while any connection reads, so every read must be short."""
+
     def __init__(self, path: Path, *, read_only: bool = False) -> None:
         self.path = path
-        uri = f"{path.absolute().as_uri()}?mode={'ro' if read_only else 'rwc'}"
-        self._uri = uri
+        with file_errors(path):
+            # SQLite keeps its side files beside the target of a link.
+            self._wal = Path(f"{os.path.realpath(path)}-wal")
+            self._refuse_foreign_wal()
+            options = self._reading_options() if read_only else "mode=rwc"
+        self._uri = uri = f"{path.absolute().as_uri()}?{options}"
         self._chores = Chores()
         self._large = False
         self._engine = sa.create_engine(
@@ -42,12 +61,10 @@ class Database:
         with self._errors():
             self._connection = self._engine.connect()
         try:
-            if read_only:
-                # One snapshot for as long as it is open, whatever a running node commits.
-                self.run("BEGIN")
-            else:
-                for pragma in PRAGMAS:
-                    self.run(f"PRAGMA {pragma}")
+            if "unix-none" in options:
+                self.run("PRAGMA locking_mode = EXCLUSIVE")
+            if not read_only:
+                self._prepare_to_write()
             self._migrate(read_only)
         except BaseException:
             self.close()
@@ -62,11 +79,34 @@ class Database:
                 result = self._connection.execute(statement, parameters)
             return result.all() if result.returns_rows else ()
 
+    @contextmanager
+    def rows(self, query: sa.Select[Any]) -> Iterator[Iterable[Any]]:
+        """The rows of a query, each loaded when it is asked for."""
+        with self._errors(), self._connection.execute(query) as result:
+            yield result
+
+    def read_blob(self, column: sa.Column[bytes], row: int, start: int, size: int) -> bytes:
+        """Up to `size` bytes from `start` of one value, without loading the rest."""
+        table = column.table.name
+        with self._errors(), self._driver.blobopen(table, column.name, row, readonly=True) as blob:
+            blob.seek(max(min(start, len(blob)), 0))
+            return blob.read(size)
+
     def insert(self, table: sa.Table, rows: list[tuple[Any, ...]], prefix: str = "") -> None:
         """Insert whole rows as tuples, which skips SQLAlchemy's work on each row."""
         if rows:
             with self._errors():
                 self._connection.exec_driver_sql(_insert_sql(table, prefix), rows)
+
+    @contextmanager
+    def snapshot(self) -> Iterator[None]:
+        """The reads inside see one moment, whatever a running node commits."""
+        self.run("SAVEPOINT snapshot")
+        try:
+            yield
+        finally:
+            if self._driver.in_transaction:
+                self.run("RELEASE snapshot")
 
     @contextmanager
     def transaction(self, *, large: bool = False) -> Iterator[None]:
@@ -78,7 +118,8 @@ class Database:
         self.run("BEGIN IMMEDIATE")
         try:
             yield
-            self.run("COMMIT")
+            with timed(self.path):
+                self.run("COMMIT")
         except BaseException:
             self._driver.rollback()
             raise
@@ -86,18 +127,28 @@ class Database:
             self._chores.start(self._checkpoint)
 
     def integrity_problem(self) -> str | None:
-        """The first thing wrong with SQLite's own structures. Reads the whole file."""
-        verdict = str(self.run("PRAGMA integrity_check(1)")[0][0])
-        return None if verdict == "ok" else verdict
+        """The first thing wrong with SQLite's own structures.
 
-    def copy_to(self, path: Path) -> None:
-        """Write a consistent copy to a new file."""
-        with self._errors():
-            target = sqlite3.connect(path)
-            try:
-                self._driver.backup(target)
-            finally:
-                target.close()
+        This is one read of the whole file, so it raises `Interrupted` if the WAL grows meanwhile.
+        """
+        done, driver, limit = threading.Event(), self._driver, self._wal_size() + _WAL_GROWTH_BYTES
+
+        def watch() -> None:
+            while not done.wait(_WAL_POLL_SECONDS):
+                if self._wal_size() > limit:
+                    driver.interrupt()
+
+        watcher = threading.Thread(target=watch)
+        watcher.start()
+        try:
+            verdict = str(self.run("PRAGMA integrity_check(1)")[0][0])
+        finally:
+            done.set()
+            watcher.join()
+        if verdict != "ok" and self._wal_size() > limit:
+            # Some versions of SQLite report the pages that they did not reach as unused.
+            raise Interrupted
+        return None if verdict == "ok" else verdict
 
     def close(self) -> None:
         self._chores.close()
@@ -113,7 +164,43 @@ class Database:
     def _checkpoint(self) -> None:
         with self._errors(), closing(sqlite3.connect(self._uri, uri=True)) as connection:
             connection.execute("PRAGMA synchronous = FULL")
-            connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
+            with timed(self.path):
+                connection.execute("PRAGMA wal_checkpoint(PASSIVE)")
+
+    def _wal_size(self) -> int:
+        with suppress(FileNotFoundError):
+            return self._wal.stat().st_size
+        return 0
+
+    def _refuse_foreign_wal(self) -> None:
+        """SQLite would lay any WAL over a restored file. A backup's header says it has none."""
+        if self._wal_size() and self.path.exists():
+            with self.path.open("rb") as file:
+                header = file.read(20)
+            if (header[:16], header[18:]) == _ROLLBACK_HEADER:
+                raise StorageError(
+                    f"{self._wal} is left from another database than {self.path}; "
+                    "restore a backup into an empty data folder"
+                )
+
+    def _reading_options(self) -> str:
+        """A reader shares side files with a node, and cannot make them on read-only media."""
+        shared = self._wal.with_name(self._wal.name.removesuffix("wal") + "shm")
+        if os.access(self._wal.parent, os.W_OK, effective_ids=True):
+            return "mode=ro"
+        if self._wal.exists() and shared.exists():
+            return "mode=ro"
+        return "mode=ro&vfs=unix-none" if self._wal_size() else "immutable=1"
+
+    def _prepare_to_write(self) -> None:
+        for pragma in PRAGMAS:
+            self.run(f"PRAGMA {pragma}")
+        if self.run("PRAGMA journal_mode")[0][0] != "wal":
+            raise StorageError(f"SQLite cannot keep a WAL for {self.path}; use a local disk")
+        # A killed process leaves a commit that it never synced, and the node will act on it.
+        with file_errors(self._wal):
+            if self._wal_size():
+                sync_path(self._wal)
 
     def _migrate(self, read_only: bool) -> None:
         versioned = self.run("SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'")
@@ -135,22 +222,36 @@ class Database:
         with self._errors(), self.transaction():
             command.upgrade(settings, "head")
 
-    @contextmanager
-    def _errors(self) -> Iterator[None]:
-        try:
-            yield
-        except (sa.exc.DBAPIError, sqlite3.Error) as error:
-            cause = getattr(error, "orig", error)
-            code = getattr(cause, "sqlite_errorcode", 0) & 0xFF
-            if code == sqlite3.SQLITE_FULL:
-                raise disk_full(self.path) from error
-            if code in (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_READONLY):
-                raise StorageError(
-                    f"cannot use {self.path}: {cause}; the disk may be full, read-only or failing"
-                ) from error
-            if code == sqlite3.SQLITE_BUSY:
-                raise StorageError(f"{self.path} is locked by another process") from error
-            raise damaged(self.path, cause) from error
+    def _errors(self) -> AbstractContextManager[None]:
+        return sqlite_errors(self.path)
+
+
+@contextmanager
+def sqlite_errors(path: Path) -> Iterator[None]:
+    """Turn SQLite's errors into ones that name the file and the cause."""
+    try:
+        yield
+    except (sa.exc.DBAPIError, sqlite3.Error) as error:
+        cause = getattr(error, "orig", error)
+        match getattr(cause, "sqlite_errorcode", 0) & 0xFF:
+            case sqlite3.SQLITE_FULL:
+                raise disk_full(path) from error
+            case sqlite3.SQLITE_CANTOPEN | sqlite3.SQLITE_READONLY | sqlite3.SQLITE_PERM:
+                advice = "check the owner and mode of it and its folder, and that the disk is "
+                raise StorageError(f"cannot use {path}: {cause}; {advice}writable") from error
+            case sqlite3.SQLITE_IOERR:
+                advice = "the disk may be full, read-only or failing"
+                raise StorageError(f"cannot use {path}: {cause}; {advice}") from error
+            case sqlite3.SQLITE_BUSY | sqlite3.SQLITE_PROTOCOL:
+                raise StorageError(f"{path} is locked by another process") from error
+            case sqlite3.SQLITE_TOOBIG:
+                raise StorageError(f"a value is too large for {path}: {cause}") from error
+            case sqlite3.SQLITE_INTERRUPT:
+                raise Interrupted from error
+        if isinstance(cause, sqlite3.ProgrammingError):
+            # The caller's mistake, such as a key that is not text. The file is sound.
+            raise TypeError(str(cause)) from error
+        raise damaged(path, cause) from error
 
 
 @cache

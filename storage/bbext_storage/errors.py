@@ -17,7 +17,7 @@ class Damaged(StorageError):
 
 
 def disk_full(path: Path) -> StorageError:
-    return StorageError(f"the disk is full: cannot write {path}; free space and start again")
+    return StorageError(f"the disk is full: cannot write {path}; free space and try again")
 
 
 def damaged(path: Path, detail: object) -> Damaged:

@@ -1,6 +1,13 @@
-"""The chain on disk: blocks, results and state, committed together or not at all."""
+"""The chain on disk: blocks, results and state, committed together or not at all.
 
+Rows are only ever added, except in `access`. So a reader needs no long transaction to see one
+height: it leaves out the serials of later blocks. A transaction's bytes are read by `raws`, `part`
+and nothing else.
+"""
+
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +26,7 @@ _LARGE_BLOCK_BYTES = 4 * 2**20
 _INDEX_BYTES_PER_ID = 4096
 _IDS_PER_QUERY = 900
 _PROBE_BYTES = 16
+_PROBES = 8
 _PROBE_REACH = 4096
 
 _tx, _record = transactions.c, records.c
@@ -33,6 +41,10 @@ _BLOCKS = (
 _ENTRIES = select(_tx.serial, _tx.id, _tx.height, _tx.code, _tx.data, sa.func.length(_tx.raw))
 _ENTRIES_BY_ID = _ENTRIES.where(_tx.id.in_(bindparam("ids", expanding=True)))
 _ENTRIES_IN_RANGE = _ENTRIES.where(_in_range).order_by(_tx.serial)
+_IDS = select(_tx.id).where(
+    _tx.id.in_(bindparam("ids", expanding=True)), _tx.serial < bindparam("end")
+)
+_DATA_SIZES_IN_RANGE = select(sa.func.length(_tx.data)).where(_in_range).order_by(_tx.serial)
 _SIZES_IN_RANGE = select(sa.func.length(_tx.raw)).where(_in_range).order_by(_tx.serial)
 _RAWS_IN_RANGE = select(_tx.raw).where(_in_range).order_by(_tx.serial)
 _VERSIONS = (
@@ -43,10 +55,7 @@ _VERSIONS = (
     .limit(bindparam("limit"))
 )
 _VALUE = (
-    select(
-        sa.func.coalesce(_record.value, sa.func.substr(_tx.raw, _record.start + 1, _record.size))
-    )
-    .join_from(records, transactions, _record.serial == _tx.serial)
+    select(_record.serial, _record.start, _record.size, _record.value)
     .where(_record.key == bindparam("key"), _record.serial <= bindparam("serial"))
     .order_by(_record.serial.desc())
     .limit(1)
@@ -54,13 +63,18 @@ _VALUE = (
 _WRITTEN = select(records).where(
     _record.serial == bindparam("serial"), _record.key.in_(bindparam("keys", expanding=True))
 )
-_KEYS = (
-    select(_record.key)
-    .distinct()
-    .where(_record.key >= bindparam("first"))
-    .order_by(_record.key)
-    .limit(bindparam("limit"))
-)
+# One seek for each key. DISTINCT would walk through every version.
+_KEYS = sa.text("""
+    WITH RECURSIVE found(key) AS (
+        SELECT min(key) FROM records WHERE key >= :first
+        UNION ALL
+        SELECT (SELECT min(key) FROM records WHERE key > found.key) FROM found
+        WHERE substr(CAST(found.key AS BLOB), 1, length(:prefix)) = :prefix
+            OR length(:prefix) = 0 AND found.key NOT NULL
+        LIMIT :limit
+    )
+    SELECT key FROM found WHERE key IS NOT NULL
+""")
 
 
 class StoredBlock(NamedTuple):
@@ -93,7 +107,7 @@ class Version(NamedTuple):
 
 
 class ChainStore:
-    """Implements the ledger's `LedgerState`."""
+    """Implements the ledger's `LedgerState`. If `read_only`, `head` stays as it was found."""
 
     def __init__(self, path: Path, chain_id: bytes, *, read_only: bool = False) -> None:
         self.database = db = Database(path, read_only=read_only)
@@ -106,8 +120,9 @@ class ChainStore:
                     f"{path} belongs to another chain than genesis.json describes; "
                     "genesis must not change after a chain's first start"
                 )
-            self._access = {row.key: row.granted for row in db.run(select(access))}
-            self.head = next(iter(self.blocks(MAX_INTEGER, 1)), None)
+            with db.snapshot():
+                self._access = {row.key: row.granted for row in db.run(select(access))}
+                self.head = next(iter(self.blocks(MAX_INTEGER, 1)), None)
         except BaseException:
             db.close()
             raise
@@ -165,11 +180,27 @@ class ChainStore:
         """The transactions with serials from `start` up to `end`."""
         return list(_entries(self.database.run(_ENTRIES_IN_RANGE, start=start, end=end)))
 
+    def page(self, start: int, end: int, data_bytes: int) -> list[Entry]:
+        """The first of `entries` whose results hold up to `data_bytes` together; one at least."""
+        sizes = self.database.run(_DATA_SIZES_IN_RANGE, start=start, end=end)
+        count = bisect_right(list(accumulate(size for (size,) in sizes)), data_bytes)
+        entries = self.entries(start, min(end, start + max(count, 1)))
+        if len(sizes) < end - start:
+            raise damaged(self.database.path, f"a transaction from number {start} on is missing")
+        return entries
+
     def sizes(self, start: int, end: int) -> list[int]:
         return [row[0] for row in self.database.run(_SIZES_IN_RANGE, start=start, end=end)]
 
     def raws(self, start: int, end: int) -> list[bytes]:
         return [row[0] for row in self.database.run(_RAWS_IN_RANGE, start=start, end=end)]
+
+    def part(self, serial: int, start: int, size: int) -> bytes:
+        """`size` bytes from `start` of the transaction at `serial`."""
+        part = self.database.read_blob(_tx.raw, serial, start, size)
+        if len(part) != size:
+            raise damaged(self.database.path, f"transaction number {serial} is cut short")
+        return part
 
     def find(self, ids: Sequence[bytes]) -> dict[bytes, Entry]:
         found = {}
@@ -178,19 +209,22 @@ class ChainStore:
             found.update({entry.id: entry for entry in _entries(rows)})
         return found
 
-    def committed(self, ids: Sequence[bytes]) -> set[bytes]:
-        return set(self.find(ids))
+    def committed(self, ids: Sequence[bytes], end: int = MAX_INTEGER) -> set[bytes]:
+        """Those of `ids` that are in a block, with a serial below `end`."""
+        return {
+            row[0]
+            for at in range(0, len(ids), _IDS_PER_QUERY)
+            for row in self.database.run(_IDS, ids=ids[at : at + _IDS_PER_QUERY], end=end)
+        }
 
     def access(self, key: bytes) -> bool | None:
         return self._access.get(key)
 
-    def access_changes(self) -> dict[bytes, bool]:
-        return dict(self._access)
-
     def get(self, key: str, serial: int = MAX_INTEGER) -> bytes | None:
         """The value of `key`, now or just after the transaction at `serial`."""
-        rows = self.database.run(_VALUE, key=key, serial=serial)
-        return rows[0][0] if rows else None
+        for written, start, size, value in self.database.run(_VALUE, key=key, serial=serial):
+            return self.part(written, start, size) if value is None else bytes(value)
+        return None
 
     def history(self, key: str, before: int, limit: int) -> list[Version]:
         """Writes to `key` by transactions before the serial `before`, newest first."""
@@ -200,7 +234,7 @@ class ChainStore:
     def keys(self, prefix: str, after: str, limit: int) -> list[str]:
         """Keys that start with `prefix` and sort after `after`, by code point."""
         first = max(prefix, after + "\0" if after else "")
-        rows = self.database.run(_KEYS, first=first, limit=limit)
+        rows = self.database.run(_KEYS, first=first, prefix=prefix.encode(), limit=limit)
         return [key for (key,) in rows if key.startswith(prefix)]
 
     def written_by(self, serial: int, raw: bytes, keys: Sequence[str]) -> dict[str, bytes | None]:
@@ -214,12 +248,6 @@ class ChainStore:
                 found[key] = value if value is not None and len(value) == size else None
         return found
 
-    def records_by_height(self) -> dict[int | None, int]:
-        """How many records each block has written. Those of no transaction are under None."""
-        joined = records.outerjoin(transactions, _record.serial == _tx.serial)
-        counts = select(_tx.height, sa.func.count()).select_from(joined).group_by(_tx.height)
-        return dict(self.database.run(counts))
-
     def close(self) -> None:
         self.database.close()
 
@@ -229,14 +257,26 @@ def _entries(rows: Sequence[Any]) -> Iterator[Entry]:
         yield Entry(serial, tx_id, height, Result(code, data), size)
 
 
+def _find(raw: bytes, value: bytes, position: int) -> int | None:
+    """A value's first bytes may also stand in its key, or in the length before it."""
+    start = position - 1
+    for _ in range(_PROBES):
+        start = raw.find(value[:_PROBE_BYTES], start + 1, position + _PROBE_REACH)
+        if start < 0:
+            break
+        if raw.startswith(value, start):
+            return start
+    return None
+
+
 def _add_records(
     rows: list[tuple[Any, ...]], serial: int, raw: bytes, writes: Sequence[tuple[str, bytes]]
 ) -> None:
     """Make a row for each write, pointing into `raw` if the value stands just past the last one."""
     position = 0
     for key, value in writes:
-        start = raw.find(value[:_PROBE_BYTES], position, position + _PROBE_REACH)
-        if start >= 0 and raw.startswith(value, start):
+        start = _find(raw, value, position)
+        if start is not None:
             position = start + len(value)
             rows.append((key, serial, len(value), start, None))
         else:
