@@ -1,5 +1,6 @@
 """Files as people save them."""
 
+import gzip
 import io
 import json
 import tracemalloc
@@ -7,8 +8,8 @@ import tracemalloc
 import pytest
 
 from bbext_client import ClientError
-from bbext_client.bulk.lines import Lines
 from bbext_client.bulk.load import Batches
+from bbext_client.bulk.reading import Reading
 from bbext_client.bulk.rows import read_records
 
 CLEAN = 'id,name,note\n007,José Müller,"a, ""b""\nc"\n8,Zoë,\n'
@@ -18,9 +19,21 @@ RECORDS = [
 ]
 
 
-def records(content, encoding=None, keep_case=False):
+def read(content, key="id", limit=1000, **options):
+    """The records, and all the notes as one text."""
     data = content.encode() if isinstance(content, str) else content
-    return list(read_records(Lines(io.BytesIO(data), encoding, 1000), "id", keep_case))
+    reading = Reading(key, limit, **options)
+    return list(read_records(io.BytesIO(data), reading)), "\n".join(reading.notes.values())
+
+
+def records(content, encoding=None, **options):
+    return read(content, encoding=encoding, **options)[0]
+
+
+def refusal(content, **options):
+    with pytest.raises(ClientError) as raised:
+        read(content, **options)
+    return str(raised.value)
 
 
 def divided_by(delimiter):
@@ -45,6 +58,13 @@ SAVED = {
     "title like the key": "ID\n" + CLEAN,
     "title with a quote": '"Best people\n' + CLEAN,
     "header case": CLEAN.replace("id,name", "ID, Name "),
+    "blank line before each row": CLEAN.replace("\n0", "\n\n0").replace("\n8", "\n\n8"),
+    "gzip": gzip.compress(CLEAN.encode("cp1252")),
+    "gzip in two members": gzip.compress(b"id,") + gzip.compress(CLEAN[3:].encode()),
+    "json array": b" [" + b" ,\r\n".join(value for _, value in RECORDS) + b"]\n",
+    "json array, indented": json.dumps([json.loads(v) for _, v in RECORDS], indent=1).encode(
+        "utf-16"
+    ),
     "empty last column": CLEAN.replace("note\n", "note,\n").replace('c"', 'c",'),
 }
 
@@ -78,7 +98,17 @@ def test_json_numbers_keep_their_digits():
     ("content", "message"),
     [
         ("", "it is empty"),
-        (b"PK\x03\x04", "save it as CSV"),
+        (b"PK\x03\x04", "a damaged workbook or zip archive"),
+        (b"\xd0\xcf\x11\xe0", "old or encrypted Excel"),
+        (b"BZh91AY&SY", "compressed, not by gzip"),
+        (gzip.compress(gzip.compress(b"id")), "compressed twice"),
+        (gzip.compress(CLEAN.encode())[:-9], "damaged or cut short"),
+        (gzip.compress(CLEAN.encode())[:-8] + bytes(8), "damaged or cut short"),
+        (",id\nMazda,1\n", "line 2: column 1 has a value"),
+        (",id\n007,1\n", "line 2: column 1 has a value"),
+        ('"Amount\n(EUR)" ,id\n5,1\n', "line 2: the header ends a quote"),
+        ("a,b\nc,d\nid,e\n", "if line 3 is the header, say --header-line 3"),
+        ("\ufeffid,a" + "x" * 1000, "line 1: it is over the limit"),
         ("key,name\n1,a\n", "line 1: the header has no column 'id'; it has 'key', 'name'"),
         ("key,name\n1,a\n2,id\n3,b\n", "line 1: the header has no column"),
         ("id,a;id\n", "line 1: either ',' or ';'"),
@@ -97,7 +127,13 @@ def test_json_numbers_keep_their_digits():
         ("id,a\n1,\0\n", "line 2: it holds a NUL"),
         ("id,a\n1,éé\n".encode() + b"2,\xe9\n", "line 3: it is not valid utf-8"),
         ("id,a\n1,a\n".encode("utf-16")[:-1], "line 2: it is not valid utf-16"),
-        ('[{"id": 1}]', "line 1: this is a JSON array"),
+        ('[{"id": 1},\n{"id": 2,\n"a": x}]', "item 2: Expecting value (line 3)"),
+        ('[{"id": 1}', "line 1: the file ends in the JSON array"),
+        ('[{"id": 1},]', "item 2: Expecting value"),
+        ('[{"id": 1} {"id": 2}]', "'{' is out of place"),
+        ('[{"id": 1}]\n[{"id": 2}]', "line 2: text follows the end of the array"),
+        ('[["a","id","b"],\n[1,2,3]]', "item 1: it is not a JSON object"),
+        ('[{"id": "' + "x" * 200_000 + '"}]', "not a whole JSON object within 1000 bytes"),
         ('# people\n{"id": 1}', "line 1: only JSON objects"),
         ('{"id": 1}\n{"id": 2,\n', "line 2: not a whole JSON object"),
         ('{"id": 1}\n[1]\n', "line 2: it is not a JSON object"),
@@ -110,18 +146,153 @@ def test_json_numbers_keep_their_digits():
     ids=lambda value: ascii(value[:20]),
 )
 def test_what_is_malformed_gets_its_line_and_cause(content, message):
-    with pytest.raises(ClientError) as raised:
-        records(content)
-    assert message in str(raised.value)
+    assert message in refusal(content)
 
 
-def test_memory_does_not_grow_with_the_file(tmp_path):
-    (path := tmp_path / "large.csv").write_text("id,a\n" + f"1,{'x' * 4000}\n" * 5000)
+def test_an_array_is_the_same_wherever_its_pieces_end(monkeypatch):
+    for size in range(1, 12):
+        monkeypatch.setattr("bbext_client.bulk.objects._PIECE", size)
+        assert records(SAVED["json array"]) == RECORDS
+        assert "item 2: Expecting value (line 4)" in refusal('[{"id":1},\n\n{"id":\n}]')
+    assert records("[ ]") == []
+
+
+STATEMENT = "Date,2024-01-31\n\nDate,Amount\n2024-01-02,5.00\n"
+
+
+def test_a_preamble_that_names_the_key_is_not_taken_for_the_header():
+    message = refusal(STATEMENT, key="date")
+    assert all(part in message for part in ("line 1", "line 3", "--header-line"))
+    expected = [("2024-01-02", b'{"date":"2024-01-02","amount":"5.00"}')]
+    assert read(STATEMENT, "date", header_line=3) == (expected, "")
+    assert records("x\n" * 80 + STATEMENT, key="date", header_line=83) == expected
+    assert "line 2: the header has no column" in refusal(STATEMENT, key="date", header_line=2)
+    assert "ends before line 9" in refusal(STATEMENT, key="date", header_line=9)
+
+
+ROWS = "1,Ann,5\n2,Bob,6\n3,Cy,7\n"
+TABLE = "id,name,n\n" + ROWS
+
+
+@pytest.mark.parametrize(
+    ("content", "header", "message"),
+    [
+        ("id,2024\nid,n\n1,2\n", 1, "line 1: either this, 'id, 2024', or line 2"),
+        ("id,Ann\nid,n\nx,2\n", 1, "or line 2"),
+        ("id,Ann\n\nname,id\nx,y\n", 1, "or line 3"),
+        ("field,type\nid,int\nname,text\n", 2, "line 1: either this, 'field, type', or line 2"),
+        ("n1,name\n2,id\n3,b\n", 2, "or line 2"),
+        ("a\nb\nc\nid\nd\n", 4, "or line 4"),
+        ("ID\nkey;name\n1;a\n", 1, "line 2: 'key;name' is divided by ';'"),
+        ("id,2024\nday,amount\n1,5\n", 1, "line 2: 'day, amount' has words"),
+        ("id,name,n\nint,text,int\n" + ROWS, 1, "line 2: 'int, text, int' has words"),
+        ("id,n\nx,(kg)\na,1\n", 1, "line 2: 'x, (kg)' has words"),
+        ("id,name,n\n--,----,--\n" + ROWS, 1, "line 2: '--, ----, --' looks like a comment or"),
+        (TABLE + "# one, two, three\n4,d,1\n", 1, "line 5: '# one, two, three' looks like a"),
+        (TABLE + "ID,Name,N\n4,d,1\n", 1, "line 5: 'ID, Name, N' looks like the header again"),
+        (TABLE + "\ncode,town,size\n9,Rome,1\n", 1, "line 6: 'code, town, size' has words"),
+        (TABLE + "\nBalance,,18\n", 1, "line 6: 'Balance, 18' has words"),
+        (TABLE + "Total,,18\n", 1, "line 5: 'Total, 18' looks like a total"),
+        (TABLE + "Subtotal,,18\n4,d,1\n", 1, "line 5: 'Subtotal, 18' looks like a total"),
+        ("name,id\na,1\nb,2\nTotal:,3\n", 1, "line 4: 'Total:, 3' looks like a total"),
+        ("id,a,b\nx,y,z\nSource: the last census,,\n", 1, "looks like a remark"),
+        ("id,name,note\n1,Ann,\n2,Lee, Bob,\n3,Cy,\n", 1, "line 3: '2, Lee, Bob' has 4 cells"),
+        ('id,a,b\n1, "Lee, Bob"\n', 1, "has a quoted text that is split"),
+        ('id\ta\nx\t"b\ny\t5"\n', 1, "line 2: 'x, b\\ny\\t5' has quotes that join 2 lines"),
+        ('id,a\n1,"b\n2,5"\n3,c\n', 1, "has quotes that join 2 lines"),
+    ],
+    ids=lambda value: ascii(value)[:30],
+)
+def test_a_doubt_stops_the_load_until_the_user_vouches(content, header, message):
+    assert message in refusal(content)
+    found, notes = read(content, header_line=header)
+    assert found
+    assert header > 1 or "it is read as a row" in notes
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TABLE,
+        "id,field\n1,id\n2,name\n",
+        "id,2023,2024\nCH,1,2\nDE,3,4\n",
+        "id,n\na,N/A\nb,1\nc,2\nd,unknown\n",
+        "id,colour\n#1,#fff\n#2,#000\n",
+        "sex,id,n\nTotal,a,3\nMale,b,1\nTotal,c,3\n",
+        'id,a,b\n1,5" pipe,6"\n',
+        "id,n\n\n1,2\n\n3,4\n\n5,6\n",
+    ],
+    ids=ascii,
+)
+def test_a_clean_table_raises_no_doubt(content):
+    found, notes = read(content)
+    assert (len(found), notes) == (len(list(filter(None, content.split("\n")))) - 1, "")
+
+
+@pytest.mark.parametrize(
+    ("content", "rows", "note"),
+    [
+        ("People\n\n" + TABLE, 3, "line 3, 'id, name, n'; 1 line above it left out, from 'People'"),
+        (TABLE + "\n4,d,8\n", 4, "line 6, '4, d, 8', follows a blank line"),
+        (TABLE + "admin,d,8\n", 4, "line 5, 'admin, d, 8', has words"),
+        (TABLE + "4,d,8,\n", 4, "line 5, '4, d, 8', has 4 cells"),
+        ("id,a\nShell,NL\nTotal,FR\n", 2, "the last row, 'Total'"),
+        ("id,a\nx,y\nid,z\n", 2, "has the key field's name for its key"),
+        ('id,a\nx,"Main St\nBern, CH"\n', 1, "has quotes that join 2 lines"),
+    ],
+    ids=lambda value: ascii(value)[:30],
+)
+def test_a_guess_is_shown(content, rows, note):
+    found, notes = read(content)
+    assert len(found) == rows
+    assert note in notes
+
+
+def test_a_wrapped_name_is_whole():
+    value = b'{"amount\\n(eur)":"5","id":"1"}'
+    assert read('"Amount\n(EUR)",id\n5,1\n') == ([("1", value)], "")
+    assert records('"Amount\n(EUR)";id\n5;1\n', key="amount (eur)") == [("5", value)]
+
+
+def test_two_columns_that_may_be_the_key_are_named():
+    assert "either 'ID' or 'Id'" in refusal("ID,Id\n1,2\n", keep_case=True)
+    assert records("ID,Id\n1,2\n", key="Id", keep_case=True)[0][0] == "2"
+
+
+def test_a_data_frames_index_is_left_out_with_a_note():
+    found, notes = read(",id,name\n0,a1,Ann\n1,a2,Bob\n")
+    assert found == [("a1", b'{"id":"a1","name":"Ann"}'), ("a2", b'{"id":"a2","name":"Bob"}')]
+    assert "column 1 has no name" in notes
+
+
+def test_repeated_keys_are_counted_or_refused():
+    content = "id,v\n" + "".join(f"{key},x\n" for key in ["z", "b", "a", " b", "a", "a"])
+    found, notes = read(content)
+    assert len(found) == 6
+    assert "6 rows have 3 keys, so later rows replace 3 rows: 'b' is on line 3 and line 5" in notes
+    assert refusal(content, unique=True).startswith("line 5: the key 'b' is on line 3 too")
+    assert "item 2: the key '1' is on item 1" in refusal('[{"id":1},{"id":"1"}]', unique=True)
+    assert len(records('[{"id":"a\\u0000b"},{"id":"a\\u0000c"},{"id":"A"}]', unique=True)) == 3
+
+
+def test_a_file_has_the_digest_that_the_first_release_gave_it():
+    """The digest makes the nonces, which are how an interrupted load is found again."""
+    content = "People\n" + CLEAN + "".join(f"{i}, x ,{'y' * 500}\n" for i in range(9, 1500))
+    batches = Batches(records(content), io.BytesIO(), 2**23)
+    assert (batches.count, batches.digest.hex()[:32]) == (2, "536bc142a0720cf0e752029ea5038ef3")
+
+
+@pytest.mark.parametrize("kind", ["csv", "gzip", "array"])
+def test_memory_does_not_grow_with_the_file(tmp_path, kind):
+    data = ("id,a\n" + f"1,{'x' * 4000}\n" * 5000).encode()
+    if kind == "array":
+        data = json.dumps([{"id": 1, "a": "x" * 4000}] * 5000).encode()
+    (path := tmp_path / "large").write_bytes(gzip.compress(data, 1) if kind == "gzip" else data)
     with path.open("rb") as file, (tmp_path / "spool").open("w+b") as spool:
         tracemalloc.start()
-        batches = Batches(read_records(Lines(file, None, 2**23), "id", False), spool, 2**23)
+        batches = Batches(read_records(file, Reading("id", 2**23)), spool, 2**23)
         rows = sum(count for count, _ in batches)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     assert rows == 5000
-    assert peak < path.stat().st_size / 3
+    assert peak < len(data) / 3

@@ -1,14 +1,17 @@
 """Bulk loads: in order, and once."""
 
+import gzip
 import io
 import json
 
 import httpx
 import pytest
+from typer.testing import CliRunner
 
 from bbext_chain.ledger.transaction import Kind, Transaction, pack_batch
 from bbext_client import Client, Failed
 from bbext_client.bulk.load import Batches, Load
+from bbext_tools.cli import app
 from tests.client.fronts import Reply, on
 from tests.harness import PATIENCE, Author
 
@@ -122,6 +125,26 @@ def test_a_dry_run_shows_the_records_and_what_was_assumed(run, home_with):
     assert result.stdout.splitlines()[0] == '1\t{"id":"1","v":"é"}'
     for note in ("Windows-1252: line 3 has 'é'", "header is on line 2", "last row, 'Total'"):
         assert note in result.stderr
+
+
+def test_a_dry_run_needs_no_chain_and_prints_json_in_any_encoding(tmp_path):
+    value = {"id": "é", "v": "\xa0😀\x1b"}
+    result = CliRunner(charset="ascii").invoke(
+        app,
+        ["submit", "-", "--key-field", "id", "--dry-run", "--home", str(tmp_path)],
+        input=gzip.compress(json.dumps([value]).encode()),
+        catch_exceptions=False,
+    )
+    assert json.loads(result.stdout.split("\t")[1]) == value
+
+
+def test_replaced_rows_are_counted_and_unique_sends_nothing(run, submit, table, client, key):
+    refused = run("submit", file := table("a", "xyx"), "--key-field", "id", "--unique")
+    assert (refused.exit_code, client.keys(key)) == (1, [])
+    result = run("submit", file, "--key-field", "id", "--header-line", 1)
+    assert "3 rows have 2 keys" in result.stderr
+    assert "Keys: 2. Rows replaced by later ones: 1." in result.stdout
+    assert submit(file).items() >= {"rows": 3, "keys": 2, "replaced": 1}.items()
 
 
 def test_the_nonces_of_a_load_never_change(client, monkeypatch):

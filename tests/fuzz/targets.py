@@ -4,6 +4,7 @@ A target passes if it returns. It catches only the errors that its decoder promi
 what must hold of anything accepted.
 """
 
+import gzip
 import io
 import json
 import struct
@@ -24,7 +25,7 @@ from bbext_chain.ledger.documents import DocumentError
 from bbext_chain.ledger.genesis import Genesis
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import Rejected, Transaction, pack_batch, unpack_batch
-from bbext_client.bulk.lines import Lines
+from bbext_client.bulk.reading import Reading
 from bbext_client.bulk.rows import read_records
 from bbext_client.errors import ClientError
 from bbext_node import frames
@@ -34,6 +35,7 @@ from bbext_node.home.folder import NodeHome
 from bbext_node.links.framing import HEARTBEAT, FramingError, Packer, Unpacker
 from bbext_storage.errors import Damaged
 from bbext_storage.log import SegmentLog
+from tests.client.workbooks import workbook
 from tests.harness import Author, make_chain
 from tests.recovery.one_height import NODES, Run, Tape
 
@@ -45,6 +47,13 @@ TABLES = [
     b"Title\n\nname; Id\ncaf\xe9; 7\n",
     "id\tx\n1\ty\n".encode("utf-16"),
     b'{"id": 1, "a": [1.50, "\\u00e9", {"b": null}]}\n{"id": "two"}\n',
+    b'[{"id": 1, "a": [1.50]},\n {"id": "two"}]',
+    b',id,"a\nb"\n0,1,2\n\n1,Total,2\n',
+    gzip.compress(b"id,a\n1,2\n", mtime=0),
+]
+SHEETS = [
+    b'<row><c t="s"><v>0</v></c></row><row r="3"><c r="A3" s="1"><v>45293.5</v></c></row>\0' + code
+    for code in (b'#,##0.00 "x";[Red](0%);0.0E+00;@', b"[$-409]d mmm yyyy [h]:mm:ss.0 AM/PM")
 ]
 
 
@@ -175,9 +184,15 @@ def check_point(data):
 
 def check_table(data):
     with suppress(ClientError):
-        for key, value in read_records(Lines(io.BytesIO(data), None, 2000), "id", False):
+        for key, value in read_records(io.BytesIO(data), Reading("id", 2000)):
             kv.decode_writes(kv.encode_writes([(key, value)]))
             assert isinstance(json.loads(value, parse_int=str), dict)
+
+
+def check_workbook(data):
+    """`data` is the XML of a sheet's rows, and after a NUL that of a number format."""
+    rows, _, code = data.decode("latin-1").partition("\0")
+    check_table(workbook(rows, codes=[code]))
 
 
 def check_engine(home, heard, data):
@@ -259,7 +274,8 @@ def make_targets(folder):
         "log": Target(partial(check_log, folder / "log"), [record, 2 * log_frame(record)]),
         "erasure": Target(check_shards, [b"\0\3\4" + b"".join(shards[i] for i in (0, 3, 4))]),
         "points": Target(check_point, [group.encode_g1(group.g1), group.encode_g2(group.g2)]),
-        "table": Target(check_table, TABLES),
+        "table": Target(check_table, [*TABLES, workbook(SHEETS[0].decode().partition("\0")[0])]),
+        "workbook": Target(check_workbook, SHEETS),
     }
 
 
@@ -281,4 +297,5 @@ NAMES = [
     "erasure",
     "points",
     "table",
+    "workbook",
 ]

@@ -1,1 +1,1 @@
-"""Loading a CSV, TSV or JSON Lines file as records."""
+"""Loading a table, a workbook or a JSON file as records."""

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import BinaryIO
 
+from bbext_client.bulk.reading import Reading
 from bbext_client.errors import ClientError
 
 _MARKS = {
@@ -22,9 +23,10 @@ _UNMARKED = {
     rb"\0[^\0]": "utf-16-be",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "a spreadsheet or a zip archive; save it as CSV",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
-    b"\x1f\x8b": "compressed; unpack it, or pipe it in with - as FILE",
+    rb"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as .xlsx with no password",
+    rb"\x1f\x8b|PK\x03\x04|.{257}ustar[ \0]": "an archive, or compressed twice; unpack it",
+    rb"BZh\d1AY&SY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf": "compressed, not by gzip; unpack it",
+    rb"PAR1\x15|SQLite format 3\0|%PDF-": "not text; export it as CSV",
 }
 _WESTERN = "cp1252"
 _CHUNK = 2**20
@@ -41,78 +43,84 @@ _NOT_WESTERN = re.compile(
 )
 
 
-class BadLine(ClientError):
-    def __init__(self, number: int, cause: str) -> None:
-        super().__init__(f"line {number}: {cause}")
-
-
 class Lines:
     """A seekable file's lines, each ending in LF. Can be read more than once.
 
-    `number` is that of the last line read. `notes` say what was assumed about the file.
+    `number` is that of the last line read.
     """
 
-    def __init__(self, file: BinaryIO, encoding: str | None, limit: int) -> None:
+    def __init__(self, file: BinaryIO, reading: Reading) -> None:
         self.number = 0
-        self.notes: list[str] = []
-        self.limit = limit
-        marked = _marked_encoding(file)
-        self._guessed = not (marked or encoding) and _is_code_page(file)
-        self._noted = False
-        self._encoding = marked or encoding or (_WESTERN if self._guessed else "utf-8")
+        self._cut = False
+        self._reading = reading
+        known = _marked_encoding(file) or reading.encoding
+        self._guessed = not known and _is_code_page(file)
+        self._encoding = known or (_WESTERN if self._guessed else "utf-8")
         try:
             self._text = io.TextIOWrapper(file, self._encoding, _MARK_UNDECODED)
-        except LookupError:
-            raise ClientError(f"there is no text encoding {encoding!r}; try cp1250") from None
+        except (LookupError, ValueError):
+            raise ClientError(f"there is no text encoding {known!r}; try cp1250") from None
 
     def __iter__(self) -> Iterator[str]:
-        self._text.seek(0)
-        self.number = 0
-        while line := self._read():
-            self.number += 1
-            if len(line) > self.limit:
-                raise BadLine(self.number, f"it is over the limit of {self.limit} bytes")
-            if "\0" in line:
-                raise BadLine(self.number, "it holds a NUL byte; save the file as UTF-8 text")
-            if not line.isascii():
-                self._check_decoded(line)
-                # Files that were joined have a byte-order mark at each seam.
-                line = line.lstrip("\ufeff")
+        limit = self._reading.limit
+        for line in self.pieces(limit + 1):
+            if self._cut:
+                raise self._fault(f"it is over the limit of {limit} bytes")
             # DOS programs end a file with Ctrl-Z.
             yield line if line.endswith("\n") else line.removesuffix("\x1a") + "\n"
 
-    def _read(self) -> str:
-        try:
-            return self._text.readline(self.limit + 1)
-        except UnicodeError:
-            raise self._not_decodable(self.number + 1) from None
+    def pieces(self, size: int) -> Iterator[str]:
+        """The lines, with one of more than `size` characters in several pieces."""
+        self._text.seek(0)
+        self.number, starts = 0, True
+        while True:
+            try:
+                piece = self._text.readline(size)
+            except UnicodeError:
+                self.number += 1
+                raise self._not_decodable() from None
+            if not piece:
+                return
+            self.number += starts
+            self._cut = len(piece) == size
+            if "\0" in piece:
+                raise self._fault("it holds a NUL byte; save the file as UTF-8 text")
+            if not piece.isascii():
+                self._check_decoded(piece)
+                # Files that were joined have a byte-order mark at each seam.
+                piece = piece.lstrip("\ufeff") if starts else piece
+            starts = piece.endswith("\n")
+            yield piece
 
     def _check_decoded(self, line: str) -> None:
         if _UNDECODED in line and not self._guessed:
-            raise self._not_decodable(self.number)
+            raise self._not_decodable()
         if self._guessed and (_UNDECODED in line or _NOT_WESTERN.search(line)):
-            raise BadLine(
-                self.number,
+            raise self._fault(
                 "it is not UTF-8, and its code page is in doubt; "
-                "name it with --encoding, such as cp1250, cp1251 or cp1252",
+                "name it with --encoding, such as cp1250, cp1251 or cp1252"
             )
-        if self._guessed and not self._noted:
-            self._noted = True
+        if self._guessed and "encoding" not in self._reading.notes:
             word = re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", line)
-            self.notes.append(
+            self._reading.note(
+                "encoding",
                 f"not UTF-8, so read as Windows-1252: line {self.number} has "
-                f"{word and word[0]!r}; if that is wrong, name the code page with --encoding"
+                f"{word and word[0]!r}; if that is wrong, name the code page with --encoding",
             )
 
-    def _not_decodable(self, number: int) -> BadLine:
-        cause = f"it is not valid {self._encoding}; save the whole file as UTF-8, or use --encoding"
-        return BadLine(number, cause)
+    def _not_decodable(self) -> ClientError:
+        return self._fault(
+            f"it is not valid {self._encoding}; save the whole file as UTF-8, or use --encoding"
+        )
+
+    def _fault(self, cause: str) -> ClientError:
+        return ClientError(f"line {self.number}: {cause}")
 
 
 def _marked_encoding(file: BinaryIO) -> str | None:
-    start = file.read(4)
+    start = file.read(512)
     for mark, what in _NOT_TEXT.items():
-        if start.startswith(mark):
+        if re.match(mark, start, re.DOTALL):
             raise ClientError(f"it is {what}")
     found = [name for mark, name in _MARKS.items() if start.startswith(mark)]
     found += [name for zeros, name in _UNMARKED.items() if re.match(zeros, start)]

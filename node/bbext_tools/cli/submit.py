@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any, BinaryIO
 
 import typer
 
-from bbext_tools.cli.app import fail, printable, say
+from bbext_tools.cli.app import escaped, fail, printable, say
 from bbext_tools.cli.session import (
     Session,
     client_command,
@@ -20,14 +20,16 @@ from bbext_tools.cli.session import (
 
 if TYPE_CHECKING:
     from bbext_client.bulk.load import Batches, Load
+    from bbext_client.bulk.reading import Reading
 
+_DEFAULT_LIMIT = 8 * 2**20
 _INTERRUPTED_STATUS = 130
 
 
 @client_command(signs=True)
 def submit(
     session: Session,
-    file: Annotated[str, typer.Argument(help="CSV, TSV or JSON Lines; - is stdin.")],
+    file: Annotated[str, typer.Argument(help="CSV, TSV, JSON or .xlsx, or gzip; - is stdin.")],
     key_field: Annotated[str, typer.Option(metavar="NAME", help="The field that holds the key.")],
     encoding: Annotated[
         str | None, typer.Option(metavar="NAME", help="A code page, such as cp1250.")
@@ -35,37 +37,36 @@ def submit(
     keep_case: Annotated[
         bool, typer.Option("--keep-case", help="Do not put column names in lower case.")
     ] = False,
+    header_line: Annotated[
+        int | None,
+        typer.Option(
+            min=1, max=10**9, metavar="N", help="The header is here, and all below are rows."
+        ),
+    ] = None,
+    unique: Annotated[
+        bool, typer.Option("--unique", help="Refuse a file in which two rows have one key.")
+    ] = False,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Print the records, and send nothing.")
     ] = False,
 ) -> None:
     """Store each row of a file as a JSON object, in order. Run it again if it is interrupted."""
     started = time.monotonic()
-    name = "stdin" if file == "-" else file
-    with session.connect() as client, ExitStack() as files:
+    with ExitStack() as stack:
+        client = None if dry_run else stack.enter_context(session.connect())
         from bbext_client import ClientError
-        from bbext_client.bulk.lines import Lines
-        from bbext_client.bulk.load import Batches, Load
-        from bbext_client.bulk.rows import read_records
+        from bbext_client.bulk.load import Load
+        from bbext_client.bulk.reading import Reading
 
-        limit = client.genesis.max_value_bytes
-        try:
-            source = _seekable(file, files)
-            lines = Lines(source, encoding, limit)
-            spool = files.enter_context(tempfile.TemporaryFile())
-            with _progress("Checking", None):
-                batches = Batches(read_records(lines, key_field, keep_case), spool, limit)
-        except ClientError as error:
-            fail(f"{name}: {error}")
-        except OSError as error:
-            fail(f"cannot copy the rows of {name} to {tempfile.gettempdir()}: {error.strerror}")
-        for note in lines.notes:
-            _note(f"{name}: {note}")
-        if dry_run:
+        limit = client.genesis.max_value_bytes if client else _limit_without_client(session.home)
+        reading = Reading(key_field, limit, encoding, keep_case, header_line, unique)
+        batches = _check(file, reading, stack)
+        if client is None:
             _print_records(batches)
             return
         load = Load(client, batches)
         summary = _run(load, batches)
+        summary |= {"keys": batches.rows - reading.replaced, "replaced": reading.replaced}
         _print_summary(
             {**summary, "seconds": round(time.monotonic() - started, 2)}, session.as_json
         )
@@ -73,6 +74,37 @@ def submit(
             load.seal()
         except ClientError as error:
             _note(f"all rows are stored, but the load may not be marked as finished: {error}")
+
+
+def _limit_without_client(home: Path) -> int:
+    from bbext_client.home import GENESIS
+    from bbext_client.settings import read_genesis
+
+    try:
+        return read_genesis(home).max_value_bytes if (home / GENESIS).exists() else _DEFAULT_LIMIT
+    except (ValueError, OSError) as error:
+        fail(str(error))
+
+
+def _check(file: str, reading: "Reading", files: ExitStack) -> "Batches":
+    """Read the whole file, and show what was assumed about it."""
+    from bbext_client import ClientError
+    from bbext_client.bulk.load import Batches
+    from bbext_client.bulk.rows import read_records
+
+    name = "stdin" if file == "-" else file
+    try:
+        source = _seekable(file, files)
+        spool = files.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+        with _progress("Checking", None):
+            batches = Batches(read_records(source, reading), spool, reading.limit)
+    except ClientError as error:
+        fail(f"{name}: {error}")
+    except OSError as error:
+        fail(f"cannot copy the rows of {name} to {tempfile.gettempdir()}: {error.strerror}")
+    for note in reading.notes.values():
+        _note(f"{name}: {note}")
+    return batches
 
 
 def _seekable(name: str, files: ExitStack) -> BinaryIO:
@@ -126,11 +158,14 @@ def _print_records(batches: "Batches") -> None:
 
     for _, payload in batches:
         for key, value in decode_writes(payload):
-            print(f"{printable(key)}\t{printable(value.decode())}")
+            text = value.decode()
+            if not text.isprintable():
+                text = "".join(c if c.isprintable() else escaped(c) for c in text)
+            print(f"{printable(key)}\t{text}")
 
 
 def _print_summary(summary: dict[str, Any], as_json: bool) -> None:
-    rows, earlier = summary["rows"], summary["already_loaded"]
+    rows, earlier, replaced = summary["rows"], summary["already_loaded"], summary["replaced"]
     if as_json:
         print_json(summary)
     elif rows == earlier:
@@ -140,6 +175,11 @@ def _print_summary(summary: dict[str, Any], as_json: bool) -> None:
             f"Loaded {rows - earlier} rows in {summary['seconds']:.1f} s, "
             f"up to block {summary['height']}."
             + (f" The first {earlier} were already loaded." if earlier else "")
+            + (
+                f" Keys: {summary['keys']}. Rows replaced by later ones: {replaced}."
+                if replaced
+                else ""
+            )
         )
 
 

@@ -1,0 +1,1 @@
+"""Reading an Excel workbook as its sheets show it, a piece at a time."""
