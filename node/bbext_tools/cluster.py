@@ -83,7 +83,11 @@ class Cluster:
                 bind(Address.parse(address)).close()
 
     def spawn(self, node: int) -> None:
-        with (self.folder(node) / LOG).open("ab") as log:
+        try:
+            log = (self.folder(node) / LOG).open("ab")
+        except OSError as error:
+            raise NodeError(f"cannot write {error.filename}: {error.strerror}") from None
+        with log:
             self.processes[node] = spawn(self._command(node, self.folder(node)), log)
 
     def start(self, nodes: Iterable[int] | None = None) -> None:

@@ -1,5 +1,6 @@
 """The trusted dealer: makes a new chain's keys, genesis and folders."""
 
+import ipaddress
 import os
 import secrets
 import shutil
@@ -60,15 +61,15 @@ def create_chain(home: Path, plan: Plan) -> Genesis:
     try:
         if (home / GENESIS).exists():
             raise NodeError(f"{home} already holds a chain; choose another --home, or remove it")
-        if home.exists() and any(home.iterdir()):
+        if home.exists() and any(entry.name != "lost+found" for entry in home.iterdir()):
             raise NodeError(f"{home} is not empty; choose another --home")
-        hosts = _hosts(plan)
+        peers = peer_addresses(plan)
         for kind in ("engine", "broadcast", "agreement", "app"):
             registry.load(kind, getattr(plan, kind))
         home.mkdir(parents=True, exist_ok=True)
         draft = Path(tempfile.mkdtemp(prefix=".draft", dir=home))
         try:
-            genesis = _write_chain(draft, plan, hosts)
+            genesis = _write_chain(draft, plan, peers)
             # Genesis marks the chain as complete, so it moves last.
             for entry in sorted(draft.iterdir(), key=lambda path: path.name == GENESIS):
                 entry.rename(home / entry.name)
@@ -82,28 +83,43 @@ def create_chain(home: Path, plan: Plan) -> Genesis:
     return genesis
 
 
-def _hosts(plan: Plan) -> Sequence[str]:
+def peer_addresses(plan: Plan) -> list[Address]:
+    """Where each node takes its peers. It takes its clients on the next port."""
     n = plan.nodes if plan.nodes is not None else len(plan.hosts) or 4
     if not 1 <= n <= 256:
-        raise ValueError(f"a chain has from 1 to 256 nodes, not {n}")
+        raise NodeError(f"a chain has from 1 to 256 nodes, not {n}")
     if plan.hosts and len(plan.hosts) != n:
-        raise ValueError(f"--hosts names {len(plan.hosts)} hosts, but --nodes is {n}")
+        raise NodeError(f"--hosts names {len(plan.hosts)} hosts, but --nodes is {n}")
     if not 0 < plan.base_port <= 2**16 - 2 * n:
-        raise ValueError(f"--base-port must be from 1 to {2**16 - 2 * n}, not {plan.base_port}")
+        raise NodeError(f"--base-port must be from 1 to {2**16 - 2 * n}, not {plan.base_port}")
     local = all(map(is_loopback, plan.hosts))
     for host in plan.hosts:
         try:
-            Address.parse(str(Address(host, 1)))
+            ip = _ip_address(host)
         except ValueError:
-            raise ValueError(
-                f"--hosts: {host!r} is not a host name or an IP address alone"
+            advice = "" if host.isascii() else "; write a name in its xn-- form"
+            raise NodeError(
+                f"--hosts: {host!r} is not a host name or an IP address alone{advice}"
             ) from None
-        if host in ("0.0.0.0", "::") or (is_loopback(host) and not local):
-            raise ValueError(f"--hosts: {host} is no address that other nodes can reach")
-    return plan.hosts or ["127.0.0.1"] * n
+        # An IPv6 link-local address means nothing without the name of an interface.
+        void = ip and (ip.is_unspecified or ip.is_multicast or (ip.is_link_local and ":" in host))
+        if void or (is_loopback(host) and not local):
+            raise NodeError(f"--hosts: {host} is no address that other nodes can reach")
+    hosts = plan.hosts or ["127.0.0.1"] * n
+    return [Address(host, plan.base_port + 2 * i) for i, host in enumerate(hosts)]
 
 
-def _write_chain(home: Path, plan: Plan, hosts: Sequence[str]) -> Genesis:
+def _ip_address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    """None for a name. Raises `ValueError` for neither, such as 10.0.1 or a..example."""
+    Address.parse(str(Address(host, 1)))
+    if ":" in host or host.replace(".", "").isdigit():
+        return ipaddress.ip_address(host)
+    host.encode("idna")
+    return None
+
+
+def _write_chain(home: Path, plan: Plan, addresses: Sequence[Address]) -> Genesis:
+    hosts = [address.host for address in addresses]
     committee = Committee.of(len(hosts))
     keyrings, accumulator_key = deal(committee.n, committee.t, os.urandom)
     name = f"bbext-{secrets.token_hex(4)}"
@@ -142,8 +158,8 @@ def _write_chain(home: Path, plan: Plan, hosts: Sequence[str]) -> Genesis:
     )
     registry.load("app", plan.app)(genesis)
 
-    peers = [str(Address(host, plan.base_port + 2 * i)) for i, host in enumerate(hosts)]
-    apis = [str(Address(host, plan.base_port + 2 * i + 1)) for i, host in enumerate(hosts)]
+    peers = list(map(str, addresses))
+    apis = [str(Address(host, port + 1)) for host, port in addresses]
     token = None if all(map(is_loopback, hosts)) else secrets.token_urlsafe(32).encode() + b"\n"
 
     def write_shared(folder: Path) -> None:

@@ -6,22 +6,60 @@ import shutil
 import signal
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from bbext_node.address import Address
+from bbext_client.home import GENESIS
+from bbext_node.address import Address, ForeignAddress, bind
 from bbext_node.errors import NodeError
 from bbext_tools.cluster import LOG, Cluster
+from bbext_tools.dealer import Plan, create_chain, node_folder, peer_addresses
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _WATCH_SECONDS = 0.25
 
 
-def check_choices(home: Path, choices: Mapping[str, Any]) -> None:
-    """Refuse to resume a chain with options that it was not made with."""
+def prepare_devnet(home: Path, choices: Mapping[str, Any]) -> list[Address]:
+    """Make the chain, or check the one in `home`, for this machine. Returns its peer addresses."""
+    if not os.path.exists(home / GENESIS):
+        plan = Plan(**choices)
+        # First, as a chain once made keeps its hosts and ports.
+        for host, port in peer_addresses(plan):
+            with _on_this_machine(host):
+                bind(Address(host, port)).close()
+                bind(Address(host, port + 1)).close()
+        create_chain(home, plan)
+    elif not node_folder(home, 0).exists():
+        raise NodeError(
+            f"{home} has a chain's genesis but no node0, and devnet needs every node's folder; "
+            'run a single node with "bbext node", or choose another --home'
+        )
     cluster = Cluster(home)
     peers = [Address.parse(config.peers.listen) for config in cluster.configs]
+    _check_choices(cluster, peers, choices)
+    for peer in peers:
+        with _on_this_machine(peer.host):
+            bind(Address(peer.host, 0)).close()
+    cluster.check_free()
+    return peers
+
+
+@contextmanager
+def _on_this_machine(host: str) -> Iterator[None]:
+    try:
+        yield
+    except ForeignAddress:
+        raise NodeError(
+            f"devnet runs every node here, and the host {host} is not this machine; "
+            'run "bbext node" on each host, or make a chain without --hosts in another --home'
+        ) from None
+
+
+def _check_choices(cluster: Cluster, peers: list[Address], choices: Mapping[str, Any]) -> None:
+    """Refuse to resume a chain with options that it was not made with."""
+    home = cluster.home
     layout = {"nodes": len(peers), "hosts": [p.host for p in peers], "base_port": peers[0].port}
     for name, chosen in choices.items():
         actual = layout[name] if name in layout else getattr(cluster.genesis, name)
@@ -34,7 +72,6 @@ def check_choices(home: Path, choices: Mapping[str, Any]) -> None:
 
 def run_devnet(home: Path, home_is_default: bool, say: Callable[[str], None]) -> None:
     with Cluster(home) as cluster:
-        cluster.check_free()
         for number in _STOP_SIGNALS:
             signal.signal(number, _interrupt)
         try:

@@ -60,8 +60,13 @@ def test_each_host_gets_its_own_address_and_only_its_own_secrets(dealt):
         (Plan(hosts=["a"], nodes=4), "names 1 hosts"),
         (Plan(base_port=65535), "--base-port"),
         (Plan(engine="raft"), "raft"),
+        (Plan(hosts=["10.0.1"]), "not a host name"),
+        (Plan(hosts=["a..example"]), "not a host name"),
+        (Plan(hosts=["zoë.example"]), "xn--"),
+        (Plan(hosts=["fe80::1"]), "no address that other nodes can reach"),
+        (Plan(hosts=["0::0"]), "no address that other nodes can reach"),
     ],
-    ids=range(8),
+    ids=range(13),
 )
 def test_a_bad_plan_writes_nothing(tmp_path, plan, message):
     with pytest.raises(NodeError, match=message):
@@ -87,8 +92,9 @@ def test_a_bad_plan_writes_nothing(tmp_path, plan, message):
         ('"api.token"', '""', "field `api.token_file`"),
         ("[limits]", "[limit]", "unknown field `limit`"),
         ("[peers]", "[peers", "not valid TOML.*line 3"),
+        ('# congestion_control = "bbr"', 'congestion_control = ""', "field `peers.congestion"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_a_mistake_in_config_names_the_file_and_the_field(folder, old, new, named):
     edit(folder / "config.toml", old, new)

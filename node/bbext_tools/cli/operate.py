@@ -3,15 +3,18 @@
 import json
 import logging
 import os
+import shlex
+import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from bbext_tools.cli.app import DEFAULT_HOME, Home, app, fail, say
+from bbext_tools.cli.app import DEFAULT_HOME, Home, app, fail, printable, say
 
 
 def _option(metavar: str, help_text: str) -> Any:
@@ -56,15 +59,21 @@ def init(
     app_options: AppOptions = None,
 ) -> None:
     """Make a chain: one folder for each node, and a client's key and config."""
-    from bbext_tools.dealer import Plan, create_chain
+    _require_node_platform()
+    from bbext_node.address import is_loopback
+    from bbext_tools import cautions
+    from bbext_tools.dealer import Plan, create_chain, node_folder, peer_addresses
 
+    plan = Plan(**_choices(context))
     with _errors():
-        genesis = create_chain(home, Plan(**_choices(context)))
-    say(f"Made chain {genesis.name} with {len(genesis.validators)} nodes in {home}.")
-    if hosts:
+        genesis = create_chain(home, plan)
+    peers = peer_addresses(plan)
+    say(f"Made chain {genesis.name} with {len(peers)} node{'s' * (len(peers) > 1)} in {home}.")
+    _caution([*cautions.of_layout(peers), *cautions.of_secrets(node_folder(home, 0))])
+    if not is_loopback(peers[0].host):
         say(f"Move each {home / 'nodeN'} to its host, and there run: bbext node --home nodeN")
     else:
-        say(f"Start it with: bbext devnet --home {home}")
+        say(f"Start it with: bbext devnet --home {shlex.quote(str(home))}")
 
 
 @app.command()
@@ -83,15 +92,14 @@ def devnet(
     app_options: AppOptions = None,
 ) -> None:
     """Run a whole chain on this machine. Makes it first, or resumes the one in DIR."""
-    from bbext_client.home import GENESIS
-    from bbext_tools.dealer import Plan, create_chain
-    from bbext_tools.devnet import check_choices, run_devnet
+    _require_node_platform()
+    from bbext_tools import cautions
+    from bbext_tools.dealer import node_folder
+    from bbext_tools.devnet import prepare_devnet, run_devnet
 
     with _errors():
-        if (home / GENESIS).exists():
-            check_choices(home, _choices(context))
-        else:
-            create_chain(home, Plan(**_choices(context)))
+        peers = prepare_devnet(home, _choices(context))
+        _caution([*cautions.of_layout(peers), *cautions.of_secrets(node_folder(home, 0))])
         run_devnet(home, home == Path(os.environ.get("BBEXT_HOME") or DEFAULT_HOME), say)
 
 
@@ -104,13 +112,17 @@ def node(
     verbose: Annotated[bool, typer.Option("--verbose", help="Log every block.")] = False,
 ) -> None:
     """Run one validator in the foreground."""
+    _require_node_platform()
     from bbext_node.process.run import run_node
+    from bbext_tools import cautions
 
     logging.Formatter.converter = time.gmtime
     logging.basicConfig(
         format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%dT%H:%M:%SZ"
     )
     logging.getLogger("bbext_node").setLevel(logging.DEBUG if verbose else logging.INFO)
+    for caution in cautions.of_secrets(home):
+        logging.getLogger("bbext_node").warning("%s", printable(caution))
     with _errors():
         run_node(home, insecure_api=insecure_api)
 
@@ -118,6 +130,7 @@ def node(
 @app.command()
 def audit(home: NodeFolder = DEFAULT_HOME) -> None:
     """Check a node's every block, certificate and record, offline."""
+    _require_node_platform()
     from bbext_tools.audit import audit
 
     with _errors():
@@ -128,11 +141,27 @@ def audit(home: NodeFolder = DEFAULT_HOME) -> None:
 @app.command()
 def backup(file: Path, home: NodeFolder = DEFAULT_HOME) -> None:
     """Copy a node's chain database to a new FILE, also while the node runs."""
+    _require_node_platform()
     from bbext_tools.backup import backup
 
     with _errors():
         height = backup(home, file)
     say(f"Wrote {file}, with {height} blocks.")
+
+
+def _require_node_platform() -> None:
+    """Comes before a command's imports, which would fail with a traceback."""
+    if (system := sys.platform) != "linux":
+        fail(f"a node and its tools need Linux, and this is {system}; client commands work here")
+    try:
+        import_module("pyeclib.ec_iface")
+    except ImportError as error:
+        fail(f"a node and its tools need pyeclib, which does not load ({error}); pip install it")
+
+
+def _caution(cautions: Iterable[str]) -> None:
+    for caution in cautions:
+        say(f"Warning: {caution}")
 
 
 def _choices(context: typer.Context) -> dict[str, Any]:
