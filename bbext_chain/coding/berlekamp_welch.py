@@ -11,7 +11,7 @@ with Q(i) = y_i E(i) at every point. That is a linear system, and every solution
 from collections.abc import Mapping, Sequence
 from functools import cache, reduce
 
-_POLYNOMIAL = 0x11D
+from bbext_chain.coding.field import inverse, times, weight
 
 
 def wrong_positions(column: Mapping[int, int], k: int, max_errors: int) -> set[int] | None:
@@ -19,11 +19,12 @@ def wrong_positions(column: Mapping[int, int], k: int, max_errors: int) -> set[i
 
     The column must have at least k + 2 * max_errors bytes, by shard index.
     """
-    values = {i: _times(_multiplier(i, k))[byte] for i, byte in column.items()}
+    data = tuple(range(k))
+    values = {i: times(weight(i, data))[byte] for i, byte in column.items()}
     degree = k + max_errors
     solution = _solve(
         [
-            _powers(i)[:degree] + _powers(i)[: max_errors + 1].translate(_times(y))
+            _powers(i)[:degree] + _powers(i)[: max_errors + 1].translate(times(y))
             for i, y in values.items()
         ]
     )
@@ -41,11 +42,11 @@ def _solve(rows: list[bytes]) -> list[int]:
         found = next((r for r in range(rank, len(rows)) if rows[r][unknown]), None)
         if found is None:
             continue
-        pivot = rows[found].translate(_times(_times(rows[found][unknown]).index(1)))
+        pivot = rows[found].translate(times(inverse(rows[found][unknown])))
         rows[found] = rows[rank]
         for r, row in enumerate(rows):
             if row[unknown]:
-                multiple = pivot.translate(_times(row[unknown]))
+                multiple = pivot.translate(times(row[unknown]))
                 rows[r] = (int.from_bytes(row) ^ int.from_bytes(multiple)).to_bytes(width)
         rows[rank] = pivot
         pivots.append(unknown)
@@ -57,35 +58,20 @@ def _quotient(dividend: list[int], monic: Sequence[int]) -> list[int]:
     """Polynomial division, with constant terms first. The remainder is dropped."""
     degree = len(monic) - 1
     for top in reversed(range(degree, len(dividend))):
-        times_lead = _times(dividend[top])
+        times_lead = times(dividend[top])
         for offset, coefficient in enumerate(monic[:-1]):
             dividend[top - degree + offset] ^= times_lead[coefficient]
     return dividend[degree:]
 
 
 def _evaluate(polynomial: Sequence[int], x: int) -> int:
-    times_x = _times(x)
+    times_x = times(x)
     return reduce(lambda total, term: times_x[total] ^ term, reversed(polynomial), 0)
-
-
-@cache
-def _times(factor: int) -> bytes:
-    """The product of `factor` with every element, as a table for `bytes.translate`."""
-    table = [0]
-    for _ in range(8):
-        table += [product ^ factor for product in table]
-        factor = factor << 1 ^ (_POLYNOMIAL if factor & 0x80 else 0)
-    return bytes(table)
 
 
 @cache
 def _powers(x: int) -> bytes:
     powers = [1]
     for _ in range(255):
-        powers.append(_times(x)[powers[-1]])
+        powers.append(times(x)[powers[-1]])
     return bytes(powers)
-
-
-@cache
-def _multiplier(index: int, k: int) -> int:
-    return reduce(lambda product, j: _times(index ^ j)[product], set(range(k)) - {index}, 1)

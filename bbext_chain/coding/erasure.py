@@ -1,30 +1,31 @@
-"""A systematic Reed-Solomon erasure code on pyeclib's Cauchy backend, with bare shards.
+"""A systematic Reed-Solomon erasure code, with two backends that give the same bytes.
 
-The Cauchy matrix is used because ISA-L's Vandermonde matrices are not MDS: some sets of k shards
-do not decode. pyeclib prefixes each fragment with a header that it trusts (a false size crashes
-the process) and that names the library's version (so it would split commitments). No header ever
-leaves or enters this module: they are cut off after encoding, and made here for decoding.
+It uses ISA-L's Cauchy matrix, because ISA-L's Vandermonde matrices are not MDS: some sets of k
+shards do not decode.
 
 The coded data is the value's length in 8 big-endian bytes, the value, and zeros up to a multiple
 of k.
 """
 
-import struct
-import zlib
-from collections.abc import Mapping
-from functools import lru_cache
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cache, lru_cache
+from typing import Protocol
 
-from pyeclib.ec_iface import ECDriver
+from bbext_chain.coding.cauchy_reference import ReferenceCauchy
 
 MAX_SHARDS = 256
 
 _LENGTH_BYTES = 8
 _STRIPE_BYTES = 2**17
-_HEADER_BYTES = 80
-# A fragment header opens with: index, payload size, backend metadata size, original size.
-_HEADER_SIZES = struct.Struct("<IIIQ")
-_HEADER_CHECKED = 59
-_HEADER_CHECKSUM = slice(67, 71)
+
+
+class Cauchy(Protocol):
+    def encode(self, data: bytes) -> list[memoryview]:
+        """The n shards of data whose length is a positive multiple of k."""
+
+    def decode(self, shards: Mapping[int, bytes | memoryview]) -> bytes:
+        """The data behind exactly k shards of one length."""
 
 
 class DecodeError(ValueError):
@@ -39,9 +40,7 @@ class ErasureCode:
             raise ValueError(f"a code needs 1 <= k <= n <= {MAX_SHARDS}, not k = {k} and n = {n}")
         self.n = n
         self.k = k
-        # pyeclib refuses a code with no parity, which is a plain split.
-        self._driver = ECDriver(k=k, m=n - k, ec_type="isa_l_rs_cauchy") if k < n else None
-        self._template = self._driver.encode(bytes(k))[0][:_HEADER_BYTES] if self._driver else b""
+        self._cauchy = default_cauchy()(n, k) if k < n else ReferenceCauchy(n, k)
 
     def shard_size(self, value_size: int) -> int:
         return -(-(_LENGTH_BYTES + value_size) // self.k)
@@ -75,10 +74,7 @@ class ErasureCode:
 
     def encode_data(self, data: bytes) -> list[memoryview]:
         """The shards of already framed data, whose length is a positive multiple of k."""
-        if self._driver is None:
-            size = len(data) // self.k
-            return [memoryview(data)[i * size : (i + 1) * size] for i in range(self.k)]
-        return [memoryview(fragment)[_HEADER_BYTES:] for fragment in self._driver.encode(data)]
+        return self._cauchy.encode(data)
 
     def decode_data(self, shards: Mapping[int, bytes | memoryview]) -> bytes:
         """The framed data behind the k lowest of `shards`."""
@@ -88,9 +84,9 @@ class ErasureCode:
         size = len(shards[indices[0]])
         if any(len(shards[index]) != size for index in indices) or not 0 < size * self.k < 2**31:
             raise DecodeError("the shards are empty, too long or of unequal length")
-        if self._driver is None or indices[-1] < self.k:
+        if indices[-1] < self.k:
             return b"".join(shards[index] for index in indices)
-        return self._driver.decode([self._header(i, size) + shards[i] for i in indices])
+        return self._cauchy.decode({index: shards[index] for index in indices})
 
     def unframe(self, data: bytes) -> bytes:
         """The value in framed data. Only the framing that `encode` makes is accepted."""
@@ -100,14 +96,24 @@ class ErasureCode:
             raise DecodeError("the length or the padding inside the shards is wrong")
         return data[_LENGTH_BYTES:end]
 
-    def _header(self, index: int, size: int) -> bytes:
-        header = bytearray(self._template)
-        _HEADER_SIZES.pack_into(header, 0, index, size, 0, size * self.k)
-        header[_HEADER_CHECKSUM] = zlib.crc32(header[:_HEADER_CHECKED]).to_bytes(4, "little")
-        return bytes(header)
-
 
 @lru_cache(maxsize=64)
 def erasure_code(n: int, k: int) -> ErasureCode:
     """A shared code: building one costs far more than using it."""
     return ErasureCode(n, k)
+
+
+@cache
+def default_cauchy() -> Callable[[int, int], Cauchy]:
+    """The native backend, or Python with a warning where that cannot be loaded."""
+    try:
+        from bbext_chain.coding.cauchy_native import NativeCauchy
+    except ImportError as error:
+        warnings.warn(
+            f"pyeclib cannot be loaded ({error}), so erasure coding runs in Python, which is "
+            "slower; pyeclib has wheels for Linux on x86-64 and ARM64",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return ReferenceCauchy
+    return NativeCauchy
