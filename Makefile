@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv/lowest
 
-.PHONY: run test test-browser test-release lint lock
+.PHONY: run test test-browser test-lowest test-release test-system lint lock
 
 run: .venv/with-test
 	@exec $(BIN)/bbext devnet
@@ -11,6 +12,14 @@ test: .venv/with-test
 
 test-browser: .venv/with-test .venv/with-browser
 	$(BIN)/pytest -q -m browser
+
+# The same tests, with every direct dependency at the lower bound in pyproject.toml.
+test-lowest: $(LOWEST)/installed
+	$(LOWEST)/bin/pytest -q -n 2
+	$(LOWEST)/bin/pytest -q -m browser
+
+test-system: .venv/with-test
+	$(BIN)/pytest -q -m system
 
 test-release: .venv/with-test
 	$(BIN)/pytest -q -m release tests/release
@@ -31,4 +40,13 @@ $(BIN)/python:
 
 .venv/with-%: pyproject.toml requirements.lock | $(BIN)/python
 	$(BIN)/python -m pip install -q -c requirements.lock -e '.[$*]'
+	@touch $@
+
+$(LOWEST)/installed: pyproject.toml requirements.lock .ci/lowest.py | $(BIN)/python
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python .ci/lowest.py >$(LOWEST)/direct.txt
+	$(LOWEST)/bin/python .ci/lowest.py --indirect >$(LOWEST)/indirect.txt
+	$(LOWEST)/bin/pip install -q -r $(LOWEST)/direct.txt -c $(LOWEST)/indirect.txt editables
+	$(LOWEST)/bin/pip install -q --no-build-isolation --no-deps -e .
+	$(LOWEST)/bin/pip check
 	@touch $@
