@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import math
 import re
 import tomllib
 from typing import Annotated, Any, TypeVar
@@ -13,6 +14,8 @@ T = TypeVar("T")
 Hex = Annotated[str, msgspec.Meta(pattern=r"^([0-9a-f]{2})*\Z")]
 Hex32 = Annotated[str, msgspec.Meta(pattern=r"^[0-9a-f]{64}\Z")]
 
+_MAX_DEPTH = 100
+_SURROGATE = re.compile("[\ud800-\udfff]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -49,7 +52,19 @@ def from_toml(data: bytes, kind: type[T]) -> T:
 
 def to_json(document: Document) -> bytes:
     """In ASCII, so that no editor's code page or Unicode normalisation can change its meaning."""
-    return json.dumps(json.loads(msgspec.json.encode(document)), indent=2).encode() + b"\n"
+    require_plain_json(document)
+    return json.dumps(msgspec.to_builtins(document), indent=2).encode() + b"\n"
+
+
+def canonical_json(document: Document) -> bytes:
+    """With sorted keys and no spaces. It keeps all that `from_json` can read, plain or not."""
+    return json.dumps(msgspec.to_builtins(document), sort_keys=True, separators=(",", ":")).encode()
+
+
+def require_plain_json(document: Document) -> None:
+    """Refuse what Python reads as JSON, but other programs refuse or change."""
+    for name, value in msgspec.structs.asdict(document).items():
+        _require_plain(value, name, _MAX_DEPTH)
 
 
 def to_text(data: bytes) -> str:
@@ -60,6 +75,22 @@ def to_text(data: bytes) -> str:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise DocumentError(f"line {line} is not UTF-8 text; save the file as UTF-8") from None
+
+
+def _require_plain(value: object, place: str, depth: int) -> None:
+    if not depth:
+        raise DocumentError(f"field `{place.partition('.')[0]}`: nests over {_MAX_DEPTH} deep")
+    if isinstance(value, float) and not math.isfinite(value):
+        raise DocumentError(f"field `{place}`: NaN, infinite or too large; write it as a string")
+    if isinstance(value, str) and (half := _SURROGATE.search(value)):
+        raise DocumentError(f"field `{place}`: {half[0]!a} is not a Unicode character")
+    if isinstance(value, list):
+        for index, item in enumerate(value):
+            _require_plain(item, f"{place}[{index}]", depth - 1)
+    if isinstance(value, dict):
+        for name, item in value.items():
+            _require_plain(name, place, depth)
+            _require_plain(item, f"{place}.{name}", depth - 1)
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

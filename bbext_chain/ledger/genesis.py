@@ -1,16 +1,14 @@
 """Genesis: the validators, the rules and the first writers of a chain."""
 
-import json
 from functools import cached_property
 from hashlib import sha256
 from typing import Annotated, Any, Literal, Self
 
-import msgspec
 from msgspec import Meta
 
 from bbext_chain.coding.erasure import MAX_SHARDS
 from bbext_chain.core.committee import Committee
-from bbext_chain.ledger.documents import Document, Hex, Hex32, from_json
+from bbext_chain.ledger.documents import Document, Hex, Hex32, canonical_json, from_json
 
 MIB = 2**20
 _ENVELOPE_ROOM = 64 * 1024
@@ -67,8 +65,7 @@ class Genesis(Document, dict=True):
 
     @cached_property
     def chain_id(self) -> bytes:
-        canonical = json.dumps(msgspec.to_builtins(self), sort_keys=True, separators=(",", ":"))
-        return sha256(b"bbext/genesis/1" + canonical.encode()).digest()
+        return sha256(b"bbext/genesis/1" + canonical_json(self)).digest()
 
     @cached_property
     def committee(self) -> Committee:
