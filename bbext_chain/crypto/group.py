@@ -99,15 +99,15 @@ class PairingGroup(ABC):
 
 @cache
 def default_group() -> PairingGroup:
-    """The native backend, or py_ecc with a warning where that is not installed."""
+    """The native backend, or py_ecc with a warning where that cannot be loaded."""
     try:
         from bbext_chain.crypto.group_native import NativeGroup
-    except ImportError:
+    except ImportError as error:
         from bbext_chain.crypto.group_reference import ReferenceGroup
 
         warnings.warn(
-            "zksnake is not installed, so BN254 runs on py_ecc, about 100 times slower; "
-            "use Python 3.11 to 3.13, or the merkle accumulator",
+            f"zksnake cannot be loaded ({error}), so pairings run on py_ecc, about 450 times "
+            "slower; install zksnake on Python 3.11 to 3.13, or choose the merkle accumulator",
             RuntimeWarning,
             stacklevel=2,
         )
