@@ -28,6 +28,13 @@ def test_metrics_follow_a_chain_of_four(tmp_path):
         assert done["bbext_peer_received_bytes_total", "1"] > 0
         assert done["bbext_peer_sent_bytes_total", "3"] == 0
         assert done["process_resident_memory_bytes"] > 10 * MIB
+        wait_until(lambda: ("bbext_peer_round_trip_seconds", "1") in api.metrics())
+        assert abs(api.metrics()["bbext_peer_clock_offset_seconds", "1"]) < 60
+        assert ("bbext_peer_clock_offset_seconds", "3") not in done
+        status = api.get("/v1/status").json()
+        first, second, absent = (peer["problem"] for peer in status["peers"])
+        assert (first, second, status["warnings"]) == (None, None, [])
+        assert absent.startswith(f"node 3 at {api.cluster.configs[3].peers.listen} is not reach")
 
         api.cluster.kill([1])
         wait_until(lambda: api.metrics()["bbext_peer_connected", "1"] == 0)

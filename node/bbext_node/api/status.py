@@ -6,6 +6,7 @@ from starlette.routing import Route
 
 from bbext_node.api.parameters import node_of
 from bbext_node.api.replies import bytes_reply, json_reply
+from bbext_node.peers import Peer
 
 
 async def health(request: Request) -> Response:
@@ -41,10 +42,12 @@ async def status(request: Request) -> Response:
             "voting": node.replica.voting,
             "mempool": {"transactions": len(chain.mempool), "bytes": chain.mempool.size},
             "refused_handshakes": node.mesh.refused_handshakes,
+            "warnings": node.mesh.warnings(),
             "peers": [
                 {
                     "node": peer.index,
                     "connected": peer.height is not None,
+                    "problem": _problem(peer),
                     "height": peer.height,
                     "faults": dict(peer.faults),
                     "bytes_sent": peer.traffic.bytes_sent,
@@ -54,6 +57,12 @@ async def status(request: Request) -> Response:
             ],
         }
     )
+
+
+def _problem(peer: Peer) -> str | None:
+    if peer.height is not None:
+        return None
+    return peer.traffic.problem or f"node {peer.index} is linked, but has not proved its height"
 
 
 ROUTES = [
