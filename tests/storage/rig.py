@@ -1,6 +1,8 @@
 """Growing a stored chain without a node, and counting what a read costs."""
 
 import re
+import resource
+from contextlib import contextmanager
 from pathlib import Path
 
 from bbext_chain.ledger.block import Tip, encode_certificate, vote_statement
@@ -32,6 +34,16 @@ class Writer:
 
 def certificate(home, block):
     return encode_certificate({0: home.keyring.signing_key.sign(vote_statement(block.header.hash))})
+
+
+@contextmanager
+def file_size_limit(size):
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 def bytes_read():

@@ -1,6 +1,5 @@
 import os
-import resource
-from contextlib import closing, contextmanager
+from contextlib import closing
 from zlib import crc32
 
 import pytest
@@ -10,8 +9,21 @@ from bbext_storage.errors import Damaged, StorageError
 from bbext_storage.folder import exclusive
 from bbext_storage.journal import Journal
 from bbext_storage.log import SegmentLog
+from bbext_storage.log_frames import Frames
+from tests.storage.rig import file_size_limit
 
 FRAMES = [[b"one", b""], [b"BBL1 two"], [b"three", b"four"]]
+OLD_NAME = f"{1:012}.log"
+
+
+def old_head(body):
+    fields = b"BBL1" + len(body).to_bytes(8) + crc32(body).to_bytes(4)
+    return fields + crc32(fields).to_bytes(4)
+
+
+def old_frame(*records):
+    body = b"".join(len(record).to_bytes(4) + record for record in records)
+    return old_head(body) + body
 
 
 @pytest.fixture(autouse=True)
@@ -32,16 +44,6 @@ def recover_and_write(folder, frames=()):
             log.sync()
             assert list(map(log.read, places)) == records
     return [record for _, record in recovered]
-
-
-@contextmanager
-def file_size_limit(size):
-    before = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, before[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
 @pytest.mark.parametrize("zeroed", [False, True], ids=["cut", "zeroed"])
@@ -74,6 +76,49 @@ def test_any_damaged_byte_before_the_last_frame_is_an_error(tmp_path, synced):
         assert path.read_bytes() == damaged
 
 
+@pytest.mark.parametrize("lost", [1, 44, 512])
+def test_no_value_passes_for_a_frame(tmp_path, lost):
+    recover_and_write(tmp_path, [[b"kept"]])
+    (path,) = tmp_path.iterdir()
+    before = path.read_bytes()
+    offset = len(before) + 44 + 4 + 600
+    foreseen = Frames(bytes(16)).head(offset, 0, 0)
+    recover_and_write(tmp_path, [[b"x" * 600 + foreseen + old_frame(b"old") + before]])
+    data = path.read_bytes()
+    assert data.index(foreseen) == offset
+    path.write_bytes(before + bytes(lost) + data[len(before) + lost :])
+    assert recover_and_write(tmp_path) == [b"kept"]
+
+
+@pytest.mark.parametrize("lost", [b"\0", bytes(20), bytes(512), b"?" * 20], ids=len)
+def test_a_torn_frame_of_version_1_with_frames_in_its_value_is_cut_off(tmp_path, lost):
+    torn = old_frame(b"x" * 600 + old_frame(b"a") + old_frame(b"b") + b"signature" * 7)
+    (tmp_path / OLD_NAME).write_bytes(old_frame(b"kept") + lost + torn[len(lost) :])
+    assert recover_and_write(tmp_path, [[b"new"]]) == [b"kept"]
+    assert (tmp_path / OLD_NAME).read_bytes() == old_frame(b"kept")
+    assert recover_and_write(tmp_path) == [b"kept", b"new"]
+
+
+@pytest.mark.parametrize("lost", [b"?", bytes(20), bytes(512)], ids=len)
+@pytest.mark.parametrize(
+    "tail", [b"", b"BB", bytes(30) + b"torn", old_frame(b"torn")[:-2]], ids=len
+)
+def test_a_bad_frame_of_version_1_before_a_sound_one_is_damage(tmp_path, lost, tail):
+    data = old_frame(b"x" * 600) + old_frame(b"acknowledged") + tail
+    (tmp_path / OLD_NAME).write_bytes(lost + data[len(lost) :])
+    with pytest.raises(Damaged):
+        recover_and_write(tmp_path)
+
+
+def test_a_segment_cut_short_under_a_running_log_is_damage(tmp_path):
+    with closing(SegmentLog(tmp_path)) as log:
+        place = log.append(b"record")
+        log.sync()
+        os.truncate(next(tmp_path.iterdir()), place.offset + 1)
+        with pytest.raises(Damaged, match="cut short"):
+            log.read(place)
+
+
 def test_only_the_last_segment_may_be_torn(tmp_path, monkeypatch):
     monkeypatch.setattr(log_module, "SEGMENT_BYTES", 1)
     recover_and_write(tmp_path, FRAMES)
@@ -83,9 +128,7 @@ def test_only_the_last_segment_may_be_torn(tmp_path, monkeypatch):
 
 
 def test_a_record_that_overruns_its_frame_is_an_error(tmp_path):
-    body = b"\0\0\0\x09short"
-    fields = b"BBL1" + len(body).to_bytes(8) + crc32(body).to_bytes(4)
-    (tmp_path / f"{1:012}.log").write_bytes(fields + crc32(fields).to_bytes(4) + body)
+    (tmp_path / OLD_NAME).write_bytes(old_head(b"\0\0\0\x09short") + b"\0\0\0\x09short")
     with pytest.raises(Damaged):
         recover_and_write(tmp_path)
 
