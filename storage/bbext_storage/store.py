@@ -25,6 +25,8 @@ MAX_INTEGER = 2**63 - 1
 _LARGE_BLOCK_BYTES = 4 * 2**20
 _INDEX_BYTES_PER_ID = 4096
 _IDS_PER_QUERY = 900
+_PAGE_ENTRIES = 250
+_PAGE_DATA_BYTES = 256 * 1024
 _PROBE_BYTES = 16
 _PROBES = 8
 _PROBE_REACH = 4096
@@ -180,10 +182,11 @@ class ChainStore:
         """The transactions with serials from `start` up to `end`."""
         return list(_entries(self.database.run(_ENTRIES_IN_RANGE, start=start, end=end)))
 
-    def page(self, start: int, end: int, data_bytes: int) -> list[Entry]:
-        """The first of `entries` whose results hold up to `data_bytes` together; one at least."""
+    def page(self, start: int, end: int) -> list[Entry]:
+        """As many of the first `entries` as one short read gives, and one at least."""
+        end = min(end, start + _PAGE_ENTRIES)
         sizes = self.database.run(_DATA_SIZES_IN_RANGE, start=start, end=end)
-        count = bisect_right(list(accumulate(size for (size,) in sizes)), data_bytes)
+        count = bisect_right(list(accumulate(size for (size,) in sizes)), _PAGE_DATA_BYTES)
         entries = self.entries(start, min(end, start + max(count, 1)))
         if len(sizes) < end - start:
             raise damaged(self.database.path, f"a transaction from number {start} on is missing")

@@ -1,20 +1,53 @@
 """Routes that show blocks."""
 
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
 from typing import Any
 
+import msgspec
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
+from starlette.types import Receive, Scope, Send
 
 from bbext_chain.ledger.block import decode_certificate
 from bbext_chain.ledger.transaction import Rejected
-from bbext_node.api.parameters import node_of, number, page_size
-from bbext_node.api.replies import json_reply
+from bbext_node.api.parameters import in_turn, node_of, number, page_size
+from bbext_node.api.replies import bytes_reply, json_reply
 from bbext_node.api.transactions import summary
+from bbext_node.ledger.chain import Chain
 from bbext_storage.store import StoredBlock
 
+_BLOCKS_PER_TURN = 50
+_WHOLE_REPLY_BYTES = 2**20
 
-async def show(request: Request) -> Response:
+
+class _LongPage(Response):
+    """Holds a share of the replies' budget for one piece at a time."""
+
+    def __init__(self, start: bytes, rest: AsyncGenerator[bytes, None]) -> None:
+        super().__init__(start, 200, {"X-Content-Type-Options": "nosniff"}, "application/json")
+        del self.headers["content-length"]
+        self._rest = rest
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async with aclosing(self._rest) as rest:
+            with scope["app"].state.budgets.reply_bytes.share() as share:
+                share.grow(2 * len(self.body))
+                await send(
+                    {"type": "http.response.start", "status": 200, "headers": self.raw_headers}
+                )
+                if scope["method"] != "HEAD":
+                    await send({"type": "http.response.body", "body": self.body, "more_body": True})
+                    async for piece in rest:
+                        if (lack := len(self.body) + len(piece) - share.size) > 0:
+                            share.grow(lack)
+                        await send({"type": "http.response.body", "body": piece, "more_body": True})
+                await send({"type": "http.response.body", "body": b""})
+
+
+@in_turn
+def show(request: Request) -> Response:
     return json_reply(describe(_requested(request)))
 
 
@@ -22,19 +55,40 @@ async def list_transactions(request: Request) -> Response:
     block, start = _requested(request), number(request, "start", 0)
     first = min(block.first_serial + start, block.end_serial)
     end = min(first + page_size(request), block.end_serial)
-    entries = node_of(request).chain.store.entries(first, end)
-    return json_reply(
-        {
-            "transactions": [summary(entry.id, entry) for entry in entries],
-            "next": end - block.first_serial if end < block.end_serial else None,
-        }
-    )
+    following = end - block.first_serial if end < block.end_serial else None
+    pieces, body = _page(node_of(request).chain, first, end, following), bytearray()
+    async for piece in pieces:
+        body += piece
+        if len(body) > _WHOLE_REPLY_BYTES:
+            # Clients take a short page for the last one, so a large one is streamed, not cut.
+            return _LongPage(bytes(body), pieces)
+    return bytes_reply(bytes(body), media_type="application/json")
+
+
+async def _page(
+    chain: Chain, first: int, end: int, following: int | None
+) -> AsyncGenerator[bytes, None]:
+    yield b'{"transactions":['
+    start = first
+    while start < end:
+        async with chain.turns.take():
+            entries = chain.store.page(start, end)
+            items = b",".join(msgspec.json.encode(summary(entry.id, entry)) for entry in entries)
+        yield items if start == first else b"," + items
+        start += len(entries)
+    yield b'],"next":%b}' % msgspec.json.encode(following)
 
 
 async def list_blocks(request: Request) -> Response:
-    blocks = node_of(request).chain.store.blocks(number(request, "before") - 1, page_size(request))
-    last = blocks[-1].header.height if blocks else 1
-    return json_reply({"blocks": list(map(describe, blocks)), "next": last if last > 1 else None})
+    chain, limit = node_of(request).chain, page_size(request)
+    height = min(number(request, "before") - 1, chain.tip.height)
+    blocks: list[msgspec.Raw] = []
+    last = max(height - limit + 1, 1)
+    for top in range(height, last - 1, -_BLOCKS_PER_TURN):
+        async with chain.turns.take():
+            found = chain.store.blocks(top, min(_BLOCKS_PER_TURN, top - last + 1))
+            blocks += [msgspec.Raw(msgspec.json.encode(describe(block))) for block in found]
+    return json_reply({"blocks": blocks, "next": last if last > 1 else None})
 
 
 def _requested(request: Request) -> StoredBlock:

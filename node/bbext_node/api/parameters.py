@@ -1,9 +1,11 @@
 """Reading a request's untrusted parameters. A bad one is rejected by name."""
 
 import re
+from collections.abc import Awaitable, Callable
 from urllib.parse import parse_qsl
 
 from starlette.requests import Request
+from starlette.responses import Response
 
 from bbext_chain.ledger.transaction import Rejected
 from bbext_node.node import Node
@@ -17,6 +19,16 @@ _MAX_NUMBER = 2**62
 def node_of(request: Request) -> Node:
     node: Node = request.app.state.node
     return node
+
+
+def in_turn(read: Callable[[Request], Response]) -> Callable[[Request], Awaitable[Response]]:
+    """Make a route of a read, which waits for its turn beside the chain's own work."""
+
+    async def route(request: Request) -> Response:
+        async with node_of(request).chain.turns.take():
+            return read(request)
+
+    return route
 
 
 def text(request: Request, name: str, default: str | None = None) -> str:

@@ -5,11 +5,12 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from bbext_chain.ledger.transaction import Rejected
-from bbext_node.api.parameters import node_of, number, page_size, text
+from bbext_node.api.parameters import in_turn, node_of, number, page_size, text
 from bbext_node.api.replies import bytes_reply, json_reply
 
 
-async def value(request: Request) -> Response:
+@in_turn
+def value(request: Request) -> Response:
     store, key = node_of(request).chain.store, text(request, "key")
     for version in store.history(key, number(request, "serial") + 1, 1):
         headers = {
@@ -20,7 +21,8 @@ async def value(request: Request) -> Response:
     raise Rejected("not-found", f"there is no key {key!r}")
 
 
-async def history(request: Request) -> Response:
+@in_turn
+def history(request: Request) -> Response:
     store, limit = node_of(request).chain.store, page_size(request)
     versions = store.history(text(request, "key"), number(request, "before"), limit + 1)
     return json_reply(
@@ -34,7 +36,8 @@ async def history(request: Request) -> Response:
     )
 
 
-async def keys(request: Request) -> Response:
+@in_turn
+def keys(request: Request) -> Response:
     store, limit = node_of(request).chain.store, page_size(request)
     found = store.keys(text(request, "prefix", ""), text(request, "after", ""), limit + 1)
     following = found[limit - 1] if len(found) > limit else None
@@ -42,8 +45,7 @@ async def keys(request: Request) -> Response:
 
 
 async def query(request: Request) -> Response:
-    chain = node_of(request).chain
-    return bytes_reply(chain.application.query(text(request, "path"), chain.store))
+    return bytes_reply(await node_of(request).chain.calls.query(text(request, "path")))
 
 
 ROUTES = [

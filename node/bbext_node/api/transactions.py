@@ -11,10 +11,10 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from bbext_chain.ledger.transaction import Kind, Rejected, Transaction, unpack_batch
+from bbext_chain.ledger.transaction import Rejected, Transaction, unpack_batch
 from bbext_node.api.budgets import Share
 from bbext_node.api.connection import TRANSFER_SECONDS
-from bbext_node.api.parameters import node_of, transaction_id, wait_seconds
+from bbext_node.api.parameters import in_turn, node_of, transaction_id, wait_seconds
 from bbext_node.api.replies import bytes_reply, json_reply
 from bbext_storage.store import Entry
 
@@ -32,7 +32,7 @@ async def submit(request: Request) -> Response:
     entry = (await _wait_for(request, [tx_id], wait)).get(tx_id)
     if entry is None:
         return json_reply(summary(tx_id, None), 202)
-    return json_reply({**summary(tx_id, entry), "receipt": chain.receipt(entry)})
+    return json_reply({**summary(tx_id, entry), "receipt": await chain.receipt(entry)})
 
 
 async def submit_batch(request: Request) -> Response:
@@ -51,12 +51,14 @@ async def show(request: Request) -> Response:
             raise Rejected("not-found", f"this node knows no transaction {tx_id.hex()}")
         chain.mempool.sync()
         return json_reply(summary(tx_id, None), 202)
-    tx = chain.transaction(entry)
-    details = {"signer": tx.signer.hex(), "kind": Kind(tx.kind).name.lower()}
-    return json_reply({**summary(tx_id, entry), **details, "receipt": chain.receipt(entry)})
+    async with chain.turns.take():
+        signer, kind = chain.author(entry)
+    details = {"signer": signer.hex(), "kind": kind.name.lower()}
+    return json_reply({**summary(tx_id, entry), **details, "receipt": await chain.receipt(entry)})
 
 
-async def show_raw(request: Request) -> Response:
+@in_turn
+def show_raw(request: Request) -> Response:
     chain, tx_id = node_of(request).chain, transaction_id(request)
     entry = chain.store.find([tx_id]).get(tx_id)
     if entry is None:

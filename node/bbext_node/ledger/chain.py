@@ -2,27 +2,41 @@
 
 import contextlib
 import logging
+import math
+import time
 from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache
 
 import trio
 
 from bbext_chain.consensus.engine import Decision
-from bbext_chain.crypto.merkle import MerkleTree
 from bbext_chain.ledger.application import Application
-from bbext_chain.ledger.block import InvalidBlock, Tip, certified_header, results_tree
+from bbext_chain.ledger.block import InvalidBlock, Tip, certified_header
 from bbext_chain.ledger.execution import Executed, Ledger
 from bbext_chain.ledger.genesis import Genesis
+from bbext_chain.ledger.kv import KeyValueStore
 from bbext_chain.ledger.receipt import Receipt
-from bbext_chain.ledger.transaction import Rejected, Transaction
+from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
+from bbext_node.ledger.calls import Calls
+from bbext_node.ledger.proofs import Proofs
+from bbext_node.ledger.turns import Turns
 from bbext_node.mempool.pool import Mempool
 from bbext_node.wakeup import Wakeup
 from bbext_storage.errors import damaged
 from bbext_storage.store import ChainStore, Entry, StoredBlock
 
 _CHECKS_PER_TURN = 64
+_BUSY_SECONDS = 0.5
+_ENVELOPE_BYTES = 149
+"""The size of a transaction with no payload."""
 
 logger = logging.getLogger(__name__)
+
+
+class _Unchecked(KeyValueStore):
+    """Stands in for an application whose `check` runs elsewhere."""
+
+    def check(self, transaction: Transaction) -> None:
+        pass
 
 
 class Chain:
@@ -39,7 +53,13 @@ class Chain:
         """Raised after each commit."""
         self.on_commit: list[Callable[[Executed], None]] = []
         self.on_accept: list[Callable[[Sequence[Transaction]], None]] = []
-        self._results_tree = lru_cache(maxsize=4)(self._load_results_tree)
+        self.turns = Turns(self._is_busy)
+        """Every read for a client takes one."""
+        self.calls = Calls(application, store, self.turns)
+        self._proofs = Proofs(store, self.turns)
+        self._gate = Ledger(genesis, _Unchecked(genesis), store)
+        self._committed_at = -math.inf
+        self.on_commit.append(self._note_commit)
         if store.head:
             self._check_head(store.head)
 
@@ -54,7 +74,7 @@ class Chain:
         self.mempool.require_room(len(new), sum(len(tx.raw) for tx in new))
         await _in_turns(map(self.ledger.authenticate, transactions))
         if not relayed:
-            await _in_turns(map(self.ledger.authorise, new))
+            await self._authorise(new)
         self.mempool.add(new if self.tip.height == height else self._unknown(new))
         # Requests that arrive together share one sync.
         await trio.lowlevel.cancel_shielded_checkpoint()
@@ -115,7 +135,15 @@ class Chain:
         problem = f"a transaction in block {entry.height} does not match its id"
         raise damaged(self.store.database.path, problem)
 
-    def receipt(self, entry: Entry) -> Receipt:
+    def author(self, entry: Entry) -> tuple[bytes, Kind]:
+        """A transaction's signer and kind, from its first bytes alone."""
+        try:
+            start = Transaction(self.store.part(entry.serial, 0, _ENVELOPE_BYTES))
+        except Rejected as error:
+            raise damaged(self.store.database.path, f"block {entry.height}: {error}") from None
+        return start.signer, Kind(start.kind)
+
+    async def receipt(self, entry: Entry) -> Receipt:
         block = self.block_of(entry)
         index = entry.serial - block.first_serial
         return Receipt(
@@ -129,7 +157,7 @@ class Chain:
             block_hash=block.header.hash.hex(),
             header=block.header.encode().hex(),
             certificate=block.certificate.hex(),
-            proof=[sibling.hex() for sibling in self._results_tree(block).proof(index)],
+            proof=[sibling.hex() for sibling in await self._proofs.proof(block, index)],
         )
 
     def _unknown(self, transactions: list[Transaction]) -> list[Transaction]:
@@ -137,20 +165,26 @@ class Chain:
         committed = self.store.committed([tx.id for tx in unseen])
         return [tx for tx in unseen if tx.id not in committed]
 
-    def _load_results_tree(self, block: StoredBlock) -> MerkleTree:
-        entries = self.store.entries(block.first_serial, block.end_serial)
-        tree = results_tree((entry.id, entry.result) for entry in entries)
-        if tree.root != block.header.results_root:
-            problem = f"the results in block {block.header.height} do not match its header"
-            raise damaged(self.store.database.path, problem)
-        return tree
+    async def _authorise(self, transactions: list[Transaction]) -> None:
+        if self.calls.is_brief("check"):
+            await _in_turns(map(self.ledger.authorise, transactions))
+            return
+        await _in_turns(map(self._gate.authorise, transactions))
+        if payloads := [tx for tx in transactions if tx.kind == Kind.APPLICATION]:
+            await self.calls.check(payloads)
+
+    def _note_commit(self, _: Executed) -> None:
+        self._committed_at = time.monotonic()
+
+    def _is_busy(self) -> bool:
+        return len(self.mempool) > 0 or time.monotonic() < self._committed_at + _BUSY_SECONDS
 
     def _check_head(self, head: StoredBlock) -> None:
         try:
             certified_header(self.genesis, head.header.encode(), head.certificate)
         except InvalidBlock as error:
             raise damaged(self.store.database.path, f"block {self.tip.height}: {error}") from None
-        self._results_tree(head)
+        self._proofs.verify(head)
 
 
 async def _in_turns(checks: Iterable[None]) -> None:
