@@ -65,6 +65,48 @@ def measure(broadcast: Broadcast, n: int, value: bytes, down: bool) -> Cost:
     return Cost(sent, seconds)
 
 
+def measure_slow(broadcast: Broadcast, n: int, value: bytes) -> int:
+    """The bytes sent to the last party in an epoch in which every party leads a broadcast.
+
+    That party sends, but gets its messages only when the others have nothing left to do.
+    """
+    f, slow = Committee.of(n).t, n - 1
+    inboxes = [[Queue() for _ in range(n)] for _ in range(n)]
+    held: list[tuple[Queue, int, object]] = []
+    sent, holding = 0, True
+
+    def send(leader: int, source: int, target: int, message: object) -> None:
+        nonlocal sent
+        if target == slow != source:
+            sent += len(pickle.dumps(message))
+            if holding:
+                held.append((inboxes[leader][target], source, message))
+                return
+        inboxes[leader][target].put((source, message))
+
+    def party(leader: int, me: int) -> bytes:
+        links = inboxes[leader][me].get, partial(send, leader, me)
+        return broadcast("sid", me, n, f, leader, lambda: value, *links)
+
+    parties = [gevent.spawn(party, leader, me) for leader in range(n) for me in range(n)]
+    gevent.wait()
+    holding = False
+    for inbox, source, message in held:
+        inbox.put((source, message))
+    gevent.wait()
+    if any(party.value != value for party in parties):
+        sys.exit(f"not every party of {n} delivered every value")
+    return sent
+
+
+def print_slow(contenders: tuple[Broadcast, ...], sizes: list[int], value: bytes) -> None:
+    print("| N | Host bytes to the slow party | Our bytes | Ratio |")
+    print("|--:" * 4 + "|")
+    for n in sizes:
+        theirs, ours = (measure_slow(broadcast, n, value) for broadcast in contenders)
+        print(f"| {n} | {theirs:,} | {ours:,} | {ours / theirs:.3f} |", flush=True)
+
+
 def load_host(checkout: Path) -> Broadcast:
     if not (checkout / "honeybadgerbft/core/reliablebroadcast.py").is_file():
         sys.exit(f"{checkout} is not a checkout of HoneyBadgerBFT-Python; give its top folder")
@@ -86,13 +128,21 @@ def main() -> int:
     parser.add_argument("--size", type=int, default=MIB, help="bytes in the value")
     parser.add_argument("--mode", choices=[mode.value for mode in Mode], default="whole")
     parser.add_argument("--down", action="store_true", help="leave f parties out")
+    parser.add_argument(
+        "--slow", action="store_true", help="count an epoch's bytes to a slow party"
+    )
     parser.add_argument("--runs", type=int, default=7, help="the best CPU time is kept")
     args = parser.parse_args()
     if args.runs < 1 or args.size < 0 or not all(1 <= n <= 256 for n in args.nodes):
         parser.error("--runs must be from 1, --size from 0 and --nodes from 1 to 256")
+    if args.slow and (args.down or min(args.nodes) < 4):
+        parser.error("--slow needs --nodes from 4, and does not go with --down")
 
     contenders = load_host(args.checkout), Broadcasts(mode=args.mode).reliablebroadcast
     value = Random(0).randbytes(args.size)
+    if args.slow:
+        print_slow(contenders, args.nodes, value)
+        return 0
     judged = (args.size, args.mode, args.down) == (MIB, "whole", False)
     missed = []
     print("| N | Host bytes | Our bytes | Ratio | Host CPU ms | Our CPU ms | Ratio |")

@@ -3,16 +3,23 @@
 import copy
 import logging
 import math
+from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from bbext_chain.core.committee import Committee, Context
 from bbext_chain.crypto.accumulator import Accumulator
 from bbext_chain.extension.async_rb import ReliableBroadcast
 from bbext_chain.extension.provable import ProvableBroadcast, Proved
+from bbext_chain.extension.suite import Mode
 from bbext_chain.registry import make_accumulator, make_suite
-from bbext_honeybadger import _dumbo, _install, _on_anyio, _on_asyncio
+from bbext_honeybadger import _adkg, _dumbo, _install, _on_anyio, _on_asyncio
+from bbext_honeybadger._codecs import BYTES, BYTES_OR_STR, Codec
 from bbext_honeybadger._instance import Instance, Send, Start
+from bbext_honeybadger._on_anyio import Predicate
+from bbext_honeybadger._validated import ValidatedBroadcast
 
 
 class Broadcasts:
@@ -41,6 +48,7 @@ class Broadcasts:
         self._suite = make_suite(accumulator=accumulator, mode=mode)
         self._patience = patience
         self._linger = linger
+        self._calls: Counter[str] = Counter()
 
     def reliablebroadcast(
         self,
@@ -56,6 +64,7 @@ class Broadcasts:
         """HoneyBadgerBFT's broadcast, on gevent. The leader gets its value from `input()`."""
         from bbext_honeybadger import _on_gevent
 
+        self._calls["reliablebroadcast"] += 1
         start = self._plain(_context(sid, pid, N, f, leader), leader)
         value: bytes = _on_gevent.run(start, input, receive, send, self._linger)
         return value
@@ -77,6 +86,7 @@ class Broadcasts:
         """Dumbo's broadcast, on gevent: the value, and a proof that N - f parties hold it."""
         from bbext_honeybadger import _on_gevent
 
+        self._calls["provablereliablebroadcast"] += 1
         context = _context(sid, pid, N, f, leader)
         if len(PK2s) < N:
             raise ValueError(f"PK2s must hold a key for each of {N} parties, not {len(PK2s)}")
@@ -87,7 +97,7 @@ class Broadcasts:
             sign=partial(_dumbo.sign, SK2, sid),
             verify=partial(_dumbo.verify, PK2s, sid),
         )
-        start = partial(Instance, machine, leader, self._patience)
+        start = partial(Instance, machine, leader, self._suite.mode, self._patience)
         proved: Proved = _on_gevent.run(start, input, receive, send, self._linger)
         if logger is not None:
             logger.info("broadcast %r from party %d is delivered", sid, leader)
@@ -111,15 +121,35 @@ class Broadcasts:
         None. `n` counts it. If it is the last party and the rest number 3f + 1, they tolerate f
         faults among themselves; otherwise its leaving uses up one of the f.
         """
+        self._calls["aio_reliablebroadcast"] += 1
         context = _context(sid, pid, n, f, leader)
         if client_mode and leader == n - 1 > 3 * f:
             context = Context(Committee(n - 1, f), pid, context.name)
         start = self._plain(context, leader)
         return await _on_asyncio.run(start, input, receive, send, self._linger, client_mode)
 
+    async def aio_optqrbc(
+        self,
+        sid: object,
+        pid: int,
+        n: int,
+        f: int,
+        leader: int,
+        predicate: Predicate,
+        input: bytes | str | None,
+        output: Callable[[Any], object],
+        send: Send,
+        receive: Callable[[], Awaitable[object]],
+    ) -> None:
+        """adkg's validated broadcast, on asyncio. It calls `output(value)` once, then lingers."""
+        self._calls["aio_optqrbc"] += 1
+        party = partial(self.broadcast, input, me=pid, n=n, f=f, leader=leader, sid=sid)
+        linked = partial(party, send=send, receive=receive, codec=BYTES_OR_STR)
+        await _adkg.run(linked, predicate, output)
+
     async def broadcast(
         self,
-        value: bytes | str | None,
+        value: Any,
         *,
         me: int,
         n: int,
@@ -129,7 +159,9 @@ class Broadcasts:
         f: int | None = None,
         sid: object = "",
         task_group: _on_anyio.TaskGroup | None = None,
-    ) -> bytes:
+        predicate: Predicate | None = None,
+        codec: Codec | None = None,
+    ) -> Any:
         """Reliable broadcast of the leader's `value`, on trio or asyncio.
 
         `await receive()` gives the next `(sender, message)` of this instance alone.
@@ -138,31 +170,44 @@ class Broadcasts:
 
         With a trio nursery or an anyio task group, the value is returned at once and the instance
         lingers there. Without one it lingers first, for the full time if a party is down.
+
+        The value is bytes, or whatever `codec.dumps` takes and `codec.loads` gives back. A party
+        vouches for it only if it decodes and `predicate(value)`, which may be async, is true. A
+        value is delivered only if n - 2f honest parties vouched for it, and then every honest party
+        delivers it, whatever its own predicate says. All parties must pass one of the two, or none.
         """
         context = _context(sid, me, n, Committee.of(n).t if f is None else f, leader)
-        driver = _on_anyio.Driver(self._plain(context, leader), receive, send, self._linger)
-        return await driver.run(value, task_group)
+        values = BYTES if codec is None else codec
 
-    def install(self) -> dict[str, _install.Function]:
-        """Swap these functions into every host that can be imported.
+        def is_valid(data: bytes) -> object:
+            decoded = values.loads(data)
+            return predicate is None or predicate(decoded)
 
-        Returns what was replaced, by dotted name. Raises ImportError if there is no host.
+        checked = predicate is not None or codec is not None
+        start = (self._validated if checked else self._plain)(context, leader)
+        data = values.dumps(value) if me == leader else None
+        driver = _on_anyio.Driver(start, receive, send, self._linger, is_valid)
+        return values.loads(await driver.run(data, task_group))
+
+    def install(self) -> _install.Installed:
+        """Swap these functions into every host that can be imported, where they can serve it.
+
+        Returns what was replaced, by dotted name; its `left` says what was not and why, and its
+        `calls` counts the calls since. Raises ImportError if there is no host.
         """
-        # This fast path labels what is sent with its current slot, whichever instance sends it.
         not_lingering = copy.copy(self)
         not_lingering._linger = 0
-        return _install.swap(
-            everywhere={
-                _install.HONEYBADGER: self.reliablebroadcast,
-                _install.DUMBO: self.provablereliablebroadcast,
-                _install.MPC: self.aio_reliablebroadcast,
-            },
-            only={_install.DUMBO_FAST_PATH: not_lingering.provablereliablebroadcast},
-        )
+        return _install.swap(self, not_lingering, self._calls)
 
     def _plain(self, context: Context, leader: int) -> Start:
         machine = ReliableBroadcast(context, self._suite, leader)
-        return partial(Instance, machine, leader, self._patience)
+        return partial(Instance, machine, leader, self._suite.mode, self._patience)
+
+    def _validated(self, context: Context, leader: int) -> Start:
+        # A party must have the value before it vouches, so the leader sends it to all.
+        mode = Mode.EAGER if self._suite.mode is Mode.EAGER else Mode.WHOLE
+        machine = ValidatedBroadcast(context, replace(self._suite, mode=mode), leader)
+        return partial(Instance, machine, leader, mode, self._patience)
 
 
 def _context(sid: object, me: int, n: int, f: int, leader: int) -> Context:

@@ -3,7 +3,8 @@
 import pickle
 from collections.abc import Sequence
 from hashlib import sha256
-from typing import Protocol
+from importlib import import_module
+from typing import Any, Protocol
 
 Proof = tuple[object, bytes, tuple[tuple[int, bytes], ...]]
 """The sid, the commitment, and N - f pairs of a party and its signature."""
@@ -27,6 +28,21 @@ def verify(
     try:
         return keys[party].verify(signature, _digest(sid, commitment))
     except ValueError:  # coincurve's answer to bytes that are not DER
+        return False
+
+
+def make_keys(n: int) -> tuple[Sequence[PublicKey], Sequence[PrivateKey]]:
+    secrets = [import_module("coincurve").PrivateKey() for _ in range(n)]
+    return [secret.public_key for secret in secrets], secrets
+
+
+def proves(proof: Any, sid: object, keys: Sequence[PublicKey], quorum: int) -> bool:
+    """Whether a host's own proof has the shape and the signatures that ours would have."""
+    try:
+        named, commitment, signatures = proof
+        signers = {i for i, signature in signatures if verify(keys, sid, i, commitment, signature)}
+        return named == sid and len(signers) == len(signatures) == quorum
+    except (TypeError, ValueError, IndexError):
         return False
 
 

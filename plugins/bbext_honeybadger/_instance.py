@@ -17,8 +17,10 @@ from typing import Any
 from bbext_chain.core.committee import PartyId
 from bbext_chain.core.party import Effects, Party
 from bbext_chain.core.step import Fault, Timer
-from bbext_chain.extension.async_rb import ReliableBroadcast
-from bbext_chain.extension.provable import ProvableBroadcast
+from bbext_chain.extension.suite import Mode
+from bbext_honeybadger._codecs import as_bytes
+from bbext_honeybadger._sparing import Broadcast, Sparing
+from bbext_honeybadger._validated import ValidatedBroadcast, Verdict
 
 FORMAT = "bbext/1"
 """A host carries `(FORMAT, bytes)`."""
@@ -33,15 +35,18 @@ log = logging.getLogger("bbext_honeybadger")
 class Instance:
     def __init__(
         self,
-        machine: ReliableBroadcast | ProvableBroadcast,
+        machine: Broadcast,
         leader: PartyId,
+        mode: Mode,
         patience: float,
         send: Send,
         call_later: CallLater,
     ) -> None:
         self.result: Any = None
         self._machine = machine
-        self._party: Party[bytes, Any] = Party(machine)
+        self._party: Party[Any, Any] = Party(
+            Sparing(machine, leader) if mode is Mode.WHOLE else machine
+        )
         self._leader = leader
         self._patience = patience
         self._send = send
@@ -62,12 +67,19 @@ class Instance:
         """Whether some party may still ask for shards."""
         return len(self._machine.holders) < self._machine.committee.n
 
+    @property
+    def proposal(self) -> bytes | None:
+        """In a validated broadcast, the leader's value once it is there to be checked."""
+        if isinstance(self._machine, ValidatedBroadcast) and self._machine.proposal is not None:
+            return self._machine.proposal.value
+        return None
+
     def input(self, value: object) -> None:
-        if isinstance(value, str):
-            value = value.encode()
-        if not isinstance(value, bytes | bytearray | memoryview):
-            raise TypeError(f"the leader's value must be bytes or str, not {type(value).__name__}")
-        self._apply(self._party.input(bytes(value)))
+        self._apply(self._party.input(as_bytes(value)))
+
+    def vouch(self) -> None:
+        """Tell the others that the proposal is valid."""
+        self._apply(self._party.input(Verdict.VALID))
 
     def receive(self, delivery: object) -> None:
         """Take whatever the host's `receive` gave."""

@@ -22,10 +22,32 @@ class TaskGroup(Protocol):
     def start_soon(self, function: Callable[[], Coroutine[Any, Any, None]], /) -> object: ...
 
 
+Predicate = Callable[[Any], object]
+"""Says whether a value is valid. It may be async."""
+
+
+async def accepts(predicate: Predicate, value: object) -> bool:
+    """The value is the leader's and untrusted, so an error is a refusal."""
+    try:
+        verdict = predicate(value)
+        return bool(await verdict if isawaitable(verdict) else verdict)
+    except Exception as error:
+        log.warning("checking a leader's value raised %.200r", error)
+        return False
+
+
 class Driver:
+    """`predicate` gets the proposal's bytes, if the instance is a validated broadcast."""
+
     def __init__(
-        self, start: Start, receive: Callable[[], Awaitable[object]], send: Send, linger: float
+        self,
+        start: Start,
+        receive: Callable[[], Awaitable[object]],
+        send: Send,
+        linger: float,
+        predicate: Predicate,
     ) -> None:
+        self._predicate: Predicate | None = predicate
         self._receive = receive
         self._send = send
         self._linger = linger
@@ -57,6 +79,7 @@ class Driver:
                     self._instance.input(value)
                     await self._flush()
                 while self._instance.result is None:
+                    self._check_once_proposed()
                     self._instance.receive(await self._receive())
                     await self._flush()
             except Exception as error:
@@ -65,6 +88,22 @@ class Driver:
             self._timers.cancel_scope.cancel()
         if failure is not None:
             raise failure
+
+    def _check_once_proposed(self) -> None:
+        """The check has a task of its own, since it may wait for the host's other protocols."""
+        if self._predicate is not None and (proposal := self._instance.proposal) is not None:
+            self._timers.start_soon(self._check, self._predicate, proposal)
+            self._predicate = None
+
+    async def _check(self, predicate: Predicate, proposal: bytes) -> None:
+        if not await accepts(predicate, proposal):
+            log.warning("%s does not vouch for the leader's value: it is not valid", self._instance)
+            return
+        self._instance.vouch()
+        await self._flush_logging_errors()
+        if self._instance.result is not None:
+            # A committee of one: no message will come to end the wait.
+            self._timers.cancel_scope.cancel()
 
     async def _serve(self) -> None:
         try:

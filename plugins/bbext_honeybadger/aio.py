@@ -1,7 +1,8 @@
-"""HoneyBadgerMPC's broadcast, under the name that it has there."""
+"""The broadcasts of HoneyBadgerMPC and adkg, under the names that they have there."""
 
 from bbext_honeybadger._broadcasts import DEFAULT
 
-__all__ = ["reliablebroadcast"]
+__all__ = ["optqrbc", "reliablebroadcast"]
 
+optqrbc = DEFAULT.aio_optqrbc
 reliablebroadcast = DEFAULT.aio_reliablebroadcast

@@ -109,7 +109,7 @@ def test_without_a_task_group_everything_is_done_at_the_return(backend, function
                 group.start_soon(party, function, router, me, delivered)
         assert delivered == dict.fromkeys(range(up), VALUE)
         assert len(anyio.get_running_tasks()) == tasks
-        assert up == 4 or router.bytes_sent > 5 * len(VALUE)
+        assert up == 4 or router.bytes_sent > 4 * len(VALUE)
 
     anyio.run(main, backend=backend)
 
