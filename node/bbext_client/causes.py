@@ -90,7 +90,8 @@ def _network_fault(error: Exception) -> str:
     if isinstance(error, UnicodeError):
         return "the host name is not one that DNS allows"
     if (system := behind(error, OSError)) and system.errno:
-        return os.strerror(system.errno).lower()
+        # asyncio puts its own words in place of the system's, except on Windows.
+        return str(system if hasattr(system, "winerror") else os.strerror(system.errno)).lower()
     return "the connection was closed at once"
 
 
