@@ -11,7 +11,7 @@ from bbext_client.checks import Checker
 from bbext_client.errors import Unavailable
 from bbext_client.failover import PATIENCE_SECONDS, Nodes
 from bbext_client.remote import Body, Remote
-from bbext_client.troubles import Down, Trouble
+from bbext_client.troubles import Barred, Down, Trouble
 
 T = TypeVar("T")
 
@@ -82,7 +82,11 @@ async def _first_to_send(
 
     async def listen(remote: Remote) -> tuple[_Stream, Block]:
         nonlocal last_cut
-        body = await _in_time(remote, remote.open("/v1/blocks/stream", **{"from": height}))
+        try:
+            body = await _in_time(remote, remote.open("/v1/blocks/stream", **{"from": height}))
+        except Barred as barred:
+            # A follower never runs out of nodes to wait for, so this would never become final.
+            raise barred.refusal from None
         listening.append(stream := _Stream(remote, body, checker))
         try:
             return stream, await stream.next(height, previous)

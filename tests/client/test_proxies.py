@@ -18,12 +18,11 @@ def page(status, *headers):
     ("status", "code"), [(413, "too-large"), (414, "too-large"), (401, "unauthorized")]
 )
 def test_a_proxys_refusal_is_a_refusal(home_with, status, code):
-    with (
-        Client(home_with(page(status), page(status)), timeout=PATIENCE) as client,
-        pytest.raises(Refused, match="a proxy in front of node") as raised,
-    ):
-        client.put("k", b"v")
-    assert raised.value.code == code
+    with Client(home_with(page(status), page(status)), timeout=PATIENCE) as client:
+        for call in (lambda: client.put("k", b"v"), lambda: next(client.follow())):
+            with pytest.raises(Refused, match="a proxy in front of node") as raised:
+                call()
+            assert raised.value.code == code
 
 
 def test_proxies_are_no_witnesses_against_a_node_that_takes_the_transaction(home_with, key):
