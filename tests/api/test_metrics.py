@@ -27,6 +27,7 @@ def test_metrics_follow_a_chain_of_four(tmp_path):
         assert done["bbext_peer_sent_bytes_total", "1"] > size
         assert done["bbext_peer_received_bytes_total", "1"] > 0
         assert done["bbext_peer_sent_bytes_total", "3"] == 0
+        assert done["bbext_fsync_seconds_count"] > waiting["bbext_fsync_seconds_count"] > 0
         assert done["process_resident_memory_bytes"] > 10 * MIB
         wait_until(lambda: ("bbext_peer_round_trip_seconds", "1") in api.metrics())
         assert abs(api.metrics()["bbext_peer_clock_offset_seconds", "1"]) < 60

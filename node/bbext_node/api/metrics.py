@@ -11,6 +11,7 @@ from prometheus_client.registry import Collector
 from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.transaction import Transaction
 from bbext_node.api.budgets import Budgets
+from bbext_node.api.disk_metrics import DiskMetrics
 from bbext_node.node import Node
 
 _LATENCY_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
@@ -33,6 +34,7 @@ class Metrics(Collector):
         )
         self._registry = CollectorRegistry()
         self._registry.register(self)
+        self._registry.register(DiskMetrics())
         ProcessCollector(registry=self._registry)
         node.chain.on_accept.append(self._on_accept)
         node.chain.on_commit.append(self._on_commit)
