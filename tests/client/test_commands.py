@@ -82,6 +82,14 @@ def test_an_ascii_terminal_gets_escapes(chain, client, key):
     assert (ended.stdout.decode(), ended.stderr) == (key + "\\u00e9\\ud83d\\ude00\n", b"")
 
 
+def test_output_that_cannot_be_written_gives_one_line(run, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr("bbext_tools.cli.proofs.print_fields", full)
+    assert "No space left" in error_of(run("status"))
+
+
 def test_a_wrong_url_is_not_a_missing_key(run, chain):
     assert "check its URL" in error_of(run("get", "k", "--node", chain.url(0) + "/v1"))
 

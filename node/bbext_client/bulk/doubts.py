@@ -22,7 +22,7 @@ _MISSING = {"na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "nil", "unknown"
 _UNIT = re.compile(r"\(.*\)|\[.*\]")
 _SUM = re.compile(
     r"\s*(grand |sub-? ?)?(total[es]?|sum|summe|gesamt(summe)?|totaal|somme|suma|итого|合计|合計)"
-    r"\s*(:|\(.*\))?\s*",
+    r"\s*(:\s*|\(.*\)\s*)?",
     re.IGNORECASE,
 )
 _RULE = re.compile(r"[\s:+]*[-=]{2}[-=\s:+]*")

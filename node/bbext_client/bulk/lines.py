@@ -4,7 +4,7 @@ import codecs
 import io
 import re
 from collections.abc import Iterator
-from typing import BinaryIO
+from typing import IO
 
 from bbext_client.bulk.reading import Reading
 from bbext_client.errors import ClientError
@@ -49,7 +49,7 @@ class Lines:
     `number` is that of the last line read.
     """
 
-    def __init__(self, file: BinaryIO, reading: Reading) -> None:
+    def __init__(self, file: IO[bytes], reading: Reading) -> None:
         self.number = 0
         self._cut = False
         self._reading = reading
@@ -117,7 +117,7 @@ class Lines:
         return ClientError(f"line {self.number}: {cause}")
 
 
-def _marked_encoding(file: BinaryIO) -> str | None:
+def _marked_encoding(file: IO[bytes]) -> str | None:
     start = file.read(512)
     for mark, what in _NOT_TEXT.items():
         if re.match(mark, start, re.DOTALL):
@@ -127,7 +127,7 @@ def _marked_encoding(file: BinaryIO) -> str | None:
     return found[0] if found else None
 
 
-def _is_code_page(file: BinaryIO) -> bool:
+def _is_code_page(file: IO[bytes]) -> bool:
     """Whether the file has bytes that are not UTF-8, and more of them than characters that are."""
     file.seek(0)
     decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")

@@ -16,7 +16,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from hashlib import sha256
 from itertools import count
-from typing import BinaryIO, NamedTuple
+from typing import IO, NamedTuple
 
 from bbext_chain.ledger.block import OK
 from bbext_chain.ledger.kv import encode_writes
@@ -34,7 +34,7 @@ _FRAME = struct.Struct(">II")
 class Batches:
     """Records as payloads in the file `spool`, which holds what memory need not."""
 
-    def __init__(self, records: Iterable[tuple[str, bytes]], spool: BinaryIO, limit: int) -> None:
+    def __init__(self, records: Iterable[tuple[str, bytes]], spool: IO[bytes], limit: int) -> None:
         self.rows = self.count = 0
         self._spool = spool
         digest = sha256(b"bbext/load/1")

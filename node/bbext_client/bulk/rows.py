@@ -9,7 +9,7 @@ import sqlite3
 import zlib
 from collections.abc import Iterator
 from contextlib import closing
-from typing import BinaryIO, cast
+from typing import IO, cast
 
 from bbext_chain.ledger.kv import MAX_KEY_LENGTH
 from bbext_client.bulk import objects
@@ -23,7 +23,7 @@ _GZIP, _ZIP = b"\x1f\x8b", b"PK"
 _PEEK = 4096
 
 
-def read_records(file: BinaryIO, reading: Reading) -> Iterator[tuple[str, bytes]]:
+def read_records(file: IO[bytes], reading: Reading) -> Iterator[tuple[str, bytes]]:
     """The records of a seekable file. None may be used before the last has come without error."""
     try:
         with closing(Keys()) as keys:
@@ -39,7 +39,7 @@ def read_records(file: BinaryIO, reading: Reading) -> Iterator[tuple[str, bytes]
         raise ClientError(f"cannot use a temporary file: {error}") from None
 
 
-def _records(file: BinaryIO, reading: Reading) -> Iterator[Record]:
+def _records(file: IO[bytes], reading: Reading) -> Iterator[Record]:
     start = file.read(4)
     file.seek(0)
     if start in (_ZIP + b"\3\4", _ZIP + b"\5\6"):
@@ -47,7 +47,7 @@ def _records(file: BinaryIO, reading: Reading) -> Iterator[Record]:
 
         return workbook_records(file, reading)
     if start.startswith(_GZIP):
-        file = cast(BinaryIO, gzip.GzipFile(fileobj=file, mode="rb"))
+        file = cast(IO[bytes], gzip.GzipFile(fileobj=file, mode="rb"))
     lines = Lines(file, reading)
     first = next((piece.strip() for piece in lines.pieces(_PEEK) if piece.strip()), None)
     if first is None:

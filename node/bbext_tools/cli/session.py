@@ -72,7 +72,14 @@ def client_command(*, signs: bool = False, raw: bool = False) -> Callable[[Comma
 
     def register(function: Command) -> Command:
         def command(**given: Any) -> None:
-            function(Session(**{p.name: given.pop(p.name) for p in shared}), **given)
+            try:
+                function(Session(**{p.name: given.pop(p.name) for p in shared}), **given)
+                sys.stdout.flush()
+            except BrokenPipeError:
+                raise
+            except OSError as error:
+                # Such as a full disk under the output, or on Windows a pipe that was closed.
+                fail(f"cannot finish {function.__name__}: {error}")
 
         _, *own = signature(function).parameters.values()
         command.__signature__ = Signature([*own, *shared])  # type: ignore[attr-defined]

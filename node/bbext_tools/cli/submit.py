@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, BinaryIO
+from typing import IO, TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -107,7 +107,7 @@ def _check(file: str, reading: "Reading", files: ExitStack) -> "Batches":
     return batches
 
 
-def _seekable(name: str, files: ExitStack) -> BinaryIO:
+def _seekable(name: str, files: ExitStack) -> IO[bytes]:
     try:
         source = sys.stdin.buffer if name == "-" else files.enter_context(Path(name).open("rb"))  # noqa: SIM115
     except OSError as error:

@@ -7,7 +7,7 @@ hidden or which formulas were never computed.
 import posixpath
 import zipfile
 from collections.abc import Collection, Iterator
-from typing import BinaryIO, NamedTuple
+from typing import IO, NamedTuple
 from urllib.parse import unquote
 from xml.etree.ElementTree import Element, TreeBuilder
 
@@ -30,7 +30,7 @@ class Link(NamedTuple):
 
 
 class Package:
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: IO[bytes]) -> None:
         self._largest = max(_ALWAYS_FINE, _MAX_RATIO * file.seek(0, 2))
         self._archive = zipfile.ZipFile(file)
         self._parts = {

@@ -4,7 +4,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import closing
 from itertools import dropwhile, takewhile
-from typing import BinaryIO
+from typing import IO
 from xml.etree.ElementTree import ParseError
 
 from openpyxl.utils import get_column_letter, range_boundaries
@@ -22,7 +22,7 @@ _DAMAGE = (zipfile.BadZipFile, ParseError, NotImplementedError, OSError)
 _BAD_VALUES = (ValueError, LookupError, TypeError, ArithmeticError)
 
 
-def workbook_records(file: BinaryIO, reading: Reading) -> Iterator[Record]:
+def workbook_records(file: IO[bytes], reading: Reading) -> Iterator[Record]:
     reading.unit = "row"
     try:
         yield from _records(Package(file), reading)
