@@ -124,7 +124,7 @@ def main() -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("checkout", type=Path)
-    parser.add_argument("--nodes", type=int, nargs="+", default=[4, 7, 16, 31, 64])
+    parser.add_argument("--nodes", type=int, nargs="+")
     parser.add_argument("--size", type=int, default=MIB, help="bytes in the value")
     parser.add_argument("--mode", choices=[mode.value for mode in Mode], default="whole")
     parser.add_argument("--down", action="store_true", help="leave f parties out")
@@ -133,6 +133,8 @@ def main() -> int:
     )
     parser.add_argument("--runs", type=int, default=7, help="the best CPU time is kept")
     args = parser.parse_args()
+    # An epoch holds n * n copies of the value.
+    args.nodes = args.nodes or ([4, 6, 7, 16] if args.slow else [4, 7, 16, 31, 64])
     if args.runs < 1 or args.size < 0 or not all(1 <= n <= 256 for n in args.nodes):
         parser.error("--runs must be from 1, --size from 0 and --nodes from 1 to 256")
     if args.slow and (args.down or min(args.nodes) < 4):

@@ -25,8 +25,8 @@ from bbext_honeybadger._validated import ValidatedBroadcast
 class Broadcasts:
     """The broadcast functions, with one choice of settings.
 
-    All parties must use the same `mode` (`whole`, `shards` or `eager`) and `accumulator`. The
-    timers are in seconds, change only the cost and the delay, and may differ between parties.
+    All parties must use the same `mode` (`whole`, `shards`, `relay` or `eager`) and `accumulator`.
+    The timers are in seconds, change only the cost and the delay, and may differ between parties.
     `patience` is how long to wait for a value that is known to exist before asking for shards.
     `linger` is how long to answer such requests after delivery before sending shards to everyone
     who has not confirmed the value; with 0 nothing is sent or received after the return.

@@ -37,7 +37,15 @@ VALIDATED = Form(
 
 _SYNONYMS = {"recv": "receive", "t": "f"}
 _OBJECT = {"round": (1, b"\xff")}
-_SAMPLES = (b"\xff\x00 bytes \x00", b"\x01 ascii", "\xe9 text", _OBJECT, pickle.dumps(_OBJECT))
+_SAMPLES = (
+    b"\xff\x00 bytes \x00",
+    b"\x01 ascii",
+    "\xe9 text",
+    ["a list", "that JSON can hold"],
+    _OBJECT,
+    pickle.dumps(_OBJECT),
+)
+"""Only the last begins like a pickle, so a host that unpickles the others fails at once."""
 
 
 class Unserved(Exception):
@@ -95,11 +103,13 @@ class Contract:
 
 def read(theirs: Function, form: Form) -> Contract:
     """Raises `Unserved` unless `theirs` takes the arguments of `form` and behaves like it."""
-    if not inspect.isfunction(theirs) and not inspect.ismethod(theirs):
-        raise Unserved(f"it is a {type(theirs).__name__}, not a function")
+    try:
+        signature = inspect.signature(theirs)
+    except (TypeError, ValueError) as error:
+        raise Unserved(f"its arguments cannot be read: {error}") from None
     if inspect.iscoroutinefunction(inspect.unwrap(theirs)) != form.is_async:
         raise Unserved("it is not async" if form.is_async else "it is async")
-    roles = _roles(inspect.signature(theirs), form)
+    roles = _roles(signature, form)
     delivered = _deliveries(theirs, form, roles)
     for values in _conventions(theirs, form):
         if all(_gives(values, sample, value) for sample, value in delivered):
@@ -182,7 +192,7 @@ def _conventions(theirs: Function, form: Form) -> list[Convention]:
     if form is VALIDATED:
         return [_native(form)]
     # Unpickling lets a peer run code, so it is done only for a host that does it already.
-    names = inspect.unwrap(theirs).__globals__.values()
+    names = getattr(inspect.unwrap(theirs), "__globals__", {}).values()
     unpickles = any(thing is pickle or thing is pickle.loads for thing in names)
     pickles = [_codecs.PICKLED, _codecs.UNPICKLED] if unpickles else []
     return [_codecs.BYTES, _codecs.BYTES_OR_STR, *pickles]

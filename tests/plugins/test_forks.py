@@ -99,6 +99,12 @@ def test_an_async_fork_stays_async(lay_out):
     assert asyncio.run(function("s", 0, 1, 0, 0, OBJECT, None, None)) == OBJECT
 
 
+def test_a_callable_that_is_no_plain_function_is_served(lay_out):
+    source = f"from functools import partial{forks.plain()}{PLAIN} = partial({PLAIN})"
+    function = swapped(lay_out, HONEYBADGER, source)
+    assert deliver(lambda me, *links: function("s", me, 4, 1, 0, lambda: b"v", *links))[3] == b"v"
+
+
 def test_adkgs_form_is_swapped(lay_out):
     assert swapped(lay_out, ADKG, forks.validated()) == aio.optqrbc
 
@@ -110,13 +116,13 @@ UNSERVED = [
     (HONEYBADGER, forks.plain(USUAL.replace("N,", "shard, N,")), "it takes shard, which ours"),
     (HONEYBADGER, f"def {PLAIN}(*sid): ...", "it takes *sid, which ours"),
     (HONEYBADGER, forks.plain(USUAL.replace(" f,", "")), "it does not take f"),
-    (HONEYBADGER, f"class {PLAIN}: ...", "it is a type, not a function"),
+    (HONEYBADGER, f"{PLAIN} = None", "its arguments cannot be read"),
     (HONEYBADGER, forks.aio(""), "it is async"),
     (HONEYBADGER, forks.plain(first="input = (lambda v: lambda: v)(input)"), "a trial run fails"),
     (HONEYBADGER, forks.plain(returned="m, leader"), "it delivers (b'"),
     (HONEYBADGER, forks.plain(returned="m.decode()"), "it delivers '\\x01 ascii'"),
     (HONEYBADGER, forks.plain(returned="m if pid else None"), "it delivers None"),
-    (HONEYBADGER, "import json" + AS_JSON.replace("(m)", "(m, default=str)", 1), "it delivers"),
+    (HONEYBADGER, "import json" + AS_JSON, "it delivers"),
     # Objects come back, but nothing says that this host trusts a peer's pickle.
     (HONEYBADGER, forks.plain(sent="m"), "it delivers"),
     (MPC, forks.plain(), "it is not async"),
