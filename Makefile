@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv/lowest
 
-.PHONY: run test test-browser test-lowest test-release test-system lint lock
+.PHONY: run test test-browser test-lowest test-release test-system lint lint-windows lock
 
 run: .venv/with-test
 	@exec $(BIN)/bbext devnet
@@ -29,6 +29,11 @@ lint: .venv/with-test .venv/with-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Finds POSIX-only calls in what runs everywhere, also on paths that no test takes.
+lint-windows: .venv/with-test .venv/with-lint
+	$(BIN)/mypy --platform win32 --follow-imports silent --cache-dir .mypy_cache/windows \
+		-p bbext_chain -p bbext_client -p bbext_honeybadger -p bbext_tools.cli
 
 # Needs uv. Pins every extra for every supported Python, without naming an index.
 lock:
