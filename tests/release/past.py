@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import time
 from pathlib import Path
 
 from tests.release.installations import PATIENCE
@@ -29,7 +30,8 @@ class Past:
         release.bbext("backup", self.backup, "--home", nodes.folder(3))
         assert nodes.faults() == {}
         self.chain_id = nodes.read(0, "/v1/status")["chain_id"]
-        self.acknowledged = self._kill_under_load()
+        self.acknowledged, self.open_height = self._kill_under_load()
+        self.killed_at = time.time_ns() // 1000
 
     def _commit(self, *command):
         home = ("--home", self._nodes.home)
@@ -81,7 +83,7 @@ class Past:
 
         def caught_in_flight():
             nodes.freeze()
-            if all(_in_flight(remains(nodes.folder(i)), acknowledged()) for i in nodes.all):
+            if _open_height(nodes, acknowledged()):
                 return True
             nodes.thaw()
             return False
@@ -97,14 +99,21 @@ class Past:
             assert writer.wait(PATIENCE) == 0
         finally:
             writer.kill()
-        for node in nodes.all:
-            assert _in_flight(remains(nodes.folder(node)), acknowledged())
-        return acknowledged()
+        height = _open_height(nodes, acknowledged())
+        assert height
+        return acknowledged(), height
 
 
-def _in_flight(left, acknowledged):
-    """Whether a node has journalled a large payload, and owes a small and a large commit."""
-    owed = [size for tx_id, size in left.transactions.items() if tx_id in acknowledged]
-    # A journal may hold a payload as shards, of a third of its size each.
-    journalled = max(left.events, default=0) > LARGE // 4
-    return journalled and bool(owed) and min(owed) < LARGE < max(owed)
+def _open_height(nodes, acknowledged):
+    """The height that all nodes are amid, if each has journalled its proposal and a large payload,
+    and owes its clients a small and a large commit."""
+    heights = set()
+    for node in nodes.all:
+        left = remains(nodes.folder(node))
+        owed = [size for tx_id, size in left.transactions.items() if tx_id in acknowledged]
+        # A journal may hold a payload as shards, of a third of its size each.
+        journalled = left.proposed and left.largest_event > LARGE // 4
+        if not (journalled and owed and min(owed) < LARGE < max(owed)):
+            return None
+        heights.add(left.height)
+    return heights.pop() if len(heights) == 1 else None

@@ -11,12 +11,16 @@ from pathlib import Path
 
 _FRAME_HEAD = struct.Struct(">4sQ8x")
 _SIGNATURE_BYTES = 64
+_PROPOSED = 0
 
 
 @dataclass(frozen=True)
 class Remains:
-    events: list[int]
-    """The size of each journal record of a height that has no block yet."""
+    height: int
+    """The first height that has no block."""
+    proposed: bool
+    largest_event: int
+    """Whether the journal has this node's proposal for that height, and its longest record."""
     transactions: dict[str, int]
     """The size of each transaction in the mempool that is in no block, by id."""
 
@@ -24,9 +28,14 @@ class Remains:
 def remains(folder):
     data = folder / "data"
     height, committed = _stored(data)
-    events = [len(r) for r in _records(data / "journal") if int.from_bytes(r[:8]) > height]
+    events = [r[8:] for r in _records(data / "journal") if int.from_bytes(r[:8]) == height + 1]
     held = {sha256(r[:-_SIGNATURE_BYTES]).digest(): len(r) for r in _records(data / "mempool")}
-    return Remains(events, {tx.hex(): size for tx, size in held.items() if tx not in committed})
+    return Remains(
+        height=height + 1,
+        proposed=any(event[0] == _PROPOSED for event in events),
+        largest_event=max(map(len, events), default=0),
+        transactions={tx.hex(): size for tx, size in held.items() if tx not in committed},
+    )
 
 
 def _stored(data):

@@ -62,6 +62,11 @@ def test_every_acknowledged_transaction_commits_once(nodes, past):
             assert sha256(value).hexdigest() == tx["sha256"]
 
 
+def test_the_open_height_is_finished_from_the_journals(nodes, past, client):
+    """Nodes that all forgot it would agree too, but on proposals with later clocks."""
+    assert client.block(past.open_height).time < past.killed_at
+
+
 def test_the_chain_keeps_its_id_and_its_values(nodes, past, client):
     assert {status["chain_id"] for status in nodes.statuses()} == {past.chain_id}
     assert {key: client.get(key) for key in past.values} == past.values
