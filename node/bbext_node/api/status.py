@@ -24,6 +24,8 @@ async def genesis(request: Request) -> Response:
 async def status(request: Request) -> Response:
     node = node_of(request)
     chain, rules = node.chain, node.chain.genesis
+    # First, so that the other fields are all of one moment.
+    app_info = await chain.calls.info()
     return json_reply(
         {
             "chain_id": rules.chain_id.hex(),
@@ -34,7 +36,7 @@ async def status(request: Request) -> Response:
             "mode": rules.mode,
             "accumulator": rules.accumulator,
             "app": rules.app,
-            "app_info": chain.application.info(),
+            "app_info": app_info,
             "height": chain.tip.height,
             "hash": chain.tip.hash.hex(),
             "time": chain.tip.time,
