@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from bbext_storage.database import sqlite_errors
+from bbext_storage.database import LAYOUT, sqlite_errors
 from bbext_storage.errors import damaged, file_errors
 from bbext_storage.folder import sync_folder
 from bbext_storage.scans import Scan
@@ -23,8 +23,7 @@ _SCHEMA = "SELECT type, name, sql FROM sqlite_master WHERE sql NOT NULL AND name
 # The file has no name that anyone trusts until it is complete and synced, so it needs no journal.
 # Nor is it marked as having a WAL, so it opens on read-only media.
 _PRAGMAS = (
-    "page_size = 16384",
-    "auto_vacuum = INCREMENTAL",
+    *LAYOUT,
     "journal_mode = OFF",
     "synchronous = OFF",
     "cache_size = -64000",

@@ -17,17 +17,21 @@ from bbext_storage.chores import Chores
 from bbext_storage.errors import StorageError, damaged, disk_full, file_errors
 from bbext_storage.syncs import sync_path, timed
 
-PRAGMAS = (
+LAYOUT = (
     "page_size = 16384",
     # Nothing is vacuumed. This keeps a map of pages, by which SQLite finds a place deep in a blob
     # without reading all that comes before it.
     "auto_vacuum = INCREMENTAL",
+)
+"""For a new file. On an old one, these would cost a write."""
+_SETTINGS = (
     "journal_mode = WAL",
     "synchronous = FULL",
     "secure_delete = OFF",
     "cache_size = -24000",
     "journal_size_limit = 67108864",
 )
+PRAGMAS = (*LAYOUT, *_SETTINGS)
 
 _CHECKPOINT_PAGES = 1000
 _WAL_GROWTH_BYTES = 4 * 2**20
@@ -174,6 +178,7 @@ class Database:
 
     def _refuse_foreign_wal(self) -> None:
         """SQLite would lay any WAL over a restored file. A backup's header says it has none."""
+        # Closing this file drops the process's locks on it, so a node opens its database once.
         if self._wal_size() and self.path.exists():
             with self.path.open("rb") as file:
                 header = file.read(20)
@@ -193,7 +198,7 @@ class Database:
         return "mode=ro&vfs=unix-none" if self._wal_size() else "immutable=1"
 
     def _prepare_to_write(self) -> None:
-        for pragma in PRAGMAS:
+        for pragma in _SETTINGS if self.run("PRAGMA page_count")[0][0] else PRAGMAS:
             self.run(f"PRAGMA {pragma}")
         if self.run("PRAGMA journal_mode")[0][0] != "wal":
             raise StorageError(f"SQLite cannot keep a WAL for {self.path}; use a local disk")
@@ -201,6 +206,7 @@ class Database:
         with file_errors(self._wal):
             if self._wal_size():
                 sync_path(self._wal)
+                sync_path(self._wal.parent)
 
     def _migrate(self, read_only: bool) -> None:
         versioned = self.run("SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'")

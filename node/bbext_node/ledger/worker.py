@@ -118,7 +118,8 @@ def _serve(application: Application, link: socket.socket, data: Path, niceness: 
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             signal.signal(number, signal.SIG_IGN)
         _let_go(link.fileno(), data)
-        os.nice(niceness)
+        if niceness:
+            _stand_back(niceness)
         node = _Node(link.makefile("rwb"))
         while True:
             method, argument = node.receive()
@@ -146,6 +147,14 @@ def _let_go(link: int, data: Path) -> None:
             )
             if nodes and descriptor > 2 and descriptor != link:
                 os.dup2(nothing, descriptor)
+
+
+def _stand_back(niceness: int) -> None:
+    """Linux may share the processors by session first, and would charge this work to the node's."""
+    os.nice(niceness)
+    os.setsid()
+    with suppress(OSError):
+        Path("/proc/self/autogroup").write_text(str(niceness))
 
 
 def _end(pid: int, link: socket.socket) -> None:
