@@ -137,7 +137,7 @@ class Ballot(Machine[bytes, bytes]):
     def _adopted(self) -> bytes | None:
         """This party's input to the agreement, or None if it cannot tell yet."""
         needed = self.committee.quorum - self._stances.count(None)
-        for digest in self.votes.backed_by(self.committee.one_honest):
+        for digest in sorted(self.votes.backed_by(self.committee.one_honest)):
             if self._stances.count(digest) >= needed:
                 return digest
         return self.own if needed <= 0 else None

@@ -164,8 +164,6 @@ class Attempt(Machine[Proposal, Decision | None]):
 class FastPath(Machine[Proposal, Output]):
     """Children 0 and 1 are the attempts, and child 2 is `acs`. Each is built when first needed."""
 
-    max_skew = MAX_SKEW
-
     def __init__(self, context: Context, suite: Suite, height: int) -> None:
         super().__init__(context)
         self.committee.require_faults_below(3)

@@ -20,7 +20,7 @@ from tests.sim.harness import blamed, deliver_while, forge, machine_count, netwo
 LARGE = Random(0).randbytes(50_000)
 SUITE = make_suite()
 
-both = pytest.mark.parametrize("engine", ["acs", "leader"])
+every_engine = pytest.mark.parametrize("engine", ["acs", "fast", "leader"])
 
 
 def height_of(engine, n=4, height=0, **options):
@@ -56,7 +56,7 @@ def fire_all(network):
         network.fire(0)
 
 
-@both
+@every_engine
 @pytest.mark.parametrize(("n", "absent"), [(1, []), (2, []), (4, [0]), (5, [1]), (7, [0, 1])])
 def test_large_proposal_among_empty_ones_is_chosen(engine, n, absent, seed):
     network = height_of(engine, n, absent=absent, seed=seed)
@@ -108,7 +108,7 @@ def test_acs_chooses_a_quorum_whenever_timers_fire():
         assert len(decided(network).payloads) >= 3
 
 
-@both
+@pytest.mark.parametrize("engine", ["acs", "leader"])
 @pytest.mark.parametrize("skewed", [0, 2**62])
 def test_one_clock_cannot_set_the_time(engine, skewed):
     network = height_of(engine, absent=[3])
@@ -229,7 +229,7 @@ def test_without_retiring_they_would(monkeypatch):
         test_lost_leader_rounds_keep_no_proposal()
 
 
-@both
+@every_engine
 def test_an_engine_is_freed_without_the_garbage_collector(engine):
     network = height_of(engine)
     propose(network, [0])

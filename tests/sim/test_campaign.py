@@ -15,7 +15,7 @@ from bbext_chain.sim.campaign import draw, run_campaign
 from bbext_chain.sim.catalogue import CHOICES, SCENARIOS, make_case
 from bbext_tools.cli import app
 
-PROTOCOLS = ["async-rb", "async-ba", "acs", "leader", "short-rb", "binary-ba"]
+PROTOCOLS = ["async-rb", "async-ba", "acs", "leader", "fast", "short-rb", "binary-ba"]
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)

@@ -10,7 +10,7 @@ def bbext(line):
     return CliRunner().invoke(app, line.split())
 
 
-@pytest.mark.parametrize("protocol", ["async-rb", "async-ba", "acs", "leader"])
+@pytest.mark.parametrize("protocol", ["async-rb", "async-ba", "acs", "fast", "leader"])
 def test_json_is_judged_counted_and_the_same_for_a_seed(protocol):
     line = f"simulate {protocol} --nodes 5 --size 2000 --adversary mixed --json --seed"
     result = bbext(f"{line} 3")
@@ -33,12 +33,12 @@ def test_default_output_is_readable(options, faulty):
     assert "agreement     holds" in lines
 
 
-@pytest.mark.parametrize("protocol", ["async-rb", "async-ba", "acs", "leader"])
+@pytest.mark.parametrize("protocol", ["async-rb", "async-ba", "acs", "fast", "leader"])
 def test_one_node_and_no_bytes(protocol):
     assert bbext(f"simulate {protocol} --nodes 1 --size 0 --adversary twins").exit_code == 0
 
 
-@pytest.mark.parametrize("engine", ["acs", "leader"])
+@pytest.mark.parametrize("engine", ["acs", "fast", "leader"])
 def test_idle_engine_sends_nothing(engine):
     assert json.loads(bbext(f"simulate {engine} --idle 4 --json").stdout)["honest_bytes"] == 0
 

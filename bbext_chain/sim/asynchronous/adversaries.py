@@ -8,6 +8,7 @@ from typing import Any
 import msgspec
 
 from bbext_chain.coding.erasure import erasure_code
+from bbext_chain.consensus.fast import Propose
 from bbext_chain.core.committee import Committee, Context, PartyId
 from bbext_chain.core.party import Effects, Party
 from bbext_chain.core.step import Message, Path, Timer
@@ -108,7 +109,7 @@ class Withholder(Tamperer):
     """Sends the value and its shards to some parties only."""
 
     def rewrite(self, peer: PartyId, message: Message) -> Message | None:
-        starved = peer in self.plot.victims and isinstance(message, Value | Shard)
+        starved = peer in self.plot.victims and isinstance(message, Value | Shard | Propose)
         return None if starved else message
 
 
@@ -251,7 +252,7 @@ class Twins(Equivocator):
 Adversary = Callable[[Context, Plot], Actor | None]
 
 
-def _tampering(kind: type[Tamperer]) -> Adversary:
+def tampering(kind: type[Tamperer]) -> Adversary:
     return lambda context, plot: Party(kind(context, plot))
 
 
@@ -264,17 +265,17 @@ def _mixed(context: Context, plot: Plot) -> Actor | None:
 ADVERSARIES: dict[str, Adversary] = {
     "silent": lambda context, plot: None,
     "crash": Crasher,
-    "omitter": _tampering(Omitter),
+    "omitter": tampering(Omitter),
     "equivocator": Equivocator,
     "twins": Twins,
-    "vote-flipper": _tampering(VoteFlipper),
+    "vote-flipper": tampering(VoteFlipper),
     "garbage": Garbler,
     "replay": Replayer,
     "non-codeword": _non_codeword_sender,
-    "withholder": _tampering(Withholder),
-    "false-shards": _tampering(Forger),
-    "false-have": _tampering(FalseHolder),
-    "false-need": _tampering(Beggar),
+    "withholder": tampering(Withholder),
+    "false-shards": tampering(Forger),
+    "false-have": tampering(FalseHolder),
+    "false-need": tampering(Beggar),
     "mixed": _mixed,
 }
 

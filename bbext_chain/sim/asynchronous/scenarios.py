@@ -7,11 +7,13 @@ from random import Random
 from typing import Any
 
 from bbext_chain.consensus.engine import MAX_TIME, Decision, EngineFactory, Proposal, Wanted
+from bbext_chain.consensus.fast import FastPath
 from bbext_chain.core.committee import Committee, PartyId
 from bbext_chain.extension.async_ba import ByzantineAgreement
 from bbext_chain.extension.async_rb import ReliableBroadcast
 from bbext_chain.registry import load_engine
 from bbext_chain.sim.asynchronous.adversaries import ADVERSARIES, ON_SHARDS
+from bbext_chain.sim.asynchronous.leaders import ON_FAST, PROMISED_SKEW
 from bbext_chain.sim.asynchronous.stage import SENDER, Stage
 from bbext_chain.sim.faulty import Build
 from bbext_chain.sim.scenario import Case, Report, Scenario
@@ -84,6 +86,12 @@ def _run_engine(engine: str | EngineFactory, case: Case) -> Report:
     idle = random.sample(honest, case.idle)
     clocks = {party: _HONEST_TIME + random.randrange(1000) for party in honest}
     skewed = random.choice((0, MAX_TIME))
+    slack = PROMISED_SKEW if _is_fast(engine) else 0
+    if slack:
+        # A faulty leader gets no vote with a wild clock, and an honest clock may be far off too.
+        skewed = random.choice((skewed, *[_HONEST_TIME] * 7))
+        for party in random.sample(honest, random.choice((0, 0, 0, 1, len(honest)))):
+            clocks[party] += random.randint(-2 * slack, 2 * slack)
     proposals = {
         party: Proposal(
             clocks.get(party, skewed), random.randbytes(case.size * (party not in idle))
@@ -96,8 +104,12 @@ def _run_engine(engine: str | EngineFactory, case: Case) -> Report:
             stage.give(party, proposals[party])
 
     def is_valid(decision: Decision) -> bool:
+        if slack and len(decision.payloads) == 1:
+            timely = any(abs(decision.time - clock) <= slack for clock in clocks.values())
+        else:
+            timely = min(clocks.values()) <= decision.time <= max(clocks.values())
         return (
-            min(clocks.values()) <= decision.time <= max(clocks.values())
+            timely
             and 0 < len(decision.payloads) == len(dict(decision.payloads))
             and all(p in stage.faulty or proposals[p].payload == v for p, v in decision.payloads)
         )
@@ -115,6 +127,10 @@ def _run_engine(engine: str | EngineFactory, case: Case) -> Report:
         validity=not woke_unasked and all(is_valid(d) for own in decisions for d in own),
         termination=all(decisions) or (all_idle and not any(decisions)),
     )
+
+
+def _is_fast(engine: str | EngineFactory) -> bool:
+    return engine == "fast" or (isinstance(engine, type) and issubclass(engine, FastPath))
 
 
 def _agree(outputs: Sequence[Sequence[Any]]) -> bool:
@@ -179,7 +195,10 @@ _LONG = ("close", "mode", "accumulator")
 
 def engine_scenario(engine: str | EngineFactory) -> Scenario:
     options = ("idle", *_LONG, "broadcast", "agreement")
-    return _scenario(partial(_run_engine, engine), options, tune=_tune_engine)
+    scenario = _scenario(partial(_run_engine, engine), options, tune=_tune_engine)
+    if _is_fast(engine):
+        return replace(scenario, adversaries=(*scenario.adversaries, *ON_FAST))
+    return scenario
 
 
 SCENARIOS = {

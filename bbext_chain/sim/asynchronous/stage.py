@@ -14,6 +14,7 @@ from bbext_chain.extension.async_rb import REPAIR, ReliableBroadcast
 from bbext_chain.extension.repair import Repair
 from bbext_chain.registry import make_accumulator, make_suite
 from bbext_chain.sim.asynchronous.adversaries import ADVERSARIES, AS_SENDER, NEVER_SENDER
+from bbext_chain.sim.asynchronous.leaders import AS_LEADERS, ON_FAST
 from bbext_chain.sim.faulty import Build, Plot, open_packet
 from bbext_chain.sim.network import Network, contexts, simulated_keys
 from bbext_chain.sim.scenario import Case, Report
@@ -79,8 +80,9 @@ class Stage(Network):
             other_input=other_input,
             overheard=cache(lambda: self._rehearse(inputs, other_input)),
         )
+        adversary = (ADVERSARIES | ON_FAST)[self.case.adversary]
         for party in self.faulty:
-            if actor := ADVERSARIES[self.case.adversary](self._contexts[party], plot):
+            if actor := adversary(self._contexts[party], plot):
                 self.actors[party] = actor
         gifts = [partial(self.give, party, value) for party, value in inputs.items()]
         play(self, self.case.schedule, self.honest, gifts)
@@ -126,6 +128,9 @@ class Stage(Network):
         parties = self.random.sample(case.committee.members, case.nodes)
         if case.adversary in AS_SENDER:
             parties.sort(key=lambda party: party != SENDER)
+        elif case.adversary in AS_LEADERS:
+            leaders = self.random.choice((1, 2))
+            parties.sort(key=lambda party: min(party, leaders))
         elif case.adversary in NEVER_SENDER and has_sender:
             parties.remove(SENDER)
         return sorted(parties[: case.faulty])

@@ -27,7 +27,7 @@ def simulate(
     protocol: Annotated[
         str,
         typer.Argument(
-            help="async-rb, async-ba, acs, leader, short-rb, binary-ba, sync-ba, sync-bb, "
+            help="async-rb, async-ba, acs, fast, leader, short-rb, binary-ba, sync-ba, sync-bb, "
             "sync-bb-majority, errorfree-sync-ba, errorfree-sync-bb, errorfree-async-rb, "
             "errorfree-async-ba, ganesh-patra-ba, or an installed engine."
         ),
