@@ -112,6 +112,8 @@ def test_a_mistake_in_config_names_the_file_and_the_field(folder, old, new, name
         ("agreement", "none"),
         ("app", "none"),
         ("app_options", []),
+        ("app_options.owner", float("nan")),
+        ("app_options.owner", "\ud800"),
         ("max_value_bytes", "8 MiB"),
         ("max_proposal_bytes", 1000),
         ("admins[0]", "abc"),

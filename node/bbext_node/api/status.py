@@ -4,6 +4,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
+from bbext_chain.ledger.documents import canonical_json
 from bbext_node.api.parameters import node_of
 from bbext_node.api.replies import bytes_reply, json_reply
 from bbext_node.peers import Peer
@@ -18,7 +19,9 @@ async def metrics(request: Request) -> Response:
 
 
 async def genesis(request: Request) -> Response:
-    return json_reply(node_of(request).chain.genesis)
+    return bytes_reply(
+        canonical_json(node_of(request).chain.genesis), media_type="application/json"
+    )
 
 
 async def status(request: Request) -> Response:

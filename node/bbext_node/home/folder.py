@@ -16,7 +16,13 @@ from bbext_chain.crypto.keys import Keyring
 from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.crypto.threshold import ThresholdKey
 from bbext_chain.ledger.application import Application
-from bbext_chain.ledger.documents import Document, DocumentError, Hex32, from_json
+from bbext_chain.ledger.documents import (
+    Document,
+    DocumentError,
+    Hex32,
+    from_json,
+    require_plain_json,
+)
 from bbext_chain.ledger.genesis import Genesis
 from bbext_client.home import GENESIS, read_document
 from bbext_node.home.config import NodeConfig
@@ -62,6 +68,8 @@ class NodeHome:
     def load(cls, folder: Path) -> Self:
         """Read and cross-check the folder. A mistake is a `DocumentError` with file and field."""
         genesis = read_genesis(folder)
+        if not (folder / DATABASE).exists():
+            _check_new_genesis(folder, genesis)
         config = read_document(folder / CONFIG, NodeConfig.parse)
         if len(config.peers.addresses) != len(genesis.validators):
             raise DocumentError(
@@ -76,6 +84,16 @@ class NodeHome:
     @property
     def certificates(self) -> list[bytes]:
         return [bytes.fromhex(validator.certificate) for validator in self.genesis.validators]
+
+
+def _check_new_genesis(folder: Path, genesis: Genesis) -> None:
+    try:
+        require_plain_json(genesis)
+    except DocumentError as error:
+        raise DocumentError(
+            f"{folder / GENESIS}: {error} (if the chain already runs with this genesis, "
+            "restore any node's backup here instead)"
+        ) from None
 
 
 def _load_keys(folder: Path, genesis: Genesis) -> tuple[int, Keyring]:
