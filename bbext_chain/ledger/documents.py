@@ -5,7 +5,7 @@ import json
 import math
 import re
 import tomllib
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar, get_args
 
 import msgspec
 
@@ -104,7 +104,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _typed(fields: Any, kind: type[T]) -> T:
     version = fields.get("version") if isinstance(fields, dict) else None
-    if isinstance(version, int) and version > 1:
+    if isinstance(version, int) and version > max(get_args(kind.__annotations__["version"])):
         raise DocumentError(f"field `version`: {version} is newer than this program; upgrade it")
     try:
         return msgspec.convert(fields, kind)

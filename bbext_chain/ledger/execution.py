@@ -1,19 +1,14 @@
-"""The ledger's rules: which transactions enter a block, and what the block then does.
-
-A transaction that nobody answers for (malformed, forged, for another chain, or from a key that
-never had access) stays out of blocks. Any other enters once, and ends with a result even if it
-fails, so a client whose transaction was accepted always learns what became of it.
-"""
+"""What a block does: each transaction's result, and the header that certifies it all."""
 
 import re
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import msgspec
 from blake3 import blake3
 
 from bbext_chain.crypto.signing import KEY_BYTES
+from bbext_chain.ledger import facts, rules
+from bbext_chain.ledger.admission import Admission, Selection
 from bbext_chain.ledger.application import Application, BlockInput, Outcome, State
 from bbext_chain.ledger.block import (
     OK,
@@ -24,25 +19,33 @@ from bbext_chain.ledger.block import (
     results_tree,
     transactions_root,
 )
+from bbext_chain.ledger.facts import LedgerState
 from bbext_chain.ledger.genesis import Genesis
-from bbext_chain.ledger.transaction import Kind, Rejected, Transaction, unpack_batch
+from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
 
 _CODE = re.compile(r"[a-z0-9-]{1,64}")
 _SUCCESS = Outcome()
+_BYTES = (bytes, bytearray, memoryview)
+_BEFORE_MARKS = b"\xc1"
+"""The one byte with which no MessagePack value starts."""
 
 
-class LedgerState(State, Protocol):
-    """The chain as of its last committed block."""
-
-    def committed(self, ids: Sequence[bytes]) -> set[bytes]:
-        """Those of `ids` that are in a block."""
-
-    def access(self, key: bytes) -> bool | None:
-        """Whether the last admin transaction about `key` granted it, or None if there was none."""
+class Halt(Exception):
+    """This node cannot run the next block, and must stop. The message says why, in one line."""
 
 
-class Diverged(Exception):
+class Diverged(Halt):
     """A certified block gives another result here than on the validators that signed it."""
+
+
+class OtherWrites(Diverged):
+    """Only the hash of the writes differs, for which false marks are enough."""
+
+
+class ApplicationFailed(Halt):
+    def __init__(self, height: int, tx: Transaction | None, error: Exception) -> None:
+        place = f"block {height}" + (f", at transaction {tx.id.hex()}" if tx else "")
+        super().__init__(f"the application failed in {place}: {type(error).__name__}: {error}")
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,8 @@ class Executed:
     transactions: list[Transaction]
     outcomes: list[Outcome]
     access: dict[bytes, bool]
+    marks: bytes
+    facts: dict[str, bytes]
 
 
 class Ledger:
@@ -62,40 +67,37 @@ class Ledger:
         self._genesis = genesis
         self._application = application
         self._state = state
+        self.admission = Admission(genesis, state)
 
-    def authenticate(self, tx: Transaction) -> None:
-        """Raise `Rejected` unless `tx` may enter a block."""
-        self._check_envelope(tx)
-        if not tx.is_signed():
-            raise Rejected("bad-signature", "bad signature: it is not the signer's on these bytes")
+    @property
+    def rules(self) -> int:
+        return facts.rules(self._genesis, self._state)
+
+    def require_known_rules(self, height: int) -> None:
+        if self.rules > rules.NEWEST:
+            raise Halt(
+                f"block {height} follows version {self.rules} of the chain's rules, and this "
+                f"program knows them up to version {rules.NEWEST}; upgrade it"
+            )
 
     def authorise(self, tx: Transaction) -> None:
         """Raise `Rejected` if an authentic `tx` would fail before it reached the application."""
-        self._check_content(tx, {})
+        self._check_rights(tx, {})
+        if tx.kind == Kind.UPGRADE and int.from_bytes(tx.payload) > rules.NEWEST:
+            raise Rejected("bad-payload", f"this node knows the rules up to version {rules.NEWEST}")
 
-    def select(
-        self, payload: bytes, chosen: dict[bytes, Transaction], trusted: bool
-    ) -> Iterator[None]:
-        """Add a proposal's new transactions to `chosen`, pausing after each signature check.
+    def selection(self) -> Selection:
+        return Selection(self.admission, self._state)
 
-        No honest node proposes an invalid transaction, so the first one raises `Rejected` and the
-        rest of the proposal is dropped. `trusted` marks the node's own, checked on admission.
-        """
-        transactions = list(unpack_batch(payload))
-        committed = self._state.committed([tx.id for tx in transactions])
-        for tx in transactions:
-            if tx.id in committed or tx.id in chosen:
-                continue
-            if not trusted:
-                self.authenticate(tx)
-                yield
-            chosen[tx.id] = tx
-
-    def execute(self, tip: Tip, time: int, transactions: list[Transaction]) -> Executed:
+    def execute(
+        self, tip: Tip, time: int, transactions: list[Transaction], marks: bytes = b""
+    ) -> Executed:
         """Build the block after `tip` from selected transactions."""
         height, time = tip.height + 1, max(time, tip.time + 1)
+        self.require_known_rules(height)
         access: dict[bytes, bool] = {}
-        settled = [self._settle(tx, access) for tx in transactions]
+        changed = facts.of_marks(marks) | self._tails(transactions)
+        settled = [self._settle(height, tx, access, changed) for tx in transactions]
         rest = [tx for tx, outcome in zip(transactions, settled, strict=True) if outcome is None]
         finalized = iter(self._finalize(BlockInput(height, time, rest)))
         outcomes = [outcome or next(finalized) for outcome in settled]
@@ -109,73 +111,106 @@ class Ledger:
             sum(len(tx.raw) for tx in transactions),
             transactions_root(transactions),
             results_tree((tx.id, Result(o.code, o.data)) for tx, o in results).root,
-            _writes_hash(outcomes),
+            _writes_hash(outcomes, marks),
         )
-        return Executed(header, transactions, outcomes, access)
+        return Executed(header, transactions, outcomes, access, marks, changed)
 
-    def replay(self, tip: Tip, header: Header, transactions: list[Transaction]) -> Executed:
+    def replay(
+        self, tip: Tip, header: Header, transactions: list[Transaction], marks: bytes = b""
+    ) -> Executed:
         """Run a certified block again. Its certificate vouches for the signatures in it."""
         check_contents(tip, header, transactions)
-        executed = self.execute(tip, header.time, transactions)
+        executed = self.execute(tip, header.time, transactions, marks)
         if executed.header != header:
-            raise Diverged(
+            only_writes = executed.header._replace(writes_hash=header.writes_hash) == header
+            raise (OtherWrites if only_writes else Diverged)(
                 f"block {header.height} gives other results here than on the validators that "
                 "certified it: this node's state is damaged, or its application differs"
             )
         return executed
 
-    def _check_envelope(self, tx: Transaction) -> None:
-        genesis = self._genesis
-        if tx.chain_id != genesis.chain_id:
-            raise Rejected(
-                "wrong-chain",
-                f"the transaction is for another chain: its chain id is {tx.chain_id.hex()[:16]}, "
-                f"and this node's is {genesis.chain_id.hex()[:16]}",
-            )
-        if len(tx.raw) > genesis.max_transaction_bytes:
-            raise Rejected(
-                "too-large",
-                f"the transaction is too large: {len(tx.raw)} bytes, and the chain takes values "
-                f"of at most {genesis.max_value_bytes}",
-            )
-        known = tx.signer in genesis.writer_keys or tx.signer in genesis.admin_keys
-        if not known and self._state.access(tx.signer) is None:
-            raise Rejected(
-                "unknown-key",
-                f"unknown key {tx.signer.hex()}: it may not write until an admin grants it access",
-            )
+    def _tails(self, transactions: list[Transaction]) -> dict[str, bytes]:
+        tails = {key: self.admission.tail(key) for key in {tx.signer for tx in transactions}}
+        grown = {key: tail for key, tail in tails.items() if tail is not None}
+        for tx in transactions if grown else ():
+            if tx.signer in grown:
+                grown[tx.signer] += len(tx.raw)
+        return {facts.tail_name(key): tail.to_bytes(8) for key, tail in grown.items()}
 
-    def _check_content(self, tx: Transaction, changes: dict[bytes, bool]) -> None:
-        if tx.kind != Kind.APPLICATION:
-            if tx.signer not in self._genesis.admin_keys:
-                raise Rejected("not-admin", f"key {tx.signer.hex()} is not an admin of this chain")
-            if len(tx.payload) != KEY_BYTES:
-                raise Rejected("bad-payload", "a grant or revocation carries one 32-byte key")
-            return
-        granted = changes[tx.signer] if tx.signer in changes else self._state.access(tx.signer)
-        if not (tx.signer in self._genesis.writer_keys if granted is None else granted):
-            raise Rejected("no-access", f"key {tx.signer.hex()} has no write access")
-        self._application.check(tx)
+    def _check_rights(self, tx: Transaction, changes: dict[bytes, bool]) -> None:
+        if tx.kind == Kind.APPLICATION:
+            granted = changes[tx.signer] if tx.signer in changes else self._state.access(tx.signer)
+            if not (tx.signer in self._genesis.writer_keys if granted is None else granted):
+                raise Rejected("no-access", f"key {tx.signer.hex()} has no write access")
+        elif tx.signer not in self._genesis.admin_keys:
+            raise Rejected("not-admin", f"key {tx.signer.hex()} is not an admin of this chain")
+        elif tx.kind == Kind.UPGRADE:
+            if len(tx.payload) != rules.PAYLOAD_BYTES:
+                raise Rejected("bad-payload", "an upgrade carries a version in two bytes")
+        elif len(tx.payload) != KEY_BYTES:
+            raise Rejected("bad-payload", "a grant or revocation carries one 32-byte key")
 
-    def _settle(self, tx: Transaction, access: dict[bytes, bool]) -> Outcome | None:
+    def _settle(
+        self, height: int, tx: Transaction, access: dict[bytes, bool], changed: dict[str, bytes]
+    ) -> Outcome | None:
         """The outcome, unless it is the application's to give."""
         try:
-            self._check_content(tx, access)
+            self._check_rights(tx, access)
         except Rejected as rejection:
-            return _checked(Outcome(code=rejection.code))
+            return Outcome(code=rejection.code)
         if tx.kind == Kind.APPLICATION:
-            return None
-        access[tx.payload] = tx.kind == Kind.GRANT
+            return self._check(height, tx)
+        if tx.kind == Kind.UPGRADE:
+            current = max(self.rules.to_bytes(rules.PAYLOAD_BYTES), changed.get(facts.RULES, b""))
+            changed[facts.RULES] = max(current, tx.payload)
+        else:
+            access[tx.payload] = tx.kind == Kind.GRANT
+            tail = facts.tail_name(tx.payload)
+            if tx.kind == Kind.GRANT and (tail in changed or self._state.fact(tail)):
+                changed[tail] = b""
         return _SUCCESS
 
+    def _check(self, height: int, tx: Transaction) -> Outcome | None:
+        try:
+            try:
+                self._application.check(tx)
+            except Rejected as rejection:
+                return _checked(Outcome(code=rejection.code))
+        except Exception as error:
+            raise ApplicationFailed(height, tx, error) from error
+        return None
+
     def _finalize(self, block: BlockInput) -> list[Outcome]:
-        state = _Overlay(self._state)
-        outcomes = []
-        for outcome in self._application.finalize_block(block, state):
-            outcomes.append(_checked(outcome))
-            state.written.update(outcome.writes)
-        if len(outcomes) != len(block.transactions):
-            raise ValueError("finalize_block must give exactly one outcome for each transaction")
+        outcomes = self._try_finalize(block)
+        if isinstance(outcomes, list):
+            return outcomes
+        # The application may do all its work before it yields. So the transaction to blame is
+        # found by running parts of the block, which changes nothing.
+        sound, failing = -1, len(block.transactions)
+        while failing - sound > 1:
+            middle = (sound + failing) // 2
+            part = block._replace(transactions=block.transactions[:middle])
+            fails = not isinstance(self._try_finalize(part), list)
+            sound, failing = (sound, middle) if fails else (middle, failing)
+        culprit = block.transactions[failing - 1] if failing else None
+        raise ApplicationFailed(block.height, culprit, outcomes) from outcomes
+
+    def _try_finalize(self, block: BlockInput) -> list[Outcome] | Exception:
+        state, outcomes = _Overlay(self._state), []
+        try:
+            for outcome in self._application.finalize_block(block, state):
+                outcomes.append(_checked(outcome))
+                state.written.update(outcome.writes)
+            if len(outcomes) != len(block.transactions):
+                raise ValueError("finalize_block must give one outcome for each transaction")
+            # A key that is not text fails here, and not after this node has signed the block.
+            "".join(state.written).encode()
+        except Exception as error:
+            if error is state.failure:
+                raise
+            return error
+        if state.failure is not None:
+            raise state.failure
         return outcomes
 
 
@@ -183,20 +218,36 @@ class _Overlay:
     def __init__(self, committed: State) -> None:
         self._committed = committed
         self.written: dict[str, bytes] = {}
+        self.failure: Exception | None = None
+        """What the store has raised, which is not the application's to answer for or to hide."""
 
     def get(self, key: str) -> bytes | None:
-        return self.written[key] if key in self.written else self._committed.get(key)
+        if key in self.written:
+            return self.written[key]
+        str.encode(key)
+        try:
+            return self._committed.get(key)
+        except Exception as error:
+            self.failure = error
+            raise
 
 
 def _checked(outcome: Outcome) -> Outcome:
     if outcome.code != OK and not _CODE.fullmatch(outcome.code):
         raise ValueError(f"a result code is 1 to 64 of a-z, 0-9 and '-', not {outcome.code!r}")
+    if not isinstance(outcome.writes, list | tuple) or not isinstance(outcome.data, _BYTES):
+        raise TypeError("an outcome's writes are a list, and its data is bytes")
+    for key, value in outcome.writes:
+        if not isinstance(value, _BYTES):
+            raise TypeError(f"the value of {key!r} is not bytes")
     return outcome
 
 
-def _writes_hash(outcomes: list[Outcome]) -> bytes:
+def _writes_hash(outcomes: list[Outcome], marks: bytes) -> bytes:
     """BLAKE3 over each transaction's writes, as `[[key, value], ...]` in shortest MessagePack."""
     digest = blake3()
     for outcome in outcomes:
         digest.update(msgspec.msgpack.encode(outcome.writes))
+    if marks:
+        digest.update(_BEFORE_MARKS + marks)
     return digest.digest()

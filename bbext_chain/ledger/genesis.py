@@ -4,11 +4,13 @@ from functools import cached_property
 from hashlib import sha256
 from typing import Annotated, Any, Literal, Self
 
-from msgspec import Meta
+from msgspec import UNSET, Meta, UnsetType
 
 from bbext_chain.coding.erasure import MAX_SHARDS
 from bbext_chain.core.committee import Committee
+from bbext_chain.lanes.entries import PAYLOAD_BYTES
 from bbext_chain.ledger.documents import Document, Hex, Hex32, canonical_json, from_json
+from bbext_chain.ledger.rules import BOUNDED, FIRST
 
 MIB = 2**20
 _ENVELOPE_ROOM = 64 * 1024
@@ -28,10 +30,10 @@ class BilinearKey(Document):
 class Genesis(Document, dict=True):
     """The chain's id is the hash of this document, so a change to any field makes a new chain."""
 
-    version: Literal[1]
+    version: Literal[1, 2]
     name: Annotated[str, Meta(min_length=1, max_length=100)]
     engine: str
-    mode: Literal["eager", "whole", "shards"]
+    mode: Literal["eager", "whole", "shards", "relay"]
     accumulator: Literal["bilinear", "merkle"]
     broadcast: str
     agreement: str
@@ -44,8 +46,11 @@ class Genesis(Document, dict=True):
     validators: Annotated[list[Validator], Meta(min_length=1, max_length=MAX_SHARDS)]
     coin_key: Hex
     accumulator_key: BilinearKey | None
+    rules: Annotated[int, Meta(ge=1, lt=2**16)] | UnsetType = UNSET
 
     def __post_init__(self) -> None:
+        if (self.rules is UNSET) != (self.version == 1):
+            raise ValueError("field `rules`: version 2 of genesis has it, and version 1 does not")
         if self.max_proposal_bytes < self.max_transaction_bytes + 4:
             raise ValueError(
                 f"field `max_proposal_bytes`: must be at least {self.max_transaction_bytes + 4} "
@@ -87,3 +92,18 @@ class Genesis(Document, dict=True):
     def max_transaction_bytes(self) -> int:
         """The largest value, with room for its keys and its envelope."""
         return self.max_value_bytes + _ENVELOPE_ROOM
+
+
+def first_rules(genesis: Genesis) -> int:
+    """The version of the rules for block 1."""
+    return FIRST if genesis.rules is UNSET else genesis.rules
+
+
+def max_payload_bytes(genesis: Genesis, rules: int) -> int:
+    """What a node may give its engine under that version of the rules."""
+    return genesis.max_proposal_bytes if rules < BOUNDED else PAYLOAD_BYTES
+
+
+def lane_mode(genesis: Genesis) -> str:
+    """Version 1 knew no lanes, and named a mode for its engine. Its lanes get the best one."""
+    return "relay" if genesis.version == 1 and genesis.mode != "eager" else genesis.mode

@@ -30,11 +30,12 @@ class Rejected(Exception):
 
 
 class Kind(IntEnum):
-    """Whom the payload is for. That of GRANT and REVOKE is a writer's public key."""
+    """Whom the payload is for. That of GRANT and REVOKE is a key, and UPGRADE's a version."""
 
     APPLICATION = 0
     GRANT = 1
     REVOKE = 2
+    UPGRADE = 3
 
 
 class Transaction:
@@ -43,7 +44,7 @@ class Transaction:
     __slots__ = ("id", "kind", "raw", "signer")
 
     def __init__(self, raw: bytes) -> None:
-        if len(raw) < _PAYLOAD - _SIGNATURE or raw[:_CHAIN] != _MAGIC or raw[_KIND] > Kind.REVOKE:
+        if len(raw) < _PAYLOAD - _SIGNATURE or raw[:_CHAIN] != _MAGIC or raw[_KIND] > Kind.UPGRADE:
             raise Rejected("malformed", "these bytes are not a version 1 transaction")
         self.raw = raw
         self.id = sha256(memoryview(raw)[:_SIGNATURE]).digest()
@@ -83,6 +84,13 @@ class Transaction:
 
     def is_signed(self) -> bool:
         return signing.verify(self.signer, _DOMAIN + self.id, self.raw[_SIGNATURE:])
+
+
+def reloaded(raw: bytes, transaction_id: bytes) -> Transaction:
+    """A transaction that this node has parsed before, without hashing it again."""
+    tx = Transaction.__new__(Transaction)
+    tx.raw, tx.id, tx.signer, tx.kind = raw, transaction_id, raw[_SIGNER:_NONCE], raw[_KIND]
+    return tx
 
 
 def batch_size(raw_size: int) -> int:

@@ -5,10 +5,10 @@ from typing import Annotated
 import msgspec
 
 from bbext_chain.core.wire import UNDECODABLE, Short
+from bbext_chain.lanes.entries import Entry
 
 REPLY_BLOCKS = 32
 REPLY_TRANSACTIONS = 8192
-MAX_STUB_BYTES = 8192
 
 Number = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 
@@ -19,11 +19,12 @@ class _Frame(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
 
 class Hello(_Frame, tag=0):
     """Opens a connection: the author's last block (empty before the first), and the highest
-    height at which it has heard the recipient vote."""
+    height that it has heard the recipient enter, with the signature from that `Entered`."""
 
     header: bytes
     certificate: bytes
     heard_at: Number
+    proof: Short = b""
 
 
 class Committed(_Frame, tag=1):
@@ -57,6 +58,7 @@ class BlockPart(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
     certificate: bytes
     start: Number
     transactions: Annotated[list[bytes], msgspec.Meta(max_length=REPLY_TRANSACTIONS)]
+    marks: bytes = b""
 
 
 class Blocks(_Frame, tag=5):
@@ -64,28 +66,59 @@ class Blocks(_Frame, tag=5):
     parts: Annotated[list[BlockPart], msgspec.Meta(max_length=REPLY_BLOCKS)]
 
 
-class Handover(_Frame, tag=6):
-    """A batch of transactions that the author has failed to get into a block."""
-
-    batch: bytes
+# Tags 6 to 8 belong to version 1 of the peer protocol.
 
 
-class Preview(_Frame, tag=7):
-    """The batch that the author expects to propose next."""
+class Lane(_Frame, tag=9):
+    """A message of the lanes."""
 
-    number: Number
-    batch: memoryview
+    data: memoryview
 
 
-class Stub(_Frame, tag=8):
-    """Stands for the `Packet` frame that is `head` followed by the batch of a preview."""
+class Entered(_Frame, tag=10):
+    """The author's signature on taking part in this height. It comes before its first packet."""
 
     height: Number
-    preview: Number
-    head: Annotated[bytes, msgspec.Meta(max_length=MAX_STUB_BYTES)]
+    signature: Short
 
 
-Frame = Hello | Committed | Packet | Vote | Fetch | Blocks | Handover | Preview | Stub
+class Certified(_Frame, tag=11):
+    """A certificate for the recipient's next block, which the author does not have."""
+
+    header: bytes
+    certificate: bytes
+
+
+class Recall(_Frame, tag=12):
+    """Asks for the entries that recent blocks were made of, from `height` on."""
+
+    height: Number
+
+
+class Outline(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
+    header: bytes
+    certificate: bytes
+    entries: Annotated[list[Entry], msgspec.Meta(max_length=REPLY_TRANSACTIONS)]
+
+
+class Outlines(_Frame, tag=13):
+    request: Recall
+    outlines: Annotated[list[Outline], msgspec.Meta(max_length=REPLY_BLOCKS)]
+
+
+Frame = (
+    Hello
+    | Committed
+    | Packet
+    | Vote
+    | Fetch
+    | Blocks
+    | Lane
+    | Entered
+    | Certified
+    | Recall
+    | Outlines
+)
 
 encode = msgspec.msgpack.Encoder().encode
 _decoder: msgspec.msgpack.Decoder[Frame] = msgspec.msgpack.Decoder(Frame)

@@ -4,6 +4,8 @@ import logging
 from collections import Counter
 from dataclasses import dataclass, field
 
+from bbext_chain.core.committee import Committee
+from bbext_chain.ledger.transaction import Rejected
 from bbext_node.links.secure import Traffic
 
 logger = logging.getLogger(__name__)
@@ -16,7 +18,8 @@ class Peer:
     height: int | None = None
     """The height that it claims to have committed; None while it is not connected."""
     heard_at: int = 0
-    """The highest height at which it has voted, as far as this node has seen."""
+    proof: bytes = b""
+    """The highest height that it has entered, as far as this node has seen, and its signature."""
     faults: Counter[str] = field(default_factory=Counter)
 
     def report(self, fault: str) -> None:
@@ -26,8 +29,24 @@ class Peer:
                 "node %d is faulty: %s (%d so far)", self.index, fault, self.faults[fault]
             )
 
+    def report_transactions(self, rejection: Rejected) -> None:
+        self.report("stale-transaction" if rejection.code == "stale" else "invalid-transaction")
+
+    def note_entered(self, height: int, signature: bytes) -> None:
+        if height > self.heard_at:
+            self.heard_at, self.proof = height, signature
+
     def has_reached(self, height: int) -> bool:
         return self.height is not None and self.height >= height
 
 
 Peers = dict[int, Peer]
+
+
+def round_trip(peers: Peers, committee: Committee) -> float:
+    """The seconds to the slowest peer but t, so that no faulty peer can stretch it.
+
+    Peers that are down count among those t.
+    """
+    times = sorted(p.traffic.round_trip or 0.0 for p in peers.values() if p.height is not None)
+    return max(times[: committee.quorum - 1], default=0.0)

@@ -1,5 +1,7 @@
 """Waking tasks when something has changed."""
 
+import math
+
 import trio
 
 
@@ -14,7 +16,7 @@ class Wakeup:
 
     async def wait(self, deadline: float | None = None) -> None:
         """Return at the next `notify`, or at `deadline` on trio's clock."""
-        if deadline is None:
+        if deadline is None or deadline == math.inf:
             await self._waiters.park()
         else:
             with trio.move_on_at(deadline):

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from sqlalchemy import func, select
 
 from bbext_chain.ledger.block import InvalidBlock, Result, Tip, certified_header
-from bbext_chain.ledger.execution import Diverged, Executed, Ledger
+from bbext_chain.ledger.execution import Executed, Halt, Ledger
 from bbext_chain.ledger.genesis import Genesis
 from bbext_chain.ledger.transaction import Rejected, Transaction
 from bbext_node.errors import NodeError
@@ -42,6 +42,7 @@ class _Past:
         self.serial = 0
         self.changes: dict[bytes, tuple[bool, int]] = {}
         """Each key's write access, and the height that last set it."""
+        self.facts: dict[str, bytes] = {}
 
     def get(self, key: str) -> bytes | None:
         return self._store.get(key, self.serial - 1)
@@ -51,6 +52,9 @@ class _Past:
 
     def access(self, key: bytes) -> bool | None:
         return self.changes[key][0] if key in self.changes else None
+
+    def fact(self, name: str) -> bytes:
+        return self.facts.get(name, b"")
 
 
 def stored_chain(folder: Path, purpose: str) -> Path:
@@ -76,6 +80,7 @@ def audit(folder: Path) -> Audit:
         with database.snapshot():
             last_height = _last_height(database)
             access = dict(database.run(select(schema.access)))
+            facts = dict(database.run(select(schema.facts)))
             try:
                 first, last = database.run(_SERIALS)[0]
             except Damaged:
@@ -95,12 +100,15 @@ def audit(folder: Path) -> Audit:
             tip = Tip.after(genesis, block.header)
             past.serial += len(block.transactions)
             past.changes |= {key: (granted, height) for key, granted in block.access.items()}
+            past.facts |= block.facts
         _audit_access(access, past, tip)
         with _failing_at(tip.height + 1):
             if end > past.serial:
                 raise InvalidBlock("the block is missing, and its transactions are there")
         with _failing_at(tip.height):
             _audit_file(database, past.serial)
+            if facts != past.facts:
+                raise InvalidBlock("the ledger's stored facts are not what the blocks have set")
             if stored_records != {} or first not in (0, None):
                 raise InvalidBlock("the state holds records or transactions that are in no block")
         return Audit(tip.height, past.serial, tip.hash)
@@ -110,7 +118,7 @@ def audit(folder: Path) -> Audit:
 def _failing_at(height: int) -> Iterator[None]:
     try:
         yield
-    except (InvalidBlock, Rejected, Diverged, StorageError, TypeError, OverflowError) as error:
+    except (InvalidBlock, Rejected, Halt, StorageError, TypeError, OverflowError) as error:
         raise NodeError(f"the audit fails at height {height}: {error}") from None
 
 
@@ -159,9 +167,9 @@ def _audit_block(
         raise InvalidBlock("the block is missing, or points to the wrong transactions")
     header = certified_header(genesis, stored.header.encode(), stored.certificate)
     transactions = list(map(Transaction, store.raws(serial, stored.end_serial)))
-    block = ledger.replay(tip, header, transactions)
+    block = ledger.replay(tip, header, transactions, stored.marks)
     for tx in transactions:
-        ledger.authenticate(tx)
+        ledger.admission.authenticate(tx)
     expected = [
         Entry(serial + i, tx.id, header.height, Result(outcome.code, outcome.data), len(tx.raw))
         for i, (tx, outcome) in enumerate(zip(transactions, block.outcomes, strict=True))

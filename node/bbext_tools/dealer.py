@@ -15,6 +15,7 @@ from bbext_chain import registry
 from bbext_chain.core.committee import Committee
 from bbext_chain.crypto.keys import deal
 from bbext_chain.crypto.signing import KEY_BYTES, SigningKey
+from bbext_chain.ledger import rules
 from bbext_chain.ledger.documents import to_json
 from bbext_chain.ledger.genesis import MIB, BilinearKey, Genesis, Validator
 from bbext_client.home import (
@@ -37,12 +38,12 @@ API_CERTIFICATES = "api.crt"
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """A chain to make. `nodes` defaults to the number of hosts, or 4; `mode` suits the engine."""
+    """A chain to make. `nodes` defaults to the number of hosts, or 4, and `mode` to `relay`."""
 
     nodes: int | None = None
     hosts: Sequence[str] = ()
     base_port: int = 7700
-    engine: str = "acs"
+    engine: str = "fast"
     accumulator: str = "bilinear"
     mode: str | None = None
     broadcast: str = "bracha"
@@ -127,13 +128,14 @@ def _write_chain(home: Path, plan: Plan, addresses: Sequence[Address]) -> Genesi
     client = SigningKey(os.urandom(KEY_BYTES))
     coin_key = keyrings[0].coin_key
     public = zip(keyrings[0].signers, coin_key.shares, identities, strict=True)
-    mode: Any = plan.mode or ("shards" if plan.engine == "leader" else "whole")
+    mode: Any = plan.mode or "relay"
     accumulator: Any = plan.accumulator
     registry.make_suite(
         accumulator=registry.make_accumulator(accumulator, accumulator_key), mode=mode
     )
     genesis = Genesis(
-        version=1,
+        version=2,
+        rules=rules.NEWEST,
         name=name,
         engine=plan.engine,
         mode=mode,

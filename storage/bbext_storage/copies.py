@@ -10,16 +10,20 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from sqlalchemy import select
+from sqlalchemy.dialects import sqlite
+from sqlalchemy.schema import CreateTable
+
+from bbext_storage import schema
 from bbext_storage.database import LAYOUT, sqlite_errors
 from bbext_storage.errors import damaged, file_errors
 from bbext_storage.folder import sync_folder
-from bbext_storage.scans import Scan
+from bbext_storage.scans import Pieces, Scan
 from bbext_storage.store import MAX_INTEGER, ChainStore
 from bbext_storage.syncs import sync_file
 
 _PARTIAL = ".bbext-partial"
-_GROWING = ("blocks", "transactions", "records")
-_SCHEMA = "SELECT type, name, sql FROM sqlite_master WHERE sql NOT NULL AND name NOT LIKE 'sqlite%'"
+_SMALL = (schema.chain, schema.access, schema.facts)
 # The file has no name that anyone trusts until it is complete and synced, so it needs no journal.
 # Nor is it marked as having a WAL, so it opens on read-only media.
 _PRAGMAS = (
@@ -36,9 +40,7 @@ def copy_chain(store: ChainStore, target: Path) -> int:
     """Return the copy's height. Raises `FileExistsError` rather than replace a file."""
     source = store.database
     with source.snapshot():
-        schema = source.run(_SCHEMA)
-        small = [name for kind, name, _ in schema if kind == "table" and name not in _GROWING]
-        contents = {name: source.run(f'SELECT * FROM "{name}"') for name in small}
+        contents = {table.name: source.run(select(table)) for table in _SMALL}
         head = next(iter(store.blocks(MAX_INTEGER, 1)), None)
     height, end = (head.header.height, head.end_serial) if head else (0, 0)
     scan = Scan(source)
@@ -47,14 +49,14 @@ def copy_chain(store: ChainStore, target: Path) -> int:
         sqlite_errors(target),
         closing(sqlite3.connect(f"{partial.as_uri()}?nolock=1", uri=True)) as copy,
     ):
-        for statement in (*(f"PRAGMA {p}" for p in _PRAGMAS), *(sql for _, _, sql in schema)):
+        for statement in (*(f"PRAGMA {p}" for p in _PRAGMAS), *_definitions()):
             copy.execute(statement)
         for name, rows in contents.items():
             _insert(copy, name, rows)
         synced = 0
         for name, pieces, expected in (
             ("blocks", scan.blocks(height), height),
-            ("transactions", scan.transactions(end), end),
+            ("transactions", _with_bodies(store, scan.transactions(end)), end),
             ("records", scan.records(end), None),
         ):
             count = 0
@@ -68,6 +70,19 @@ def copy_chain(store: ChainStore, target: Path) -> int:
             if expected not in (count, None):
                 raise damaged(source.path, f"it has {count} {name} of {expected}")
     return height
+
+
+def _definitions() -> Iterator[str]:
+    for table in schema.metadata.sorted_tables:
+        yield str(CreateTable(table).compile(dialect=sqlite.dialect()))
+    yield "CREATE TABLE alembic_version (version_num VARCHAR(32) NOT NULL PRIMARY KEY)"
+    yield f"INSERT INTO alembic_version VALUES ('{schema.REVISION}')"
+
+
+def _with_bodies(store: ChainStore, pieces: Pieces) -> Pieces:
+    """The copy stands alone, so each row holds its transaction."""
+    for rows in pieces:
+        yield [(*row[:-4], store.body(*row[-4:]), None, None, None) for row in rows]
 
 
 def _insert(copy: sqlite3.Connection, table: str, rows: Sequence[Any]) -> None:

@@ -218,8 +218,12 @@ class Database:
             raise StorageError(
                 f"{self.path} has schema {found}, newer than this program; upgrade it"
             )
-        if read_only:
+        if read_only and found not in schema.VIEWS:
             raise StorageError(f"{self.path} has schema {found}; start the node once to upgrade it")
+        if read_only:
+            for name, query in schema.VIEWS[found].items():
+                self.run(f"CREATE TEMP VIEW {name} AS {query}")
+            return
         # Alembic is slow to import, and is needed only here.
         from alembic import command, config
 

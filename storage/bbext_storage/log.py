@@ -12,7 +12,7 @@ marks a segment of version 1.
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -63,6 +63,23 @@ class SegmentLog:
         self._pending_size = 0
         self._failure: StorageError | None = None
         self._chores = Chores()
+
+    @property
+    def segments(self) -> Collection[int]:
+        """The numbers of those on disk."""
+        return self._segments.keys()
+
+    @property
+    def unsynced(self) -> int:
+        return self._pending_size
+
+    def finished(self) -> list[int]:
+        """The segments before the newest with a frame."""
+        return [number for number in self._segments if number < self._last_written]
+
+    def detach(self, segment: int) -> tuple[Path, int]:
+        """Forget a finished segment, and hand over its open file."""
+        return self._segments.pop(segment)[:2]
 
     def recover(self) -> Iterator[tuple[Place, bytes]]:
         """Every record that was synced, oldest first."""

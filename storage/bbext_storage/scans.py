@@ -38,7 +38,7 @@ class Scan:
         """The rows of the transactions with serials below `end`."""
         tx = transactions.c
         rows = select(transactions).where(tx.serial < end)
-        return self._pieces(rows, [tx.serial], tx.data, tx.raw)
+        return self._pieces(rows, [tx.serial], tx.data, tx.raw, tx.size)
 
     def records(self, end: int) -> Pieces:
         """The rows of the records that those transactions wrote."""
@@ -57,7 +57,7 @@ class Scan:
         return self._pieces(select(transactions.c.id, transactions.c.serial), [transactions.c.id])
 
     def _pieces(self, query: sa.Select[Any], key: list[Any], *large: sa.Column[Any]) -> Pieces:
-        """`query` must select `key` first. A piece ends once its `large` columns fill it."""
+        """`query` must select `key` first. A piece ends once its `large` bytes or sizes fill it."""
         rest = ordered = query.order_by(*key).limit(PIECE_ROWS)
         places = [list(query.selected_columns).index(column) for column in large]
         while True:
@@ -65,7 +65,7 @@ class Scan:
             with self._database.rows(rest) as found:
                 for row in found:
                     rows.append(tuple(row))
-                    size += sum(len(row[at] or b"") for at in places)
+                    size += sum(_weight(row[at]) for at in places)
                     if size >= PIECE_BYTES:
                         break
             if not rows:
@@ -85,3 +85,7 @@ class Scan:
 
     def _data_version(self) -> int:
         return int(self._database.run("PRAGMA data_version")[0][0])
+
+
+def _weight(value: bytes | int | None) -> int:
+    return value if isinstance(value, int) else len(value or b"")

@@ -2,7 +2,7 @@
 
 from sqlalchemy import Boolean, Column, Integer, LargeBinary, MetaData, Table, Text
 
-REVISION = "1"
+REVISION = "2"
 
 metadata = MetaData()
 
@@ -15,10 +15,12 @@ blocks = Table(
     Column("first_serial", Integer, nullable=False),
     Column("header", LargeBinary, nullable=False),
     Column("certificate", LargeBinary, nullable=False),
+    Column("marks", LargeBinary),
 )
 
-# `serial` counts transactions from 0 in chain order. `raw` comes last, so that reading the other
-# columns does not walk through it.
+# `serial` counts transactions from 0 in chain order. The bytes are in `raw`, which no read of the
+# columns before it walks through. Or `raw` is empty, and they are `size` bytes from `start` of a
+# body file.
 transactions = Table(
     "transactions",
     metadata,
@@ -28,10 +30,23 @@ transactions = Table(
     Column("code", Text, nullable=False),
     Column("data", LargeBinary, nullable=False),
     Column("raw", LargeBinary, nullable=False),
+    Column("segment", Integer),
+    Column("start", Integer),
+    Column("size", Integer),
+)
+
+# The ranges of the body files that transactions name.
+spans = Table(
+    "spans",
+    metadata,
+    Column("segment", Integer, primary_key=True),
+    Column("start", Integer, primary_key=True),
+    Column("stop", Integer, nullable=False),
+    sqlite_with_rowid=False,
 )
 
 # Every version of every key. A value that stands in its transaction is not stored again: `value`
-# is then NULL, and the bytes are `size` of them from `start` in `transactions.raw`.
+# is then NULL, and the bytes are `size` of them from `start` in that transaction.
 records = Table(
     "records",
     metadata,
@@ -49,3 +64,22 @@ access = Table(
     Column("key", LargeBinary, primary_key=True),
     Column("granted", Boolean, nullable=False),
 )
+
+facts = Table(
+    "facts",
+    metadata,
+    Column("name", Text, primary_key=True),
+    Column("value", LargeBinary, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# How a reader, which may not migrate, sees an older database as the newest.
+VIEWS = {
+    "1": {
+        "blocks": "SELECT *, NULL AS marks FROM main.blocks",
+        "transactions": (
+            "SELECT *, NULL AS segment, NULL AS start, NULL AS size FROM main.transactions"
+        ),
+        "facts": "SELECT NULL AS name, NULL AS value WHERE 0",
+    }
+}

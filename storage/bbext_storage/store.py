@@ -1,12 +1,12 @@
 """The chain on disk: blocks, results and state, committed together or not at all.
 
-Rows are only ever added, except in `access`. So a reader needs no long transaction to see one
-height: it leaves out the serials of later blocks. A transaction's bytes are read by `raws`, `part`
-and nothing else.
+Rows are only ever added, except in `access` and `facts`. So a reader needs no long transaction to
+see one height: it leaves out the serials of later blocks. A transaction's bytes are read by `raws`
+and `part`, from its row or from the body files.
 """
 
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,22 +16,29 @@ from sqlalchemy import bindparam, select
 
 from bbext_chain.ledger.block import Header, InvalidBlock, Result
 from bbext_chain.ledger.execution import Executed
+from bbext_storage.bodies import BodyFiles, Spans
 from bbext_storage.database import Database
 from bbext_storage.errors import StorageError, damaged
-from bbext_storage.schema import access, blocks, chain, records, transactions
+from bbext_storage.log import Place
+from bbext_storage.schema import access, blocks, chain, facts, records, spans, transactions
 
 MAX_INTEGER = 2**63 - 1
+BODIES = "bodies"
+"""The folder of the body files, beside the database."""
 
 _LARGE_BLOCK_BYTES = 4 * 2**20
 _INDEX_BYTES_PER_ID = 4096
 _IDS_PER_QUERY = 900
 _PAGE_ENTRIES = 250
 _PAGE_DATA_BYTES = 256 * 1024
+_SPAN_GAP_BYTES = 4096
 _PROBE_BYTES = 16
 _PROBES = 8
 _PROBE_REACH = 4096
 
 _tx, _record = transactions.c, records.c
+_size = sa.func.coalesce(_tx.size, sa.func.length(_tx.raw))
+_place = (_tx.segment, _tx.start, _tx.size)
 _in_range = (_tx.serial >= bindparam("start")) & (_tx.serial < bindparam("end"))
 
 _BLOCKS = (
@@ -40,15 +47,23 @@ _BLOCKS = (
     .order_by(blocks.c.height.desc())
     .limit(bindparam("limit"))
 )
-_ENTRIES = select(_tx.serial, _tx.id, _tx.height, _tx.code, _tx.data, sa.func.length(_tx.raw))
+_ENTRIES = select(_tx.serial, _tx.id, _tx.height, _tx.code, _tx.data, _size)
 _ENTRIES_BY_ID = _ENTRIES.where(_tx.id.in_(bindparam("ids", expanding=True)))
 _ENTRIES_IN_RANGE = _ENTRIES.where(_in_range).order_by(_tx.serial)
 _IDS = select(_tx.id).where(
     _tx.id.in_(bindparam("ids", expanding=True)), _tx.serial < bindparam("end")
 )
 _DATA_SIZES_IN_RANGE = select(sa.func.length(_tx.data)).where(_in_range).order_by(_tx.serial)
-_SIZES_IN_RANGE = select(sa.func.length(_tx.raw)).where(_in_range).order_by(_tx.serial)
-_RAWS_IN_RANGE = select(_tx.raw).where(_in_range).order_by(_tx.serial)
+_SIZES_IN_RANGE = select(_size).where(_in_range).order_by(_tx.serial)
+_RAWS_IN_RANGE = select(_tx.raw, *_place).where(_in_range).order_by(_tx.serial)
+_PLACE = select(*_place).where(_tx.serial == bindparam("serial"))
+_HEIGHTS = select(_tx.id, _tx.height).where(_tx.id.in_(bindparam("ids", expanding=True)))
+_SPANS = (
+    select(spans.c.start, spans.c.stop)
+    .where(spans.c.segment == bindparam("segment"))
+    .order_by(spans.c.start)
+)
+_LAST_SPAN = select(spans).order_by(spans.c.segment.desc(), spans.c.start.desc()).limit(1)
 _VERSIONS = (
     select(_record.serial, _tx.id, _tx.height, _record.size)
     .join_from(records, transactions, _record.serial == _tx.serial)
@@ -83,6 +98,7 @@ class StoredBlock(NamedTuple):
     header: Header
     certificate: bytes
     first_serial: int
+    marks: bytes = b""
 
     @property
     def end_serial(self) -> int:
@@ -112,6 +128,7 @@ class ChainStore:
     """Implements the ledger's `LedgerState`. If `read_only`, `head` stays as it was found."""
 
     def __init__(self, path: Path, chain_id: bytes, *, read_only: bool = False) -> None:
+        self.body_files = BodyFiles(path.parent / BODIES)
         self.database = db = Database(path, read_only=read_only)
         try:
             owners = [row.id for row in db.run(select(chain))]
@@ -124,6 +141,7 @@ class ChainStore:
                 )
             with db.snapshot():
                 self._access = {row.key: row.granted for row in db.run(select(access))}
+                self._facts = {row.name: row.value for row in db.run(select(facts))}
                 self.head = next(iter(self.blocks(MAX_INTEGER, 1)), None)
         except BaseException:
             db.close()
@@ -137,35 +155,48 @@ class ChainStore:
     def transaction_count(self) -> int:
         return self.head.end_serial if self.head else 0
 
-    def commit(self, block: Executed, certificate: bytes) -> None:
+    def commit(
+        self, block: Executed, certificate: bytes, places: Mapping[bytes, Place] = {}
+    ) -> None:
+        """`places` says, by id, which transactions are in the body files and synced there."""
         header, first = block.header, self.transaction_count
         if header.height != self.height + 1:
             raise ValueError(f"block {header.height} does not follow block {self.height}")
         entries: list[tuple[Any, ...]] = []
         written: list[tuple[Any, ...]] = []
+        named: list[Place] = []
         for serial, (tx, outcome) in enumerate(
             zip(block.transactions, block.outcomes, strict=True), first
         ):
-            entries.append((serial, tx.id, header.height, outcome.code, outcome.data, tx.raw))
+            body: tuple[Any, ...] = (tx.raw, None, None, None)
+            if place := places.get(tx.id):
+                named.append(place)
+                body = (b"", *place)
+            entries.append((serial, tx.id, header.height, outcome.code, outcome.data, *body))
             _add_records(written, serial, tx.raw, outcome.writes)
         db = self.database
         # Ids are random, so each can dirty a page of their index.
-        weight = header.size + header.transaction_count * _INDEX_BYTES_PER_ID
+        in_rows = header.size - sum(place.size for place in named)
+        weight = in_rows + header.transaction_count * _INDEX_BYTES_PER_ID
         with db.transaction(large=weight >= _LARGE_BLOCK_BYTES):
-            db.insert(blocks, [(header.height, first, header.encode(), certificate)])
+            db.insert(blocks, [(header.height, first, header.encode(), certificate, block.marks)])
+            db.insert(spans, _spans(named))
             db.insert(transactions, entries)
             # A transaction that writes a key twice leaves its last value.
             db.insert(records, written, "OR REPLACE")
             db.insert(access, list(block.access.items()), "OR REPLACE")
+            db.insert(facts, list(block.facts.items()), "OR REPLACE")
         self._access.update(block.access)
-        self.head = StoredBlock(header, certificate, first)
+        self._facts.update(block.facts)
+        self.head = StoredBlock(header, certificate, first, block.marks)
 
     def blocks(self, height: int, limit: int) -> list[StoredBlock]:
         """Up to `limit` blocks from `height` down."""
         rows = self.database.run(_BLOCKS, height=height, limit=limit)
         try:
             return [
-                StoredBlock(Header.decode(r.header), r.certificate, r.first_serial) for r in rows
+                StoredBlock(Header.decode(r.header), r.certificate, r.first_serial, r.marks or b"")
+                for r in rows
             ]
         except (InvalidBlock, TypeError) as error:
             raise damaged(self.database.path, error) from None
@@ -196,11 +227,22 @@ class ChainStore:
         return [row[0] for row in self.database.run(_SIZES_IN_RANGE, start=start, end=end)]
 
     def raws(self, start: int, end: int) -> list[bytes]:
-        return [row[0] for row in self.database.run(_RAWS_IN_RANGE, start=start, end=end)]
+        return [self.body(*row) for row in self.database.run(_RAWS_IN_RANGE, start=start, end=end)]
+
+    def body(self, raw: bytes, segment: int | None, start: int, size: int) -> bytes:
+        """A transaction's bytes, from those columns of its row."""
+        return raw if segment is None else self.body_files.read(Place(segment, start, size))
 
     def part(self, serial: int, start: int, size: int) -> bytes:
         """`size` bytes from `start` of the transaction at `serial`."""
-        part = self.database.read_blob(_tx.raw, serial, start, size)
+        rows = self.database.run(_PLACE, serial=serial)
+        if rows and rows[0].segment is not None:
+            segment, offset, whole = rows[0]
+            part = self.body_files.read(Place(segment, offset + start, size))[
+                : max(whole - start, 0)
+            ]
+        else:
+            part = self.database.read_blob(_tx.raw, serial, start, size)
         if len(part) != size:
             raise damaged(self.database.path, f"transaction number {serial} is cut short")
         return part
@@ -219,6 +261,26 @@ class ChainStore:
             for at in range(0, len(ids), _IDS_PER_QUERY)
             for row in self.database.run(_IDS, ids=ids[at : at + _IDS_PER_QUERY], end=end)
         }
+
+    def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
+        """The height of each of `ids` that is in a block."""
+        return {
+            row[0]: row[1]
+            for at in range(0, len(ids), _IDS_PER_QUERY)
+            for row in self.database.run(_HEIGHTS, ids=ids[at : at + _IDS_PER_QUERY])
+        }
+
+    def spans(self, segment: int) -> Spans:
+        return [(start, stop) for start, stop in self.database.run(_SPANS, segment=segment)]
+
+    def check_body_files(self, newest: int) -> None:
+        """Raise `Damaged` unless they reach as far as rows name. `newest` is their last segment."""
+        for segment, _, stop in self.database.run(_LAST_SPAN):
+            if segment > newest or stop > self.body_files.size(segment):
+                raise damaged(self.body_files.folder, "its last transactions are missing")
+
+    def fact(self, name: str) -> bytes:
+        return bytes(self._facts.get(name, b""))
 
     def access(self, key: bytes) -> bool | None:
         return self._access.get(key)
@@ -252,12 +314,23 @@ class ChainStore:
         return found
 
     def close(self) -> None:
+        self.body_files.close()
         self.database.close()
 
 
 def _entries(rows: Sequence[Any]) -> Iterator[Entry]:
     for serial, tx_id, height, code, data, size in rows:
         yield Entry(serial, tx_id, height, Result(code, data), size)
+
+
+def _spans(places: list[Place]) -> list[tuple[Any, ...]]:
+    merged: list[tuple[Any, ...]] = []
+    for segment, start, size in sorted(places):
+        if merged and merged[-1][0] == segment and start <= merged[-1][2] + _SPAN_GAP_BYTES:
+            merged[-1] = (segment, merged[-1][1], start + size)
+        else:
+            merged.append((segment, start, start + size))
+    return merged
 
 
 def _find(raw: bytes, value: bytes, position: int) -> int | None:

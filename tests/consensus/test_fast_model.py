@@ -1,29 +1,24 @@
 """The `fast` engine, searched exhaustively in three layers, each on an ideal form of the next."""
 
-from itertools import combinations_with_replacement
 
-import pytest
 
-from bbext_chain import NOTHING, Decision, Proposal, Step, Votes, Wanted, make_suite
+from bbext_chain import NOTHING, Decision, Proposal, Votes, Wanted, make_suite
 from bbext_chain.consensus import fast
 from bbext_chain.consensus.ballot import AGREEMENT, BLANK, Ballot, Stance, Vote
-from bbext_chain.consensus.fast import BALLOT, FALLBACK, FIRST, SECOND, Ask, Copy, Propose, Wake
+from bbext_chain.consensus.fast import BALLOT, FALLBACK, FIRST, SECOND, Copy, Propose
 from bbext_chain.core import wire
 from bbext_chain.core.committee import Context
 from tests.consensus.explorer import (
     COMMITTEE,
     FAULTY,
     HONEST,
-    States,
-    Breach,
     Heard,
     Ideal,
     Join,
     Model,
-    joined,
+    States,
     lie,
     outputs,
-    search,
 )
 
 SUITE = make_suite()

@@ -20,6 +20,7 @@ import msgspec
 from bbext_chain.coding.erasure import DecodeError, erasure_code
 from bbext_chain.core import wire
 from bbext_chain.crypto.group import InvalidPoint, default_group
+from bbext_chain.lanes.entries import Entry, Label
 from bbext_chain.ledger import block, kv
 from bbext_chain.ledger.documents import DocumentError
 from bbext_chain.ledger.genesis import Genesis
@@ -198,7 +199,7 @@ def check_workbook(data):
 def check_engine(home, heard, data):
     """`data` stands for one peer's packets, among the others' true ones. Only it may be blamed."""
     blamed = set()
-    height = Height(1, home.make_engine(1), Tape(), 2**30, lambda peer, _: blamed.add(peer))
+    height = Height(1, home.make_engine(1, 1), Tape(), 2**30, lambda peer, _: blamed.add(peer), b"")
     forged = iter(data.split(b"\xc1\xc1"))
     for serial, (peer, packet) in enumerate(heard):
         sent = next(forged, None) if peer == FAULTY else packet
@@ -240,6 +241,7 @@ def make_targets(folder):
     )
     receipt.verify(genesis)
     packet = msgspec.msgpack.encode([[1, 2], [0, b"value"]])
+    entry = Entry(Label(0, 1, 0, 0, 1, bytes(32)), b"\1", signature, b"b")
     every_frame = [
         frames.Hello(header.encode(), certificate, 1),
         frames.Committed(300),
@@ -247,7 +249,10 @@ def make_targets(folder):
         frames.Vote(1, signature),
         frames.Blocks(frames.Fetch(1, 0), [frames.BlockPart(b"header", b"votes", 0, [b"a", b"b"])]),
         frames.Fetch(1, 0),
-        frames.Handover(b"batch"),
+        frames.Lane(memoryview(packet)),
+        frames.Entered(1, signature),
+        frames.Certified(header.encode(), certificate),
+        frames.Outlines(frames.Recall(1), [frames.Outline(b"header", b"votes", [entry])]),
     ]
     packer = Packer()
     packer.add(b"small")
@@ -259,6 +264,7 @@ def make_targets(folder):
         "wire": Target(check_wire, [packet]),
         "acs": engine_target(folder / "acs", "acs"),
         "leader": engine_target(folder / "leader", "leader"),
+        "fast": engine_target(folder / "fast", "fast"),
         "frames": Target(check_frame, list(map(frames.encode, every_frame))),
         "framing": Target(check_framing, [stream]),
         "transaction": Target(partial(check_transaction, tx.raw), [tx.raw]),

@@ -21,13 +21,17 @@ from bbext_chain.coding.erasure import erasure_code
 from bbext_chain.crypto import multisig, threshold
 from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.extension.blocks import Encoded
+from bbext_chain.lanes import entries
+from bbext_chain.lanes.entries import Label, Position
 from bbext_chain.ledger.block import Tip, encode_certificate, vote_statement
 from bbext_chain.ledger.execution import Ledger
+from bbext_chain.ledger.facts import encode_marks
 from bbext_chain.ledger.kv import KeyValueStore, encode_writes
 from bbext_chain.ledger.transaction import pack_batch
 from bbext_chain.registry import load_engine, make_accumulator
-from bbext_chain.sim.network import simulated_keys
+from bbext_chain.sim.network import contexts, simulated_keys
 from bbext_node import frames
+from bbext_node.consensus.joining import entry_statement
 from bbext_node.links.framing import HEARTBEAT, Packer
 from bbext_storage.journal import Journal
 from bbext_storage.store import ChainStore
@@ -167,24 +171,44 @@ def vectors():
     yield "proof of possession", public.proof
     signer = multisig.MultiSigner(multisig.Roster([public]), 0, secret)
     yield "multi-signature", b"".join(signer.sign(b"name", b"statement"))
+    lanes = contexts(COMMITTEE, b"chain")[0]
+    label = Label(0, 1, 2, 3, 5, entries.inline_commitment(b"batch"))
+    yield "vouch", entries.sign(lanes, label)
+    entry = entries.make_entry(lanes, label, {0: entries.sign(lanes, label, inline=True)}, b"batch")
+    yield "payload", entries.pack_payload([entry])
+    yield "marks", encode_marks({3: Position(4, 5), 1: Position(2, 0)})
+    yield "entry statement", entry_statement(b"chain", 7)
     data = memoryview(b"d")
     for frame in (
-        frames.Hello(b"h", b"c", 1),
         frames.Committed(1),
         frames.Packet(1, 2, data),
         frames.Vote(1, b"s"),
         frames.Fetch(1, 2),
-        frames.Blocks(frames.Fetch(1, 2), [frames.BlockPart(b"h", b"c", 2, [b"t"])]),
-        frames.Handover(b"b"),
-        frames.Preview(1, data),
-        frames.Stub(2, 1, b"h"),
+        frames.Lane(data),
+        frames.Entered(1, b"s"),
+        frames.Certified(b"h", b"c"),
+        frames.Recall(1),
+        frames.Outlines(frames.Recall(1), [frames.Outline(b"h", b"c", [entry])]),
     ):
         yield f"frame {type(frame).__name__}", frames.encode(frame)
+    yield "frame Hello, version 2", frames.encode(frames.Hello(b"h", b"c", 1, b"p"))
+    part = frames.BlockPart(b"h", b"c", 2, [b"t"], b"m")
+    yield "frame Blocks, version 2", frames.encode(frames.Blocks(frames.Fetch(1, 2), [part]))
     yield "acs height", transcript("acs")
     yield "acs height, other oracles", transcript("acs", broadcast="signed", agreement="local-coin")
+    yield "fast height", transcript("fast")
     yield "leader height", transcript("leader", mode="shards")
 
 
 def test_vectors():
     pinned = json.loads((HERE / "vectors.json").read_text())
+    for name in ("Handover", "Preview", "Stub"):
+        # Version 1 of the peer protocol had these. Their tags are never given another meaning.
+        assert frames.decode(bytes.fromhex(pinned.pop(f"frame {name}"))) is None
+    for shorter in (
+        frames.Hello(b"h", b"c", 1),
+        frames.Blocks(frames.Fetch(1, 2), [frames.BlockPart(b"h", b"c", 2, [b"t"])]),
+    ):
+        released = bytes.fromhex(pinned.pop(f"frame {type(shorter).__name__}"))
+        assert frames.decode(released) == shorter
     assert {name: data.hex() for name, data in vectors()} == pinned

@@ -46,11 +46,11 @@ def run(admin, store, ledger):
     """Commits one block of the given proposals."""
 
     def run(*proposals, time=1, ledger=ledger):
-        chosen = {}
+        selection = ledger.selection()
         for proposal in proposals:
-            list(ledger.select(pack_batch(tx.raw for tx in proposal), chosen, trusted=False))
+            selection.add(proposal)
         tip = Tip.after(admin.genesis, store.head and store.head.header)
-        block = ledger.execute(tip, time, list(chosen.values()))
+        block = ledger.execute(tip, time, list(selection.chosen.values()))
         store.commit(block, b"")
         return block
 
@@ -75,11 +75,11 @@ def test_a_transaction_runs_once_however_often_it_is_proposed(admin, run, store)
 
 
 def test_a_forged_copy_does_not_shadow_the_real_transaction(admin, ledger):
-    tx, chosen = admin.put("k", b"v"), {}
+    tx, selection = admin.put("k", b"v"), ledger.selection()
     with pytest.raises(Rejected, match="bad signature"):
-        list(ledger.select(pack_batch([forged(tx).raw]), chosen, trusted=False))
-    list(ledger.select(pack_batch([tx.raw]), chosen, trusted=False))
-    assert [kept.raw for kept in chosen.values()] == [tx.raw]
+        list(selection.add_bare(pack_batch([forged(tx).raw])))
+    list(selection.add_bare(pack_batch([tx.raw])))
+    assert [kept.raw for kept in selection.chosen.values()] == [tx.raw]
 
 
 def test_what_nobody_answers_for_stays_out_of_blocks(admin, stranger, ledger):
@@ -91,10 +91,10 @@ def test_what_nobody_answers_for_stays_out_of_blocks(admin, stranger, ledger):
         "malformed": b"BBT2" + admin.put("k", b"v").raw[4:],
     }
     for code, raw in cases.items():
-        chosen = {}
+        selection = ledger.selection()
         with pytest.raises(Rejected) as caught:
-            list(ledger.select(pack_batch([raw]), chosen, trusted=False))
-        assert (caught.value.code, chosen) == (code, {})
+            list(selection.add_bare(pack_batch([raw])))
+        assert (caught.value.code, selection.chosen) == (code, {})
 
 
 def test_the_largest_value_fits_and_one_more_byte_does_not(admin, run):

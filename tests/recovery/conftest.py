@@ -4,7 +4,7 @@ import trio.testing
 from tests.recovery.network import Network
 
 
-@pytest.fixture(params=["acs", "leader"])
+@pytest.fixture(params=["fast", "acs", "leader"])
 def engine(request):
     return request.param
 

@@ -35,8 +35,8 @@ class Run:
         self.clock = count(1)
 
     def open(self, node, budget=2**30):
-        engine = self.homes[node].make_engine(1)
-        return Height(1, engine, self.tapes[node], budget, lambda *f: self.faults.append(f))
+        engine = self.homes[node].make_engine(1, 1)
+        return Height(1, engine, self.tapes[node], budget, lambda *f: self.faults.append(f), b"")
 
     def step(self):
         for node, height in enumerate(self.heights):

@@ -9,9 +9,11 @@ import pytest
 
 from bbext_chain.ledger.execution import Diverged
 from bbext_node import frames
-from bbext_node.home.folder import DATABASE, JOURNAL, MEMPOOL
+from bbext_node.home.folder import DATABASE, JOURNAL
 from bbext_node.node import open_node
 from bbext_storage.errors import Damaged, StorageError
+
+BODIES = "data/bodies"
 
 
 @pytest.fixture
@@ -46,7 +48,7 @@ async def test_a_full_journal_stops_the_node_before_it_votes(net, monkeypatch, a
 async def test_a_full_mempool_log_acknowledges_nothing_more(net, monkeypatch, autojump_clock):
     chain, tx = net.nodes[3].chain, net.author.put("key", b"value")
     with monkeypatch.context() as patch:
-        fill_disk(patch, net.folder(3) / MEMPOOL)
+        fill_disk(patch, net.folder(3) / BODIES)
         with pytest.raises(StorageError, match="the disk is full"):
             await chain.accept([tx])
     with pytest.raises(StorageError, match="the disk is full"):
@@ -86,7 +88,7 @@ async def test_a_node_whose_state_gives_other_results_stops(net, autojump_clock)
     assert isinstance(net.failures.pop(3), Diverged)
 
 
-@pytest.mark.parametrize("log", [JOURNAL, MEMPOOL])
+@pytest.mark.parametrize("log", [JOURNAL, BODIES])
 async def test_a_node_does_not_start_on_a_damaged_log(net, log, autojump_clock):
     await net.grow(2, node=3)
     await net.kill(3)

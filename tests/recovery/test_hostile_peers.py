@@ -4,10 +4,8 @@ import tracemalloc
 
 import msgspec
 import pytest
-import trio
 
 from bbext_chain.ledger.genesis import MIB
-from bbext_chain.ledger.transaction import pack_batch
 from bbext_lab.chaos.traitor import FORGED_KEY, treacherous
 from bbext_node import frames
 from bbext_node.consensus import replica
@@ -64,7 +62,7 @@ async def test_a_flood_for_the_next_height_stops_at_the_budget(
     make_network, monkeypatch, traced, autojump_clock
 ):
     tracemalloc.stop()
-    monkeypatch.setattr(replica, "peer_budget", lambda _: MIB)
+    monkeypatch.setattr(replica, "peer_budget", lambda *_: MIB)
     net = make_network()
     net.faulty = {3}
     await net.start()
@@ -96,9 +94,10 @@ async def test_nothing_piles_up_for_a_dead_peer(net, traced, autojump_clock):
         (b"\x92\x63\x00", "malformed"),
         (frames.encode(frames.Hello(b"", b"", 0)), "malformed"),
         (frames.encode(frames.Packet(2, 0, memoryview(b"junk"))), "malformed"),
-        (frames.encode(frames.Handover(b"junk")), "invalid-transaction"),
+        (frames.encode(frames.Lane(memoryview(b"junk"))), "malformed"),
+        (frames.encode(frames.Certified(b"junk", b"")), "bad-block"),
     ],
-    ids=["empty", "unknown", "second hello", "packet", "handover"],
+    ids=["empty", "unknown", "second hello", "packet", "lane", "certificate"],
 )
 async def test_a_bad_frame_is_a_named_fault(make_network, frame, fault, autojump_clock):
     net = make_network()
@@ -108,15 +107,6 @@ async def test_a_bad_frame_is_a_named_fault(make_network, frame, fault, autojump
     net.nodes[0].on_frame(3, frame)
     await net.commit(0)
     assert faults(net) == {fault}
-
-
-async def test_a_forged_transaction_cannot_come_in_by_handover(make_network, autojump_clock):
-    net = make_network()
-    net.faulty = {3}
-    await net.start()
-    net.inject(3, 0, frames.Handover(pack_batch([net.author.put("k", b"v").raw[:-64] + bytes(64)])))
-    await trio.sleep(5)
-    assert (faults(net), net.height(0)) == ({"invalid-transaction"}, 0)
 
 
 async def test_a_hello_with_a_false_certificate_is_not_believed(net, autojump_clock):

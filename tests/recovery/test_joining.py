@@ -54,18 +54,40 @@ async def test_a_wiped_node_sits_out_the_height_that_it_had_voted_in(
     await net.commit(3)
 
 
-async def test_one_witness_is_heeded_while_the_chain_gets_on(net, autojump_clock):
+async def test_one_witness_is_heeded_however_long_the_height_stands_still(net, autojump_clock):
     net.filters[3] = lambda target, frame: [frame] if target == 0 else []
     await net.submit(3)
+    await trio.sleep(1)
     net.acknowledged.pop()
-    await trio.sleep(0.007)
+    assert net.frames(frames.Entered, source=3, target=0)[-1].height == net.height(0) + 1 == 2
     await net.wipe(3)
     net.filters.clear()
     await net.start(3)
-    await trio.sleep(MAX_WAIT / 2)
-    assert net.nodes[3].replica.voting == (net.height(3) > 1)
+    await trio.sleep(3 * MAX_WAIT)
+    assert (net.height(3), net.nodes[3].replica.voting) == (1, False)
     await net.commit(3)
     await net.settle()
+    assert net.nodes[3].replica.voting
+
+
+@pytest.mark.parametrize("blocks", [0, 2])
+async def test_a_certificate_shown_only_to_a_late_starter_does_not_halt_the_chain(
+    make_network, engine, blocks, autojump_clock
+):
+    """Node 3 withholds its vote, so it alone has the certificate, and it serves no block."""
+    net = make_network(engine=engine)
+    net.faulty = {3}
+    await net.start(0, 1, 3)
+    await net.grow(blocks)
+    await trio.sleep(2)
+    withheld = frames.Vote | frames.Committed | frames.Blocks | frames.Outlines
+    net.filters[3] = lambda _, frame: [] if isinstance(frame, withheld) else [frame]
+    await net.submit(0)
+    await net.until(lambda: net.height(3) > net.height(0))
+    await net.start(2)
+    await net.settle(within=5)
+    await net.kill(3)
+    await net.commit(2, within=2)
 
 
 async def test_a_wiped_node_that_reaches_no_quorum_does_not_vote(net, autojump_clock):
@@ -85,16 +107,14 @@ async def test_a_liar_cannot_bench_the_nodes_of_a_new_chain(make_network, engine
         [msgspec.structs.replace(frame, heard_at=2**62)] if isinstance(frame, frames.Hello) else []
     )
     await net.start()
-    await net.commit(0, within=2 * MAX_WAIT + 5)
-    assert await net.commit(1) < 2
+    await net.commit(0, within=2)
 
 
-async def test_a_liar_benches_a_wiped_node_for_two_heights_at_most(net, autojump_clock):
+async def test_a_liar_cannot_bench_a_wiped_node(net, autojump_clock):
     await net.wipe(3)
     net.filters[0] = lambda _, frame: [
-        msgspec.structs.replace(frame, heard_at=2**62) if isinstance(frame, frames.Hello) else frame
+        msgspec.structs.replace(frame, heard_at=2) if isinstance(frame, frames.Hello) else frame
     ]
     await net.start(3)
-    await net.grow(2)
     await net.settle()
     assert net.nodes[3].replica.voting

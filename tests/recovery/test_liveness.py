@@ -1,10 +1,8 @@
 """The chain keeps its pace, and its peace, when nodes are slow, down or idle."""
 
-import pytest
 import trio
 
 from bbext_node import frames
-from bbext_node.home.config import Limits
 from tests.recovery.network import LATENCY
 
 # A height takes a dozen message delays, or twice that if a leader is down. A timeout takes longer.
@@ -52,36 +50,22 @@ async def test_an_idle_chain_sends_nothing_writes_nothing_and_rarely_wakes(net, 
     assert steps.count <= 4 * 100 + 10
 
 
-async def test_proposals_that_always_lose_commit_by_handover_past_a_deaf_helper(
-    net, autojump_clock
-):
-    net.filters[3] = lambda target, frame: (
-        []
-        if isinstance(frame, frames.Packet) or (target == 0 and isinstance(frame, frames.Handover))
-        else [frame]
-    )
-    load = net.load(1, pause=0.3)
-    await net.commit(3)
-    load.cancel()
-    assert net.frames(frames.Handover, target=1)
+async def test_a_node_whose_proposals_always_lose_has_its_writes_committed(net, autojump_clock):
+    net.filters[3] = lambda _, frame: [] if isinstance(frame, frames.Packet) else [frame]
+    await net.commit(3, within=2)
+    await net.commit(3, size=100_000, within=2)
     await net.settle()
 
 
-async def test_a_slow_uplink_is_waited_for_while_its_proposal_flows(net, autojump_clock):
-    net.uplinks[3] = 100_000
-    load = net.load(0, pause=1)
-    await net.commit(3, size=200_000, within=8)
-    load.cancel()
-
-
-@pytest.mark.parametrize("loaded", [False, True], ids=["idle", "loaded"])
-async def test_a_hopelessly_slow_uplink_does_not_fill_with_lost_proposals(
-    make_network, engine, loaded, autojump_clock
-):
-    net = make_network(engine=engine, limits=Limits(max_wait_seconds=0.6))
+async def test_a_slow_uplink_holds_up_only_its_own_writes(net, autojump_clock):
+    calm = await net.commit(0)
     net.uplinks[3] = 25_000
-    await net.start()
-    load = net.load(0, pause=0.5) if loaded else trio.CancelScope()
-    await net.commit(3, size=100_000, within=20)
-    load.cancel()
-    assert net.nodes[3].mesh.queued(1) < 250_000
+    slow = [await net.submit(3, size=100_000) for _ in range(2)]
+    latencies = []
+    while len(net.nodes[0].chain.store.committed([tx.id for tx in slow])) < 2:
+        latencies.append(await net.commit(0))
+        await trio.sleep(2)
+        assert len(latencies) < 20
+    assert max(latencies) < 2 * calm
+    sent = sum(len(frame.data) for frame in net.frames(frames.Lane, source=3))
+    assert sent < 1.1 * 3 * 200_000

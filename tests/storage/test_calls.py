@@ -14,6 +14,7 @@ from bbext_chain.ledger.kv import KeyValueStore
 from bbext_chain.ledger.transaction import Rejected
 from bbext_node.home.folder import NodeHome
 from bbext_node.ledger import calls, worker
+from bbext_node.ledger.chain import Built
 from bbext_node.ledger.turns import Turns
 from bbext_node.ledger.worker import ApplicationFailed
 from bbext_node.node import open_node
@@ -86,7 +87,7 @@ def moody_chain(folder):
 
         def commit(value=b""):
             block = chain.ledger.execute(chain.tip, 0, [Author(folder.parent).put("key0", value)])
-            chain.commit(block, certificate(home, block))
+            chain.commit(Built(block, {}, None), certificate(home, block))
 
         try:
             yield chain, commit

@@ -21,6 +21,8 @@ from bbext_chain.core.machine import Machine
 from bbext_chain.core.party import Effects, Party
 from bbext_chain.core.step import Message, Send, Step, Timer
 from bbext_chain.core.step import Path as Route
+from bbext_chain.lanes import entries
+from bbext_chain.lanes.entries import Label
 from bbext_chain.ledger.transaction import pack_batch
 from bbext_client.home import CLIENT_KEY, read_key
 from bbext_lab.chaos.load import signed_write
@@ -77,7 +79,13 @@ def treacherous(home: NodeHome, seed: int) -> NodeHome:
     signer, chain_id = read_key(home.folder.parent / CLIENT_KEY), home.genesis.chain_id
     others = [node for node in home.genesis.committee.members if node != home.me]
 
-    def make_engine(height: int) -> Engine:
+    def payload(height: int, raw: bytes) -> bytes:
+        batch, context = pack_batch([raw]), home.lane_context
+        label = Label(home.me, height, 0, 0, len(batch), entries.inline_commitment(batch))
+        signature = {home.me: entries.sign(context, label, inline=True)}
+        return entries.pack_payload([entries.make_entry(context, label, signature, batch)])
+
+    def make_engine(height: int, rules: int) -> Engine:
         random = Random(f"{seed} {height}")
         if random.random() < 0.5:
             raws = [signed_write(signer, chain_id, f"twin/{i}", 99, random).raw for i in range(2)]
@@ -85,7 +93,11 @@ def treacherous(home: NodeHome, seed: int) -> NodeHome:
         else:
             raws = 2 * [_flip_last(signed_write(signer, chain_id, FORGED_KEY, 99, random).raw)]
             audience = set()
-        return Twins(lambda: home.make_engine(height), [pack_batch([r]) for r in raws], audience)
+        return Twins(
+            lambda: home.make_engine(height, rules),
+            [payload(height, raw) for raw in raws],
+            audience,
+        )
 
     return replace(home, make_engine=make_engine)
 

@@ -5,6 +5,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from bbext_chain.ledger.documents import canonical_json
+from bbext_chain.ledger.rules import NEWEST
 from bbext_node.api.parameters import node_of
 from bbext_node.api.replies import bytes_reply, json_reply
 from bbext_node.peers import Peer
@@ -40,6 +41,8 @@ async def status(request: Request) -> Response:
             "accumulator": rules.accumulator,
             "app": rules.app,
             "app_info": app_info,
+            "rules": chain.ledger.rules,
+            "known_rules": NEWEST,
             "height": chain.tip.height,
             "hash": chain.tip.hash.hex(),
             "time": chain.tip.time,
@@ -53,6 +56,7 @@ async def status(request: Request) -> Response:
                     "node": peer.index,
                     "connected": peer.height is not None,
                     "problem": _problem(peer),
+                    "known_rules": peer.traffic.rules,
                     "height": peer.height,
                     "faults": dict(peer.faults),
                     "bytes_sent": peer.traffic.bytes_sent,

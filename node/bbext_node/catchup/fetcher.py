@@ -4,33 +4,42 @@ Nothing fetched is trusted: a block needs its certificate, its link to the block
 transactions under its root, and the same results when it is run here. A block comes whole from
 one peer, so a bad one names its liar. Peers take turns. One that lies or stalls is shunned for a
 while, and one that wastes time goes behind the others for ten times as long.
+
+A node that is only just behind has the batches already. It asks for outlines, which say what
+entries the blocks were made of, and fetches whole blocks only if that fails.
 """
 
 import logging
 import math
 from collections import Counter
 from collections.abc import Callable
+from typing import TypeVar
 
 import trio
 
+from bbext_chain.lanes.holder import LINGER_HEIGHTS, Holder
 from bbext_chain.ledger.block import Header, InvalidBlock, certified_header
+from bbext_chain.ledger.execution import OtherWrites
 from bbext_chain.ledger.transaction import Rejected, Transaction
 from bbext_node import frames
 from bbext_node.catchup.server import is_full
+from bbext_node.consensus.builder import Builder
 from bbext_node.consensus.outbox import HEIGHTS_AHEAD
-from bbext_node.consensus.replica import Replica
-from bbext_node.ledger.chain import Chain
+from bbext_node.consensus.patience import pace
+from bbext_node.ledger.chain import Built, Chain
 from bbext_node.peers import Peer, Peers
 from bbext_node.wakeup import Wakeup
 
 STALL_SECONDS = 2.0
 
-_SETTLE_SECONDS = 0.5
 _TURN_SECONDS = 4.0
 _MAX_SHUN_SECONDS = 8.0
 _PENALTY = 10
 
 logger = logging.getLogger(__name__)
+
+
+Request = TypeVar("Request", frames.Fetch, frames.Recall)
 
 
 class _Stalled(Exception):
@@ -41,25 +50,29 @@ class Fetcher:
     def __init__(
         self,
         chain: Chain,
-        replica: Replica,
+        builder: Builder,
+        holder: Holder,
         peers: Peers,
         send: Callable[[int, bytes], None],
         max_wait: float,
     ) -> None:
         self._chain = chain
-        self._replica = replica
+        self._builder = builder
+        self._holder = holder
         self._peers = peers
         self._send = send
         self._max_wait = max_wait
         self.wakeup = Wakeup()
         """To be raised when a peer's height changes."""
-        self._pending: tuple[int, frames.Fetch] | None = None
-        self._reply: frames.Blocks | None = None
+        self._pending: tuple[int, frames.Fetch | frames.Recall] | None = None
+        self._reply: frames.Blocks | frames.Outlines | None = None
+        self._disputed: set[int] = set()
         self._failures: Counter[int] = Counter()
         self._shunned_until: dict[int, float] = dict.fromkeys(peers, -math.inf)
         self._place_in_line = dict(self._shunned_until)
+        chain.on_commit.append(lambda _: self._settle_dispute())
 
-    def on_blocks(self, peer: int, reply: frames.Blocks) -> None:
+    def on_reply(self, peer: int, reply: frames.Blocks | frames.Outlines) -> None:
         if self._pending == (peer, reply.request):
             self._pending, self._reply = None, reply
             self.wakeup.notify()
@@ -69,11 +82,17 @@ class Fetcher:
             peer, start = await self._choose_source(), self._chain.tip.height
             wasted_from = trio.current_time()
             try:
-                await self._fetch_from(peer)
+                await self._catch_up_from(peer)
                 del self._failures[peer.index]
                 wasted_from += _TURN_SECONDS
             except (InvalidBlock, Rejected):
                 peer.report("bad-block")
+                self._shun(peer)
+            except OtherWrites:
+                # Either the peer's marks are false, or this node is wrong. More peers will tell.
+                self._disputed.add(peer.index)
+                if len(self._disputed) >= self._chain.genesis.committee.one_honest:
+                    raise
                 self._shun(peer)
             except _Stalled:
                 logger.info("node %d does not serve blocks; turning to another", peer.index)
@@ -83,14 +102,15 @@ class Fetcher:
                 now + _PENALTY * max(now - wasted_from, 0), self._shunned_until[peer.index]
             )
             self._pending = self._reply = None
-            if self._chain.tip.height > start:
-                logger.info("caught up from height %d to %d", start, self._chain.tip.height)
+            if (gained := self._chain.tip.height - start) > 0:
+                level = logging.INFO if gained > HEIGHTS_AHEAD else logging.DEBUG
+                logger.log(level, "caught up from height %d to %d", start, start + gained)
 
     async def _choose_source(self) -> Peer:
         """Wait until fetching is worth its bytes.
 
-        A node that is only just behind has the rest of its height on the way, and fetches only if
-        that stops coming.
+        A node that is only just behind has the rest of its height on the way, and gives that
+        a moment.
         """
         height, since = -1, 0.0
         while True:
@@ -104,21 +124,60 @@ class Fetcher:
                 height, since = own, now
             peer = min(ahead, key=lambda p: (self._place_in_line[p.index], -(p.height or 0)))
             due = self._shunned_until[peer.index]
-            if self._replica.voting and not peer.has_reached(own + HEIGHTS_AHEAD + 1):
-                flowing = max(p.traffic.large_received_at for p in self._peers.values())
-                active = now if self._replica.building else max(since, flowing)
-                due = max(due, min(active + _SETTLE_SECONDS, since + self._max_wait))
+            if not peer.has_reached(own + HEIGHTS_AHEAD + 1):
+                settle = 2 * (
+                    pace(self._peers, self._chain.genesis.committee) + self._builder.seconds
+                )
+                due = max(due, since + min(settle, self._max_wait))
             if now >= due:
                 return peer
             await self.wakeup.wait(due)
 
+    async def _catch_up_from(self, peer: Peer) -> None:
+        start, honest = self._chain.tip.height, True
+        if not peer.has_reached(start + LINGER_HEIGHTS):
+            honest = await self._recall_from(peer)
+        if self._chain.tip.height == start or not honest:
+            await self._fetch_from(peer)
+        if not honest:
+            raise InvalidBlock("the outline is not that of the block")
+
+    async def _recall_from(self, peer: Peer) -> bool:
+        """False if an outline makes another block here than the certified one."""
+        self._ask(peer, frames.Recall(self._chain.tip.height + 1))
+        reply = await self._receive(peer)
+        assert isinstance(reply, frames.Outlines)
+        for outline in reply.outlines:
+            header = certified_header(self._chain.genesis, outline.header, outline.certificate)
+            if header.height <= self._chain.tip.height:
+                continue
+            if header.height != self._chain.tip.height + 1:
+                raise InvalidBlock("the outlines are not the ones asked for")
+            labels = [entry.label for entry in outline.entries if entry.inline is None]
+            if (
+                2 * sum(label.size for label in labels if not self._holder.expects(label))
+                > header.size
+            ):
+                break
+            built = await self._builder.from_outline(header, outline.entries, _TURN_SECONDS)
+            if header.height > self._chain.tip.height:
+                if built is None:
+                    break
+                if built.block.header != header:
+                    return False
+                self._chain.commit(built, outline.certificate)
+        return True
+
     async def _fetch_from(self, peer: Peer) -> None:
-        request = self._ask(peer, self._chain.tip.height + 1, 0)
+        request = self._ask(peer, frames.Fetch(self._chain.tip.height + 1, 0))
         transactions: list[Transaction] = []
         size = 0
         turn_ends = trio.current_time() + _TURN_SECONDS
         while True:
-            parts = await self._receive(peer)
+            reply = await self._receive(peer)
+            assert isinstance(reply, frames.Blocks)
+            if not (parts := reply.parts):
+                raise _Stalled
             headers = self._check_order(request, parts)
             last, filled = headers[-1], parts[-1].start + len(parts[-1].transactions)
             whole = filled == last.transaction_count
@@ -126,28 +185,27 @@ class Fetcher:
             following = max(last.height, self._chain.tip.height) + 1
             more = peer.has_reached(following + 1) and trio.current_time() < turn_ends
             if more and whole:
-                request = self._ask(peer, following, 0)
+                request = self._ask(peer, frames.Fetch(following, 0))
             elif not whole and (len(parts) == 1 or more):
-                request, more = self._ask(peer, last.height, filled), True
+                request, more = self._ask(peer, frames.Fetch(last.height, filled)), True
             for header, part in zip(headers, parts, strict=True):
                 size += sum(map(len, part.transactions))
                 if size > header.size:
                     raise InvalidBlock("the transactions are larger than the header says")
                 transactions += map(Transaction, part.transactions)
                 if len(transactions) == header.transaction_count:
-                    self._apply(header, part.certificate, transactions)
+                    self._apply(header, part, transactions)
                     transactions, size = [], 0
                     await trio.lowlevel.checkpoint()
             if not more:
                 return
 
-    def _ask(self, peer: Peer, height: int, start: int) -> frames.Fetch:
-        request = frames.Fetch(height, start)
+    def _ask(self, peer: Peer, request: Request) -> Request:
         self._pending = (peer.index, request)
         self._send(peer.index, frames.encode(request))
         return request
 
-    async def _receive(self, peer: Peer) -> list[frames.BlockPart]:
+    async def _receive(self, peer: Peer) -> frames.Blocks | frames.Outlines:
         since = trio.current_time()
         while self._reply is None:
             deadline = min(
@@ -156,10 +214,8 @@ class Fetcher:
             if peer.height is None or trio.current_time() >= deadline:
                 raise _Stalled
             await self.wakeup.wait(deadline)
-        parts, self._reply = self._reply.parts, None
-        if not parts:
-            raise _Stalled
-        return parts
+        reply, self._reply = self._reply, None
+        return reply
 
     def _check_order(self, request: frames.Fetch, parts: list[frames.BlockPart]) -> list[Header]:
         """The certified headers of parts that run on from `request` without a gap."""
@@ -176,11 +232,17 @@ class Fetcher:
             height, start = height + 1, 0
         return headers
 
-    def _apply(self, header: Header, certificate: bytes, transactions: list[Transaction]) -> None:
+    def _apply(
+        self, header: Header, part: frames.BlockPart, transactions: list[Transaction]
+    ) -> None:
         # Consensus may have committed this height while it was on its way.
         if header.height > self._chain.tip.height:
-            block = self._chain.ledger.replay(self._chain.tip, header, transactions)
-            self._chain.commit(block, certificate)
+            block = self._chain.ledger.replay(self._chain.tip, header, transactions, part.marks)
+            self._chain.commit(Built(block, {}, None), part.certificate)
+
+    def _settle_dispute(self) -> None:
+        while self._disputed:
+            self._peers[self._disputed.pop()].report("bad-block")
 
     def _shun(self, peer: Peer) -> None:
         self._failures[peer.index] += 1

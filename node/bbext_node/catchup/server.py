@@ -5,12 +5,13 @@ import trio
 from bbext_chain.ledger.genesis import MIB
 from bbext_node import frames
 from bbext_node.frames import REPLY_BLOCKS, REPLY_TRANSACTIONS
+from bbext_node.ledger.chain import Chain
 from bbext_node.links.mesh import Mesh
 from bbext_node.wakeup import Wakeup
-from bbext_storage.store import ChainStore
 
 REPLY_BYTES = 4 * MIB
 
+_ENTRY_BYTES = REPLY_BYTES // REPLY_TRANSACTIONS
 _MIN_COST = 256 * 1024
 # Small transactions cost time rather than bytes. One peer gets a third of this node's at most.
 _REST_PER_WORK = 2
@@ -24,14 +25,15 @@ def is_full(parts: list[frames.BlockPart]) -> bool:
 
 
 class BlockServer:
-    def __init__(self, store: ChainStore, mesh: Mesh, bytes_per_second: int) -> None:
-        self._store = store
+    def __init__(self, chain: Chain, mesh: Mesh, bytes_per_second: int) -> None:
+        self._store = chain.store
+        self._outlines = chain.outlines
         self._mesh = mesh
         self._rate = bytes_per_second
-        self._requests: dict[int, frames.Fetch] = {}
+        self._requests: dict[int, frames.Fetch | frames.Recall] = {}
         self._asked = Wakeup()
 
-    def on_fetch(self, peer: int, request: frames.Fetch) -> None:
+    def on_request(self, peer: int, request: frames.Fetch | frames.Recall) -> None:
         self._requests[peer] = request
         self._asked.notify()
 
@@ -42,7 +44,10 @@ class BlockServer:
             while self._mesh.queued(peer) > REPLY_BYTES:
                 await trio.sleep(_BACKLOG_POLL_SECONDS)
             request, started = self._requests.pop(peer), trio.current_time()
-            reply = frames.encode(frames.Blocks(request, self._read(request)))
+            if isinstance(request, frames.Fetch):
+                reply = frames.encode(frames.Blocks(request, self._read(request)))
+            else:
+                reply = frames.encode(frames.Outlines(request, self._recall(request)))
             self._mesh.send(peer, reply)
             cost = max(len(reply), _MIN_COST)
             del reply
@@ -63,6 +68,20 @@ class BlockServer:
                     break
                 room, slots, end = room - size, slots - 1, end + 1
             raws = self._store.raws(first, end)
-            parts.append(frames.BlockPart(block.header.encode(), block.certificate, start, raws))
+            parts.append(
+                frames.BlockPart(block.header.encode(), block.certificate, start, raws, block.marks)
+            )
             start = 0
         return parts
+
+    def _recall(self, request: frames.Recall) -> list[frames.Outline]:
+        outlines, room = [], REPLY_BYTES
+        for height in range(request.height, request.height + REPLY_BLOCKS):
+            entries, block = self._outlines.get(height), self._store.block(height)
+            if entries is None or block is None:
+                break
+            room -= sum(_ENTRY_BYTES + len(e.signatures) + len(e.inline or b"") for e in entries)
+            if room < 0:
+                break
+            outlines.append(frames.Outline(block.header.encode(), block.certificate, entries))
+        return outlines

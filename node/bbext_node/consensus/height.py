@@ -5,6 +5,7 @@ This module does no I/O of its own but the journal's, and reads no clock. An eve
     0, time (8), payload                       this node's proposal
     1, peer (2), serial (4), packet            a packet from a peer
     2, MessagePack [wait, peer, attempt, path] a timer that fired
+    3, peer (2), signature                     a peer's word that it has entered the height
 """
 
 import struct
@@ -24,9 +25,10 @@ from bbext_node.home.folder import JOURNAL
 
 FAULTS_BEFORE_MUTING = 3
 
-_PROPOSAL, _PACKET, _TIMER = range(3)
+_PROPOSAL, _PACKET, _TIMER, _WITNESS = range(4)
 _PROPOSAL_HEAD = struct.Struct(">BQ")
 _PACKET_HEAD = struct.Struct(">BHI")
+_WITNESS_HEAD = struct.Struct(">BH")
 _PACKET_COST = 256
 
 
@@ -41,7 +43,10 @@ def packet_cost(packet: frames.Packet) -> int:
 
 
 class Height:
-    """`budget` bounds the bytes taken from one peer for each attempt that the engine makes."""
+    """`budget` bounds the bytes taken from one peer for each attempt that the engine makes.
+
+    `signature` says that this node has entered the height. It goes out ahead of the first packet.
+    """
 
     def __init__(
         self,
@@ -50,6 +55,7 @@ class Height:
         journal: Recorder,
         budget: int,
         report: Callable[[int, str], None],
+        signature: bytes,
     ) -> None:
         self.number = number
         self.outbox: list[tuple[tuple[int, ...], bytes]] = []
@@ -58,6 +64,8 @@ class Height:
         self.proposed = False
         self.wanted = False
         self.decision: Decision | None = None
+        self.witnessed: dict[int, bytes] = {}
+        self._entered = engine.context.others, frames.encode(frames.Entered(number, signature))
         self._party = Party(engine)
         self._journal = journal
         self._budget = budget
@@ -76,8 +84,11 @@ class Height:
                 f"remove {JOURNAL} in the node's folder and start again"
             ) from error
 
-    def has_heard(self, peer: int) -> bool:
-        return self._spent[peer] > 0
+    def witness(self, peer: int, signature: bytes) -> None:
+        """Remember that `peer` has entered, in case it loses its own journal."""
+        if peer not in self.witnessed:
+            self._journal.record(self.number, _WITNESS_HEAD.pack(_WITNESS, peer), signature)
+            self.witnessed[peer] = signature
 
     def propose(self, proposal: Proposal) -> None:
         head = _PROPOSAL_HEAD.pack(_PROPOSAL, proposal.time)
@@ -106,6 +117,8 @@ class Height:
         elif event[0] == _PACKET:
             _, peer, serial = _PACKET_HEAD.unpack_from(event)
             self._on_packet(peer, frames.Packet(self.number, serial, event[_PACKET_HEAD.size :]))
+        elif event[0] == _WITNESS:
+            self.witnessed[_WITNESS_HEAD.unpack_from(event)[1]] = bytes(event[_WITNESS_HEAD.size :])
         else:
             self._on_timer(msgspec.msgpack.decode(event[1:], type=Timer))
 
@@ -123,6 +136,8 @@ class Height:
         self._apply(self._party.fire(timer))
 
     def _apply(self, effects: Effects[Any]) -> None:
+        if effects.packets and not self._packets_sent:
+            self.outbox.append(self._entered)
         for recipients, data in effects.packets:
             packet = frames.Packet(self.number, self._packets_sent, memoryview(data))
             self._packets_sent += 1

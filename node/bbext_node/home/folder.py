@@ -2,7 +2,7 @@
 
 import ssl
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Literal, Self, TypeVar
@@ -15,6 +15,7 @@ from bbext_chain.crypto.group import default_group
 from bbext_chain.crypto.keys import Keyring
 from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.crypto.threshold import ThresholdKey
+from bbext_chain.extension.suite import Mode, Suite
 from bbext_chain.ledger.application import Application
 from bbext_chain.ledger.documents import (
     Document,
@@ -23,7 +24,7 @@ from bbext_chain.ledger.documents import (
     from_json,
     require_plain_json,
 )
-from bbext_chain.ledger.genesis import Genesis
+from bbext_chain.ledger.genesis import Genesis, lane_mode, max_payload_bytes
 from bbext_client.home import GENESIS, read_document
 from bbext_node.home.config import NodeConfig
 
@@ -31,7 +32,7 @@ T = TypeVar("T")
 
 CONFIG, VALIDATOR_KEY, TLS_KEY = "config.toml", "validator.key", "tls.key"
 DATA = "data"
-DATABASE, JOURNAL, MEMPOOL = "data/chain.db", "data/journal", "data/mempool"
+DATABASE, JOURNAL, OLD_MEMPOOL = "data/chain.db", "data/journal", "data/mempool"
 
 
 class ValidatorKeyFile(Document):
@@ -62,7 +63,9 @@ class NodeHome:
     me: int
     keyring: Keyring
     application: Application
-    make_engine: Callable[[int], Engine]
+    make_engine: Callable[[int, int], Engine]
+    """For a height, and the version of the rules there."""
+    lane_suite: Suite
 
     @classmethod
     def load(cls, folder: Path) -> Self:
@@ -78,8 +81,16 @@ class NodeHome:
             )
         me, keyring = _load_keys(folder, genesis)
         _check_tls(folder, genesis, me)
-        engines = _engine_factory(folder, genesis, me, keyring)
-        return cls(folder, genesis, config, me, keyring, load_application(folder, genesis), engines)
+        suite = _load_suite(folder, genesis)
+        engines = _engine_factory(folder, genesis, suite, me, keyring)
+        application = load_application(folder, genesis)
+        lane_suite = replace(suite, mode=Mode(lane_mode(genesis)))
+        return cls(folder, genesis, config, me, keyring, application, engines, lane_suite)
+
+    @property
+    def lane_context(self) -> Context:
+        """Its name is shorter than that of any height."""
+        return Context(self.genesis.committee, self.me, self.genesis.chain_id, self.keyring)
 
     @property
     def certificates(self) -> list[bytes]:
@@ -136,30 +147,36 @@ def _check_tls(folder: Path, genesis: Genesis, me: int) -> None:
         raise DocumentError(f"{path} does not hold its certificate's secret key") from None
 
 
-def _engine_factory(
-    folder: Path, genesis: Genesis, me: int, keyring: Keyring
-) -> Callable[[int], Engine]:
+def _load_suite(folder: Path, genesis: Genesis) -> Suite:
     key = None
     if stored := genesis.accumulator_key:
         key = AccumulatorKey(
             tuple(map(bytes.fromhex, stored.powers)), bytes.fromhex(stored.g2_power)
         )
     accumulator = partial(registry.make_accumulator, genesis.accumulator, key)
-    engine, broadcast, agreement = (
+    broadcast, agreement = (
         _from_genesis(folder, kind, partial(registry.load, kind, getattr(genesis, kind)))
-        for kind in ("engine", "broadcast", "agreement")
+        for kind in ("broadcast", "agreement")
     )
-    suite = registry.make_suite(
+    return registry.make_suite(
         accumulator=_from_genesis(folder, "accumulator_key", accumulator),
-        mode=genesis.mode,
+        # An engine's payloads are too short to gain from relays.
+        mode="whole" if genesis.mode == "relay" else genesis.mode,
         broadcast=broadcast,
         agreement=agreement,
-        max_value=genesis.max_proposal_bytes + ENGINE_OVERHEAD,
+        max_value=genesis.max_proposal_bytes,
     )
 
-    def make_engine(height: int) -> Engine:
+
+def _engine_factory(
+    folder: Path, genesis: Genesis, suite: Suite, me: int, keyring: Keyring
+) -> Callable[[int, int], Engine]:
+    engine = _from_genesis(folder, "engine", partial(registry.load, "engine", genesis.engine))
+
+    def make_engine(height: int, rules: int) -> Engine:
         context = Context(genesis.committee, me, genesis.chain_id + height.to_bytes(8), keyring)
-        made: Engine = engine(context, suite, height)
+        limited = replace(suite, max_value=max_payload_bytes(genesis, rules) + ENGINE_OVERHEAD)
+        made: Engine = engine(context, limited, height)
         return made
 
     return make_engine

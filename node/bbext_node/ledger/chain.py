@@ -5,26 +5,32 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import trio
 
-from bbext_chain.consensus.engine import Decision
+from bbext_chain.lanes.entries import Entry as LaneEntry
+from bbext_chain.lanes.holder import LINGER_HEIGHTS
+from bbext_chain.ledger import facts
 from bbext_chain.ledger.application import Application
 from bbext_chain.ledger.block import InvalidBlock, Tip, certified_header
-from bbext_chain.ledger.execution import Executed, Ledger
+from bbext_chain.ledger.execution import ApplicationFailed, Executed, Ledger
 from bbext_chain.ledger.genesis import Genesis
-from bbext_chain.ledger.kv import KeyValueStore
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
 from bbext_node.ledger.calls import Calls
+from bbext_node.ledger.mempool import Mempool
 from bbext_node.ledger.proofs import Proofs
 from bbext_node.ledger.turns import Turns
-from bbext_node.mempool.pool import Mempool
 from bbext_node.wakeup import Wakeup
+from bbext_storage.bodies import Bodies, Record
 from bbext_storage.errors import damaged
+from bbext_storage.log import Place
 from bbext_storage.store import ChainStore, Entry, StoredBlock
 
 _CHECKS_PER_TURN = 64
+_OUTSIDE_BYTES = 4096
+"""A smaller transaction goes into its row, where it is quicker to read."""
 _BUSY_SECONDS = 0.5
 _ENVELOPE_BYTES = 149
 """The size of a transaction with no payload."""
@@ -32,16 +38,23 @@ _ENVELOPE_BYTES = 149
 logger = logging.getLogger(__name__)
 
 
-class _Unchecked(KeyValueStore):
-    """Stands in for an application whose `check` runs elsewhere."""
+class Built(NamedTuple):
+    """A block that has been run. `places` says which of its transactions are in the body files."""
 
-    def check(self, transaction: Transaction) -> None:
-        pass
+    block: Executed
+    places: dict[bytes, Place]
+    outline: list[LaneEntry] | None
+    """The entries that it was made of, if it was."""
 
 
 class Chain:
     def __init__(
-        self, genesis: Genesis, application: Application, store: ChainStore, mempool: Mempool
+        self,
+        genesis: Genesis,
+        application: Application,
+        store: ChainStore,
+        bodies: Bodies,
+        mempool: Mempool,
     ) -> None:
         self.genesis = genesis
         self.application = application
@@ -49,6 +62,9 @@ class Chain:
         self.mempool = mempool
         self.ledger = Ledger(genesis, application, store)
         self.tip = Tip.after(genesis, store.head.header if store.head else None)
+        self.cursors = facts.cursors(genesis, store)
+        self.outlines: dict[int, list[LaneEntry]] = {}
+        """Of recent blocks, by height."""
         self.grown = Wakeup()
         """Raised after each commit."""
         self.on_commit: list[Callable[[Executed], None]] = []
@@ -57,24 +73,22 @@ class Chain:
         """Every read for a client takes one."""
         self.calls = Calls(application, store, self.turns)
         self._proofs = Proofs(store, self.turns)
-        self._gate = Ledger(genesis, _Unchecked(genesis), store)
+        self._bodies = bodies
         self._committed_at = -math.inf
         self.on_commit.append(self._note_commit)
         if store.head:
             self._check_head(store.head)
 
-    async def accept(self, transactions: list[Transaction], *, relayed: bool = False) -> None:
+    async def accept(self, transactions: list[Transaction]) -> None:
         """Put all of these on disk and in line for a block, or raise `Rejected` and take none.
 
         One that is already committed or waiting counts as accepted, so a retry is always safe.
-        What another node has `relayed` was accepted there, so it need only be fit for a block.
         """
         height = self.tip.height
         new = self._unknown(transactions)
         self.mempool.require_room(len(new), sum(len(tx.raw) for tx in new))
-        await _in_turns(map(self.ledger.authenticate, transactions))
-        if not relayed:
-            await self._authorise(new)
+        await in_turns(map(self.ledger.admission.authenticate, transactions))
+        await self._authorise(new)
         self.mempool.add(new if self.tip.height == height else self._unknown(new))
         # Requests that arrive together share one sync.
         await trio.lowlevel.cancel_shielded_checkpoint()
@@ -82,25 +96,25 @@ class Chain:
         for listener in self.on_accept:
             listener(new)
 
-    async def build(
-        self, decision: Decision, me: int, on_invalid: Callable[[int], None]
-    ) -> Executed | None:
-        """The block that a decision makes, or None if the chain has grown in the meantime."""
-        tip = self.tip
-        chosen: dict[bytes, Transaction] = {}
-        for proposer, payload in decision.payloads:
-            try:
-                await _in_turns(self.ledger.select(payload, chosen, trusted=proposer == me))
-            except Rejected:
-                on_invalid(proposer)
-        if self.tip != tip:
-            return None
-        return self.ledger.execute(tip, decision.time, list(chosen.values()))
-
-    def commit(self, block: Executed, certificate: bytes) -> None:
-        self.store.commit(block, certificate)
+    def commit(self, built: Built, certificate: bytes) -> None:
+        block, height = built.block, built.block.header.height
+        places = {
+            tx.id: built.places.get(tx.id) or self._bodies.append(Record.FETCHED, tx.raw)
+            for tx in block.transactions
+            if len(tx.raw) >= _OUTSIDE_BYTES
+        }
+        # No row may name bytes that a crash could lose.
+        self._bodies.sync()
+        self.store.commit(block, certificate, places)
         self.tip = Tip.after(self.genesis, block.header)
-        self.application.commit(self.tip.height)
+        self.cursors = facts.cursors(self.genesis, self.store)
+        if built.outline is not None:
+            self.outlines[height] = built.outline
+        self.outlines.pop(height - LINGER_HEIGHTS, None)
+        try:
+            self.application.commit(height)
+        except Exception as error:
+            raise ApplicationFailed(height, None, error) from error
         self.mempool.remove(tx.id for tx in block.transactions)
         logger.debug(
             "committed block %d, %d transactions", self.tip.height, len(block.transactions)
@@ -108,6 +122,7 @@ class Chain:
         for listener in self.on_commit:
             listener(block)
         self.grown.notify()
+        self._bodies.seal_unpinned(self.store.spans)
 
     async def wait_for(self, ids: Sequence[bytes], seconds: float) -> dict[bytes, Entry]:
         """Those of `ids` that are committed, once all are or the time is up."""
@@ -166,12 +181,12 @@ class Chain:
         return [tx for tx in unseen if tx.id not in committed]
 
     async def _authorise(self, transactions: list[Transaction]) -> None:
-        if self.calls.is_brief("check"):
-            await _in_turns(map(self.ledger.authorise, transactions))
-            return
-        await _in_turns(map(self._gate.authorise, transactions))
+        await in_turns(map(self.ledger.authorise, transactions))
         if payloads := [tx for tx in transactions if tx.kind == Kind.APPLICATION]:
-            await self.calls.check(payloads)
+            if self.calls.is_brief("check"):
+                await in_turns(map(self.application.check, payloads))
+            else:
+                await self.calls.check(payloads)
 
     def _note_commit(self, _: Executed) -> None:
         self._committed_at = time.monotonic()
@@ -187,7 +202,7 @@ class Chain:
         self._proofs.verify(head)
 
 
-async def _in_turns(checks: Iterable[None]) -> None:
+async def in_turns(checks: Iterable[None]) -> None:
     """Run a long series of signature checks, letting other tasks in between."""
     for count, _ in enumerate(checks, 1):
         if count % _CHECKS_PER_TURN == 0:

@@ -8,7 +8,7 @@ from pathlib import Path
 import trio
 
 from bbext_chain.ledger.documents import DocumentError
-from bbext_chain.ledger.execution import Diverged
+from bbext_chain.ledger.execution import Halt
 from bbext_node.address import Address, is_loopback, listen
 from bbext_node.api.app import make_app
 from bbext_node.api.capacity import Capacity
@@ -31,7 +31,7 @@ def run_node(folder: Path, *, insecure_api: bool = False) -> None:
     tune_process()
     try:
         trio.run(_run_until_signal, NodeHome.load(folder), insecure_api)
-    except* (NodeError, StorageError, DocumentError, Diverged) as group:
+    except* (NodeError, StorageError, DocumentError, Halt) as group:
         cause: BaseException = group
         while isinstance(cause, BaseExceptionGroup):
             cause = cause.exceptions[0]

@@ -14,6 +14,7 @@ _COMMAND_MODULES = (
     "records",
     "proofs",
     "access",
+    "upgrade",
     "submit",
     "simulate",
     "chaos",

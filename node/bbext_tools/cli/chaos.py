@@ -15,7 +15,7 @@ from bbext_tools.cli.app import app, fail, say
 def chaos(
     faults: Annotated[int, typer.Option(min=1, metavar="N", help="How many to inject.")] = 20,
     nodes: Annotated[int, typer.Option(min=4, max=31, metavar="N", help="Validators.")] = 4,
-    engine: Annotated[str, typer.Option(metavar="NAME", help="acs or leader.")] = "acs",
+    engine: Annotated[str, typer.Option(metavar="NAME", help="fast, acs or leader.")] = "fast",
     seed: Annotated[int | None, typer.Option(metavar="S", help="Default: a random one.")] = None,
 ) -> None:
     """Crash, freeze, cut off and corrupt the nodes of a throwaway chain, and check its promises."""

@@ -30,9 +30,11 @@ BasePort = Annotated[
     int | None,
     _option("PORT", "Node i takes PORT + 2i for peers, the next for clients. Default: 7700."),
 ]
-EngineName = Annotated[str | None, _option("NAME", "acs (default), leader, or an installed one.")]
+EngineName = Annotated[
+    str | None, _option("NAME", "fast (default), acs, leader, or an installed one.")
+]
 AccumulatorName = Annotated[str | None, _option("NAME", "bilinear (default) or merkle.")]
-ModeName = Annotated[str | None, _option("NAME", "whole, shards or eager. Default: by engine.")]
+ModeName = Annotated[str | None, _option("NAME", "relay (default), whole, shards or eager.")]
 BroadcastName = Annotated[str | None, _option("NAME", "Short broadcast: bracha (default), signed.")]
 AgreementName = Annotated[
     str | None, _option("NAME", "Binary agreement: mmr (default), local-coin.")

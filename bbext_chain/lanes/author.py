@@ -1,0 +1,161 @@
+"""A party's own lane: it sends each batch, gathers HAVEs and publishes the entry.
+
+With n - t HAVEs the entry could go out. It waits a grace period for the other parties that have
+been keeping up, since a party that sees an entry for a batch that it lacks starts repair. That
+wait also paces the lane: on a shared uplink, the faster links leave room for the slowest.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from bbext_chain.core.committee import Context, PartyId
+from bbext_chain.core.step import NOTHING, Fault, Send, Step, Timer, Wait
+from bbext_chain.extension.blocks import Encoded, distribute
+from bbext_chain.extension.relay import Missing, Relaying, Relays
+from bbext_chain.extension.suite import Mode, Suite
+from bbext_chain.lanes import entries
+from bbext_chain.lanes.entries import START, Entry, Label, Position
+from bbext_chain.lanes.messages import Host, Offer, Opened, Output, Piece, Ready, Vouch, Whole
+
+
+@dataclass
+class _Sent:
+    label: Label
+    path: tuple[int, ...] = ()
+    entry: Entry | None = None
+    relaying: Relaying | None = None
+    signatures: dict[PartyId, bytes] = field(default_factory=dict)
+    vouched: set[PartyId] = field(default_factory=set)
+    pulled: set[PartyId] = field(default_factory=set)
+
+
+def as_pieces(label: Label, step: Step[Any]) -> Step[Output]:
+    """The messages of an extension step about one batch, as messages of the lanes."""
+    sends = tuple(Send(to, Piece(label, message)) for to, message, _ in step.sends)  # type: ignore[arg-type]
+    return Step(sends, faults=step.faults)
+
+
+class Author:
+    def __init__(self, context: Context, suite: Suite, host: Host, slots: Iterator[int]) -> None:
+        self._context = context
+        self._suite = suite
+        self._host = host
+        self._slots = slots
+        self._relays = Relays(context)
+        self._behind: set[PartyId] = set()
+        self._sent: dict[Label, _Sent] = {}
+        self.next = START
+
+    @property
+    def uncertified(self) -> list[Label]:
+        return [label for label, sent in self._sent.items() if sent.entry is None]
+
+    def begin(self, stream: int) -> None:
+        """Give up on all that is not ordered, and start a stream."""
+        self._sent.clear()
+        self.next = Position(stream, 0)
+
+    def send_inline(self, batch: bytes, height: int) -> tuple[Label, Step[Output]]:
+        label = self._label(batch, height, entries.inline_commitment(batch))
+        signature = {self._context.me: entries.sign(self._context, label, inline=True)}
+        entry = entries.make_entry(self._context, label, signature, batch)
+        self._sent[label] = _Sent(label, entry=entry)
+        return label, Step.broadcast(Ready(entry))
+
+    def send(self, batch: bytes, height: int, mode: Mode) -> tuple[Label, Step[Output]]:
+        """Send a batch that needs a certificate. A stream opens inline, if need be with nothing."""
+        step = self.send_inline(b"", height)[1] if self.next.batch == 0 else NOTHING
+        encoded = self._suite.encode(self._context.committee, batch)
+        label = self._label(batch, height, encoded.commitment)
+        sent = self._sent[label] = _Sent(label, (next(self._slots),))
+        return label, step + Step.output(Opened(sent.path)) + self._spread(sent, encoded, mode)
+
+    def on_vouch(self, peer: PartyId, vouch: Vouch) -> Step[Output]:
+        sent = self._sent.get(vouch.label)
+        if sent is None or peer in sent.vouched:
+            return NOTHING
+        sent.vouched.add(peer)
+        self._behind.discard(peer)
+        if sent.entry is not None:
+            return NOTHING
+        step, quorum = NOTHING, self._context.committee.quorum
+        if len(sent.signatures) < quorum:
+            own = peer == self._context.me
+            if not (own or entries.is_signed(self._context, peer, sent.label, vouch.signature)):
+                return Step.fault(peer, Fault.BAD_SIGNATURE)
+            sent.signatures[peer] = vouch.signature
+            if len(sent.signatures) < quorum:
+                return NOTHING
+            step = Step(timers=(Timer(Wait.GRACE, path=sent.path),))
+        return step if self._keeping_up() - sent.vouched else self._publish(sent)
+
+    def on_timer(self, timer: Timer) -> Step[Output]:
+        for sent in self._sent.values():
+            if sent.path == timer.path and sent.entry is None:
+                self._behind |= set(self._context.others) - sent.vouched
+                return self._publish(sent)
+        return NOTHING
+
+    def on_missing(self, peer: PartyId, label: Label, missing: Missing) -> Step[Output]:
+        sent = self._sent.get(label)
+        if not (sent and sent.relaying) or sent.relaying.has_answered(peer):
+            return NOTHING
+        encoded = self._suite.encode(self._context.committee, self._read(label))
+        step = sent.relaying.on_missing(peer, missing, encoded)
+        for relay in sent.relaying.failed:
+            self._relays.rest(relay)
+        return as_pieces(label, step)
+
+    def on_pull(self, peer: PartyId, label: Label) -> Step[Output]:
+        sent = self._sent.get(label)
+        if not sent or sent.entry or peer in sent.pulled or not self._host.can_send(peer):
+            return NOTHING
+        sent.pulled.add(peer)
+        return Step.send((peer,), Whole(label, self._read(label)))
+
+    def remind(self, peer: PartyId, *, relinked: bool) -> Step[Output]:
+        """Tell `peer` again what it may have lost, or had no room for."""
+        step = NOTHING
+        for sent in self._sent.values():
+            if relinked:
+                sent.pulled.discard(peer)
+            if sent.entry is not None:
+                step += Step.send((peer,), Ready(sent.entry))
+            elif peer not in sent.vouched:
+                step += Step.send((peer,), Offer(sent.label, again=True))
+        return step
+
+    def advance(self, cursor: Position) -> None:
+        self._sent = {label: s for label, s in self._sent.items() if label.position > cursor}
+
+    def _label(self, batch: bytes, height: int, commitment: bytes) -> Label:
+        stream, number = self.next
+        self.next = Position(stream, number + 1)
+        return Label(self._context.me, stream, number, height, len(batch), commitment)
+
+    def _read(self, label: Label) -> bytes:
+        batch = self._host.read(label)
+        assert batch is not None
+        return batch
+
+    def _keeping_up(self) -> set[PartyId]:
+        return set(filter(self._host.can_send, self._context.others)) - self._behind
+
+    def _spread(self, sent: _Sent, encoded: Encoded, mode: Mode) -> Step[Output]:
+        label, me = sent.label, self._context.me
+        linked = list(filter(self._host.can_send, self._context.others))
+        if mode is Mode.RELAY and (relays := self._relays.choose(self._keeping_up())):
+            sent.relaying = Relaying(self._context, relays)
+            shards = sent.relaying.start(encoded)
+        elif mode is Mode.SHARDS:
+            shards = distribute(encoded, linked) + Step.send(linked, encoded.shard(me))
+        else:
+            own = Step.send(linked, encoded.shard(me)) if mode is Mode.EAGER else NOTHING
+            shards = own + distribute(encoded, linked if mode is Mode.EAGER else ())
+            return Step.send(linked, Whole(label, encoded.value)) + as_pieces(label, shards)
+        return Step.send(linked, Offer(label, again=False)) + as_pieces(label, shards)
+
+    def _publish(self, sent: _Sent) -> Step[Output]:
+        sent.entry = entries.make_entry(self._context, sent.label, sent.signatures)
+        return Step.broadcast(Ready(sent.entry))

@@ -1,0 +1,254 @@
+"""Everyone's batches at one party: taking them in, vouching for them, and repairing them.
+
+Availability: an entry has n - t signers, so an honest party keeps its batch until it has committed
+the block that moves the lane past it. Until then `Repair` gives the batch to every honest party
+that asks; after that, the block does.
+
+Room: what an author has sent and is not yet ordered counts towards its quota. A batch beyond the
+quota is ignored, unless a decided block needs it.
+
+Nothing here is journalled, and links lose messages when they break. So a repeated message is no
+fault, and each request is answered once for each link.
+"""
+
+from collections import Counter, defaultdict, deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from bbext_chain.core.committee import Context, PartyId
+from bbext_chain.core.step import NOTHING, Fault, Send, Step, Timer, Wait
+from bbext_chain.extension.blocks import Encoded, Shard
+from bbext_chain.extension.relay import Missing
+from bbext_chain.extension.repair import Repair, answer
+from bbext_chain.extension.suite import Suite
+from bbext_chain.lanes import entries
+from bbext_chain.lanes.entries import START, Entry, Label
+from bbext_chain.lanes.messages import (
+    Arrived,
+    Ask,
+    Bounds,
+    Dropped,
+    Host,
+    Offer,
+    Opened,
+    Output,
+    Piece,
+    Pull,
+    Vouch,
+    Whole,
+)
+from bbext_chain.lanes.order import Cursors
+
+LEAST_COST = 64 * 1024
+"""What even the smallest batch takes of a quota, so that their number is bounded too."""
+LINGER_HEIGHTS = 32
+"""For how long a committed batch is still served, to parties that are just behind."""
+
+_EARLY_SHARDS, _EARLY_BYTES = 4, 2**20
+
+
+def cost(label: Label) -> int:
+    return max(label.size, LEAST_COST)
+
+
+@dataclass
+class _Batch:
+    label: Label
+    path: tuple[int, ...]
+    repair: Repair | None
+    """None once the host keeps the batch."""
+    entry: Entry | None = None
+    asked: bool = False
+    answered: set[PartyId] = field(default_factory=set)
+
+
+class Holder:
+    def __init__(
+        self, context: Context, suite: Suite, host: Host, bounds: Bounds, slots: Iterator[int]
+    ) -> None:
+        self._context = context
+        self._suite = suite
+        self._host = host
+        self._bounds = bounds
+        self._slots = slots
+        self._cursors: Cursors = {}
+        self._open: dict[Label, _Batch] = {}
+        self._lingering: dict[Label, tuple[int, _Batch]] = {}
+        self._early: defaultdict[PartyId, deque[tuple[Label, Shard]]] = defaultdict(
+            lambda: deque(maxlen=_EARLY_SHARDS)
+        )
+        self._used: Counter[PartyId] = Counter()
+
+    @property
+    def is_asking(self) -> bool:
+        return any(map(_is_asking, self._open.values()))
+
+    def expects(self, label: Label) -> bool:
+        """Whether the batch is here, or known to be on its way."""
+        return label in self._open
+
+    def held_up_to(self, last: Label) -> int:
+        """How much of its author's quota ordering `last` would free."""
+        if self._used[last.author] == 0:
+            return 0
+        own = (label for label in self._open if label.author == last.author)
+        return sum(cost(label) for label in own if label.position <= last.position)
+
+    def is_certified(self, label: Label) -> bool:
+        return label in self._open and self._open[label].entry is not None
+
+    def on_offer(self, offer: Offer) -> Step[Output]:
+        batch, step = self._admit(offer.label)
+        if batch is None or not offer.again:
+            return step
+        if batch.repair is None:
+            return self._vouch(batch.label)
+        waiting = batch.repair.held is None
+        return step + Step.send((batch.label.author,) * waiting, Pull(batch.label))
+
+    def on_whole(self, whole: Whole) -> Step[Output]:
+        if len(whole.batch) != whole.label.size:
+            return Step.fault(whole.label.author, Fault.WRONG_VALUE)
+        batch, step = self._admit(whole.label)
+        if batch is None or batch.repair is None or batch.repair.held is not None:
+            return step
+        encoded = self._suite.encode(self._context.committee, whole.batch)
+        return step + self._lift(batch, batch.repair.offer(encoded))
+
+    def on_shard(self, peer: PartyId, label: Label, shard: Shard) -> Step[Output]:
+        batch, step = self._open.get(label), NOTHING
+        if batch is None and peer == label.author:
+            batch, step = self._admit(label)
+        elif batch is None and self.is_ahead(label) and len(shard.data) <= _EARLY_BYTES:
+            # A relay's shard can overtake the author's offer.
+            self._early[peer].append((label, shard))
+        if batch is None or batch.repair is None:
+            return step
+        return step + self._lift(batch, batch.repair.on_message(peer, shard))
+
+    def on_entry(self, entry: Entry, *, decided: bool = False) -> Step[Output]:
+        """Take a valid certificate. If its batch is not here, ask: soon, or now if `decided`."""
+        batch, step = self._admit(entry.label, past_quota=decided)
+        if batch is None:
+            return step
+        known, batch.entry = batch.entry, entry
+        if batch.repair is None or batch.repair.held is not None or batch.asked:
+            return step
+        if decided:
+            return step + self._ask(batch)
+        timer = Timer(Wait.PATIENCE, entry.label.author, path=batch.path)
+        return step if known else step + Step(timers=(timer,))
+
+    def on_ask(self, peer: PartyId, label: Label) -> Step[Output]:
+        batch = self._lingering[label][1] if label in self._lingering else self._open.get(label)
+        if batch is None or peer in batch.answered or not self._host.can_send(peer):
+            return NOTHING
+        batch.answered.add(peer)
+        if batch.repair is not None:
+            return self._lift(batch, batch.repair.serve_afresh(peer))
+        if (value := self._host.read(label)) is None:
+            return NOTHING
+        encoded = self._suite.encode(self._context.committee, value)
+        return self._lift(batch, answer(encoded, self._context.me, peer))
+
+    def on_timer(self, timer: Timer) -> Step[Output]:
+        for batch in self._open.values():
+            if batch.path == timer.path and batch.repair and batch.repair.held is None:
+                if timer.wait is Wait.PATIENCE:
+                    return NOTHING if batch.asked else self._ask(batch)
+                return NOTHING if batch.asked else self._lift(batch, batch.repair.on_timer(timer))
+        return NOTHING
+
+    def keep(self, label: Label) -> Step[Output]:
+        """The host has this batch on disk: it arrived, it is our own, or it survived a restart."""
+        if not self.is_ahead(label):
+            return NOTHING if label in self._lingering else Step.output(Dropped(label))
+        if label not in self._open:
+            self._open[label] = _Batch(label, (next(self._slots),), None)
+            self._used[label.author] += cost(label)
+        self._open[label].repair = None
+        return self._vouch(label)
+
+    def discard(self, label: Label) -> None:
+        if self._open.pop(label, None):
+            self._used[label.author] -= cost(label)
+
+    def remind(self, peer: PartyId, *, relinked: bool) -> Step[Output]:
+        """Ask `peer` again for what is still missing. A new link may ask again, too."""
+        if relinked:
+            for batch in (*self._open.values(), *(batch for _, batch in self._lingering.values())):
+                batch.answered.discard(peer)
+        asks = [
+            Ask(batch.entry) for batch in self._open.values() if batch.entry and _is_asking(batch)
+        ]
+        return Step(tuple(Send((peer,), ask) for ask in asks))
+
+    def advance(self, height: int, cursors: Cursors) -> Step[Output]:
+        """The block at `height` is committed, and the lanes stand at `cursors`."""
+        self._cursors = cursors
+        dropped = [label for label, (until, _) in self._lingering.items() if until <= height]
+        for label in dropped:
+            del self._lingering[label]
+        for label, batch in list(self._open.items()):
+            if not self.is_ahead(label):
+                self.discard(label)
+                if batch.entry and batch.repair is None:
+                    self._lingering[label] = (height + LINGER_HEIGHTS, batch)
+                else:
+                    dropped.append(label)
+        return Step(outputs=tuple(map(Dropped, dropped)))
+
+    def is_ahead(self, label: Label) -> bool:
+        return label.position > self._cursors.get(label.author, START)
+
+    def _admit(
+        self, label: Label, *, past_quota: bool = False
+    ) -> tuple[_Batch | None, Step[Output]]:
+        if label in self._open or not self.is_ahead(label):
+            return self._open.get(label), NOTHING
+        if label.size > self._bounds.batch or label.batch == 0:
+            return None, Step.fault(
+                label.author, Fault.OVERSIZED if label.batch else Fault.MALFORMED
+            )
+        if self._used[label.author] + cost(label) > self._bounds.quota and not past_quota:
+            return None, NOTHING
+        self._used[label.author] += cost(label)
+        # Shards are bounded by the size that the author has been charged for.
+        repair = Repair(self._context, replace(self._suite, max_value=label.size), label.author)
+        batch = self._open[label] = _Batch(label, (next(self._slots),), repair)
+        step = Step.output(Opened(batch.path)) + self._lift(batch, repair.expect(label.commitment))
+        for peer, shards in self._early.items():
+            for early in [early for early in shards if early[0] == label]:
+                shards.remove(early)
+                step += self.on_shard(peer, *early)
+        return batch, step
+
+    def _ask(self, batch: _Batch) -> Step[Output]:
+        assert batch.entry is not None
+        batch.asked = True
+        return Step.send(self._context.others, Ask(batch.entry))
+
+    def _vouch(self, label: Label) -> Step[Output]:
+        return Step.send((label.author,), Vouch(label, entries.sign(self._context, label)))
+
+    def _lift(self, batch: _Batch, step: Step[Any]) -> Step[Output]:
+        """A step of the batch's `Repair`. Its HAVE is left out: ours waits for the disk."""
+        label = batch.label
+        sends = [(to, m) for to, m, _ in step.sends if isinstance(m, Shard | Missing)]
+        lifted: Step[Output] = Step(
+            tuple(Send(to, Piece(label, message)) for to, message in sends),
+            tuple(timer._replace(path=batch.path) for timer in step.timers),
+            faults=tuple(fault for fault in step.faults if fault[1] is not Fault.REPEATED),
+        )
+        for encoded in step.outputs:
+            assert isinstance(encoded, Encoded)
+            if len(encoded.value) == label.size:
+                lifted += Step.output(Arrived(label, encoded.value))
+            else:
+                lifted += Step.fault(label.author, Fault.WRONG_VALUE)
+        return lifted
+
+
+def _is_asking(batch: _Batch) -> bool:
+    return batch.asked and batch.repair is not None and batch.repair.held is None

@@ -1,0 +1,149 @@
+"""All lanes at one party, for as long as it runs.
+
+The host feeds its own batches to `author`, stores what has `Arrived` and tells `holder`, gives
+`proposal` to its engine, and turns the decision into a block with `order` and `collect`. Once the
+block is committed, it calls `advance`. While anything is stuck, it calls `remind` now and then.
+"""
+
+from collections.abc import Iterable
+from itertools import chain, count, zip_longest
+from typing import Any
+
+from bbext_chain.core.committee import Context, PartyId
+from bbext_chain.core.machine import Machine
+from bbext_chain.core.step import NOTHING, Fault, Step, Timer
+from bbext_chain.extension.blocks import Shard
+from bbext_chain.extension.relay import Missing
+from bbext_chain.extension.suite import Suite
+from bbext_chain.lanes import entries
+from bbext_chain.lanes.author import Author
+from bbext_chain.lanes.entries import START, Entry, Label, Position
+from bbext_chain.lanes.holder import LEAST_COST, Holder
+from bbext_chain.lanes.messages import (
+    Arrived,
+    Ask,
+    Bounds,
+    Dropped,
+    Host,
+    Offer,
+    Output,
+    Piece,
+    Pull,
+    Ready,
+    Vouch,
+    Whole,
+)
+from bbext_chain.lanes.order import Cursors, Order
+
+
+class Lanes(Machine[None, Output]):
+    messages = (Offer, Pull, Whole, Piece, Vouch, Ready, Ask)
+
+    def __init__(self, context: Context, suite: Suite, host: Host, bounds: Bounds) -> None:
+        super().__init__(context)
+        self.committee.require_faults_below(3)
+        slots = (slot % 2**32 for slot in count())
+        self.author = Author(context, suite, host, slots)
+        self.holder = Holder(context, suite, host, bounds, slots)
+        self.cursors: Cursors = {}
+        self._bounds = bounds
+        self._ready: list[dict[Position, Entry]] = [{} for _ in self.committee.members]
+
+    def input(self, value: None) -> Step[Output]:
+        return NOTHING
+
+    def on_message(self, peer: PartyId, message: Any) -> Step[Output]:
+        label: Label = message.entry.label if isinstance(message, Ready | Ask) else message.label
+        if label.author not in self.committee.members:
+            return Step.fault(peer, Fault.MALFORMED)
+        if isinstance(message, Offer | Whole | Ready) and peer != label.author:
+            return Step.fault(peer, Fault.NOT_THE_SENDER)
+        match message:
+            case Offer():
+                return self.holder.on_offer(message)
+            case Whole():
+                return self.holder.on_whole(message)
+            case Piece(message=Missing() as missing):
+                return self.author.on_missing(peer, label, missing)
+            case Piece(message=Shard() as shard):
+                return self.holder.on_shard(peer, label, shard)
+            case Pull():
+                return self.author.on_pull(peer, label)
+            case Vouch():
+                return self.author.on_vouch(peer, message)
+            case Ready():
+                return self._on_entry(peer, message.entry)
+            case _:
+                return self._on_entry(peer, message.entry) + self.holder.on_ask(peer, label)
+
+    def expire(self, timer: Timer) -> Step[Output]:
+        return self.author.on_timer(timer) + self.holder.on_timer(timer)
+
+    def due(self, author: PartyId) -> list[Entry]:
+        """The known entries that carry on a lane without a gap."""
+        due, last, ready = [], self.cursors.get(author, START), self._ready[author]
+        for position in sorted(ready):
+            if position.follows(last):
+                due.append(ready[position])
+                last = position
+        return due
+
+    def proposal(self, first: PartyId = 0) -> list[Entry]:
+        """The entries that could be ordered next. Lanes take turns, starting with `first`."""
+        lanes = [self.due((first + i) % self.committee.n) for i in self.committee.members]
+        order = Order(self.cursors, self._bounds.block)
+        order.extend(filter(None, chain(*zip_longest(*lanes))), lambda _: True)
+        return order.entries
+
+    def order(self, proposals: Iterable[tuple[PartyId, list[Entry]]]) -> tuple[Order, Step[Output]]:
+        """The next block's entries, from those that an engine has decided on."""
+        order, step = Order(self.cursors, self._bounds.block), NOTHING
+        for proposer, proposed in proposals:
+            if not order.extend(proposed, self._is_valid):
+                step += Step.fault(proposer, Fault.BAD_PROPOSAL)
+        return order, step
+
+    def collect(self, order: Order) -> Step[Output]:
+        """Ask for the batches of `order` that are not here."""
+        certified = (entry for entry in order.entries if entry.inline is None)
+        return sum((self.holder.on_entry(entry, decided=True) for entry in certified), NOTHING)
+
+    def advance(self, height: int, cursors: Cursors) -> Step[Output]:
+        self.cursors, step = cursors, NOTHING
+        for author, ready in enumerate(self._ready):
+            for position in [p for p in ready if p <= cursors.get(author, START)]:
+                entry = ready.pop(position)
+                if entry.inline is not None:
+                    step += Step.output(Dropped(entry.label))
+        self.author.advance(cursors.get(self.me, START))
+        return step + self.holder.advance(height, cursors)
+
+    def remind(self, peer: PartyId, *, relinked: bool = False) -> Step[Output]:
+        step = self.author.remind(peer, relinked=relinked)
+        return step + self.holder.remind(peer, relinked=relinked)
+
+    def _is_valid(self, entry: Entry) -> bool:
+        label = entry.label
+        if label.author not in self.committee.members:
+            return False
+        known = self._ready[label.author].get(label.position)
+        return entry == known or entries.is_valid(self.context, entry)
+
+    def _on_entry(self, peer: PartyId, entry: Entry) -> Step[Output]:
+        label, ready = entry.label, self._ready[entry.label.author]
+        if not self.holder.is_ahead(label):
+            return NOTHING
+        if peer != self.me and not self._is_valid(entry):
+            return Step.fault(peer, Fault.BAD_SIGNATURE)
+        step = NOTHING
+        if label.position not in ready and self._has_room(ready, label):
+            ready[label.position] = entry
+            if entry.inline is not None:
+                step = Step.output(Arrived(label, entry.inline, inline=True))
+        return step if entry.inline is not None else self.holder.on_entry(entry)
+
+    def _has_room(self, ready: dict[Position, Entry], label: Label) -> bool:
+        """A stream's first entry has room of its own, since it is what frees a full lane."""
+        firsts = sum(position.batch == 0 for position in ready)
+        room = self._bounds.quota // LEAST_COST
+        return (firsts if label.batch == 0 else len(ready) - firsts) < room

@@ -1,0 +1,93 @@
+"""What parties say about lanes, and what the lanes need from whoever runs them."""
+
+from typing import NamedTuple, Protocol
+
+from bbext_chain.core.committee import PartyId
+from bbext_chain.core.step import Message
+from bbext_chain.core.wire import Short
+from bbext_chain.extension.blocks import Shard
+from bbext_chain.extension.relay import Missing, Relayed, Substitute
+from bbext_chain.lanes.entries import Entry, Label
+
+
+class Offer(Message, tag=0):
+    """The author says that this batch is coming in shards, or asks `again` whether it has come."""
+
+    label: Label
+    again: bool
+
+
+class Pull(Message, tag=1):
+    """It has not."""
+
+    label: Label
+
+
+class Whole(Message, tag=2):
+    label: Label
+    batch: bytes
+
+
+class Piece(Message, tag=3):
+    """A message of the batch's `Repair`."""
+
+    label: Label
+    message: Shard | Relayed | Substitute | Missing
+
+
+class Vouch(Message, tag=4):
+    """HAVE, for the author: the batch is on this party's disk until its lane has moved past it."""
+
+    label: Label
+    signature: Short
+
+
+class Ready(Message, tag=5):
+    """The author's entry, for anyone to propose."""
+
+    entry: Entry
+
+
+class Ask(Message, tag=6):
+    """NEED, with the proof that the batch is worth repairing."""
+
+    entry: Entry
+
+
+class Opened(NamedTuple):
+    """Output: a batch is on its way. Timers about it have this `path`."""
+
+    path: tuple[int, ...]
+
+
+class Arrived(NamedTuple):
+    """Output: a batch is here. Unless it is `inline`, the host is to `keep` or `discard` it."""
+
+    label: Label
+    batch: bytes
+    inline: bool = False
+
+
+class Dropped(NamedTuple):
+    """Output: a batch that had arrived is of no more use to the lanes."""
+
+    label: Label
+
+
+Output = Opened | Arrived | Dropped
+
+
+class Host(Protocol):
+    def read(self, label: Label) -> bytes | None:
+        """A batch that the host keeps, or one of our own. One that is committed may be gone."""
+
+    def can_send(self, peer: PartyId) -> bool:
+        """Whether `peer` is linked, and its link has room for a batch."""
+
+
+class Bounds(NamedTuple):
+    """In bytes: the largest batch, and what one author may have in a block and waiting for one."""
+
+    batch: int
+    block: int
+    quota: int

@@ -1,0 +1,133 @@
+"""Which transactions enter a block.
+
+A transaction that nobody answers for (malformed, forged, for another chain, or from a key that
+never had access) stays out. Any other enters once, and ends with a result even if it fails, so a
+client whose transaction was accepted learns what became of it. That ends for a revoked key when it
+has stored `TAIL_BYTES` of such failures, or it could go on filling the disks.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
+
+from bbext_chain.ledger import facts, rules
+from bbext_chain.ledger.facts import LedgerState
+from bbext_chain.ledger.genesis import MIB, Genesis
+from bbext_chain.ledger.transaction import Kind, Rejected, Transaction, unpack_batch
+
+TAIL_BYTES = MIB
+
+_LOOKUPS_PER_PAUSE = 64
+
+
+class Admission:
+    """Reads the state and never changes it."""
+
+    def __init__(self, genesis: Genesis, state: LedgerState) -> None:
+        self._genesis = genesis
+        self._state = state
+
+    def verify(self, tx: Transaction) -> None:
+        """Raise `Rejected` unless `tx` is signed and for this chain. No state has a say."""
+        self._check_envelope(tx)
+        if not tx.is_signed():
+            raise Rejected("bad-signature", "bad signature: it is not the signer's on these bytes")
+
+    def authenticate(self, tx: Transaction) -> None:
+        """Raise `Rejected` unless somebody answers for `tx`."""
+        self._check_envelope(tx)
+        if not self.knows(tx.signer):
+            raise Rejected(
+                "unknown-key",
+                f"unknown key {tx.signer.hex()}: it may not write until an admin grants it access",
+            )
+        self.verify(tx)
+
+    def knows(self, key: bytes) -> bool:
+        """Whether `key` has ever had access. That never becomes false again."""
+        genesis = self._genesis
+        founding = key in genesis.writer_keys or key in genesis.admin_keys
+        return founding or self._state.access(key) is not None
+
+    def tail(self, key: bytes) -> int | None:
+        """The bytes that a revoked key has stored since; None for a key with no such limit."""
+        if self._state.access(key) is not False or key in self._genesis.admin_keys:
+            return None
+        if facts.rules(self._genesis, self._state) < rules.BOUNDED:
+            return None
+        return facts.number(self._state, facts.tail_name(key))
+
+    def may_enter(self, key: bytes) -> bool:
+        """Whether a new transaction of `key` would enter the next block."""
+        return self.knows(key) and (self.tail(key) or 0) < TAIL_BYTES
+
+    def _check_envelope(self, tx: Transaction) -> None:
+        genesis = self._genesis
+        if tx.chain_id != genesis.chain_id:
+            raise Rejected(
+                "wrong-chain",
+                f"the transaction is for another chain: its chain id is {tx.chain_id.hex()[:16]}, "
+                f"and this node's is {genesis.chain_id.hex()[:16]}",
+            )
+        if len(tx.raw) > genesis.max_transaction_bytes:
+            raise Rejected(
+                "too-large",
+                f"the transaction is too large: {len(tx.raw)} bytes, and the chain takes values "
+                f"of at most {genesis.max_value_bytes}",
+            )
+
+
+class Selection:
+    """The transactions of the next block, as they are chosen."""
+
+    def __init__(self, admission: Admission, state: LedgerState) -> None:
+        self.chosen: dict[bytes, Transaction] = {}
+        self._admission = admission
+        self._state = state
+        self._tails: Counter[bytes] = Counter()
+
+    def add(self, transactions: Sequence[Transaction]) -> None:
+        """Add the new ones of a lane's batch, whose signatures have been verified."""
+        committed = self._state.committed([tx.id for tx in transactions])
+        signers = filter(self._admission.knows, {tx.signer for tx in transactions})
+        tails = {signer: self._admission.tail(signer) for signer in signers}
+        for tx in transactions:
+            if tx.id in committed or tx.id in self.chosen or tx.signer not in tails:
+                continue
+            if (tail := tails[tx.signer]) is not None:
+                if tail + self._tails[tx.signer] >= TAIL_BYTES:
+                    continue
+                self._tails[tx.signer] += len(tx.raw)
+            self.chosen[tx.id] = tx
+
+    def add_bare(self, payload: bytes) -> Iterator[None]:
+        """Add the new ones of a proposal that is a bare batch, pausing after each bit of work.
+
+        Only the first rules allow one. No honest node proposes an invalid transaction, so the
+        first raises `Rejected` and the rest is dropped. One that is already committed is merely
+        skipped, and raises at the end.
+        """
+        transactions: list[Transaction] = []
+        for part in _parts(unpack_batch(payload)):
+            if any(tx.kind == Kind.UPGRADE for tx in part):
+                raise Rejected("malformed", "a bare batch holds no upgrade")
+            transactions += part
+            yield
+        stale = False
+        for part in _parts(transactions):
+            committed = self._state.committed([tx.id for tx in part])
+            stale |= bool(committed)
+            yield
+            for tx in part:
+                if tx.id not in committed and tx.id not in self.chosen:
+                    self._admission.authenticate(tx)
+                    self.chosen[tx.id] = tx
+                    yield
+        if stale:
+            raise Rejected("stale", "the proposal repeats committed transactions")
+
+
+def _parts(transactions: Iterable[Transaction]) -> Iterator[list[Transaction]]:
+    rest = iter(transactions)
+    while part := list(islice(rest, _LOOKUPS_PER_PAUSE)):
+        yield part

@@ -1,0 +1,62 @@
+"""What the ledger remembers for itself, beside the application's records.
+
+A fact is a short value under a name. Blocks change facts, and the store keeps the latest of each.
+"""
+
+import struct
+from collections.abc import Sequence
+from typing import Protocol
+
+from bbext_chain.lanes.entries import Position
+from bbext_chain.lanes.order import Cursors
+from bbext_chain.ledger.application import State
+from bbext_chain.ledger.block import InvalidBlock
+from bbext_chain.ledger.genesis import Genesis, first_rules
+
+RULES = "rules"
+
+_POSITION = struct.Struct(">QQ")
+_MARK = struct.Struct(f">H{_POSITION.size}s")
+
+
+class LedgerState(State, Protocol):
+    """The chain as of its last committed block."""
+
+    def committed(self, ids: Sequence[bytes]) -> set[bytes]:
+        """Those of `ids` that are in a block."""
+
+    def access(self, key: bytes) -> bool | None:
+        """Whether the last admin transaction about `key` granted it, or None if there was none."""
+
+    def fact(self, name: str) -> bytes:
+        """Empty if no block has set it."""
+
+
+def tail_name(key: bytes) -> str:
+    """Of the fact that counts the bytes which `key` has stored since it was revoked."""
+    return f"tail/{key.hex()}"
+
+
+def number(state: LedgerState, name: str) -> int:
+    return int.from_bytes(state.fact(name))
+
+
+def rules(genesis: Genesis, state: LedgerState) -> int:
+    """The version of the rules for the next block."""
+    return max(first_rules(genesis), number(state, RULES))
+
+
+def cursors(genesis: Genesis, state: LedgerState) -> Cursors:
+    stored = ((author, state.fact(f"lane/{author}")) for author in genesis.committee.members)
+    return {author: Position(*_POSITION.unpack(value)) for author, value in stored if value}
+
+
+def encode_marks(moved: Cursors) -> bytes:
+    """A block's marks say where it leaves the lanes that it moves."""
+    return b"".join(_MARK.pack(lane, _POSITION.pack(*moved[lane])) for lane in sorted(moved))
+
+
+def of_marks(marks: bytes) -> dict[str, bytes]:
+    if len(marks) % _MARK.size:
+        raise InvalidBlock("the block's marks are malformed")
+    return {f"lane/{author}": position for author, position in _MARK.iter_unpack(marks)}

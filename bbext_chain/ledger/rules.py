@@ -1,0 +1,14 @@
+"""The versions of a chain's rules.
+
+A block must replay as it first ran, so whatever changes which transactions enter a block, or what
+they do, belongs to a version. A chain starts with the version in its genesis. An admin's UPGRADE
+transaction raises it from the next block on.
+"""
+
+FIRST = 1
+BOUNDED = 2
+"""A revoked key's transactions soon stop entering blocks, and a proposal holds only entries."""
+NEWEST = BOUNDED
+
+PAYLOAD_BYTES = 2
+"""An UPGRADE carries the version, in big-endian."""

@@ -1,0 +1,118 @@
+"""Execution, as a stage of its own: from what was decided to the block that it makes.
+
+It waits for batches and for the application, while lanes, links and the API go on.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import trio
+
+from bbext_chain.consensus.engine import Decision
+from bbext_chain.lanes import entries
+from bbext_chain.lanes.entries import Entry
+from bbext_chain.lanes.order import Order
+from bbext_chain.ledger import facts, rules
+from bbext_chain.ledger.block import Header, InvalidBlock, Tip
+from bbext_chain.ledger.transaction import Rejected
+from bbext_node.lanes.driver import LaneDriver
+from bbext_node.lanes.intake import Intake
+from bbext_node.ledger.chain import Built, Chain, in_turns
+from bbext_node.peers import Peers
+from bbext_storage.log import Place
+
+Bare = Sequence[tuple[int, bytes]]
+
+
+class _Last(NamedTuple):
+    ingredients: object
+    built: Built
+
+
+class Builder:
+    """Each call returns None if the chain has grown in the meantime."""
+
+    def __init__(self, chain: Chain, driver: LaneDriver, intake: Intake, peers: Peers) -> None:
+        self._chain = chain
+        self._driver = driver
+        self._intake = intake
+        self._peers = peers
+        self._last: _Last | None = None
+        self._scopes: set[trio.CancelScope] = set()
+        self._running = trio.StrictFIFOLock()
+        self.seconds = 0.0
+        """How long the last block took to run here, and so about how long elsewhere."""
+        chain.on_commit.append(lambda _: self._abandon())
+
+    async def from_decision(self, decision: Decision) -> Built | None:
+        proposals, bare = [], []
+        for proposer, payload in decision.payloads:
+            if (proposed := entries.unpack_payload(payload)) is not None:
+                proposals.append((proposer, proposed))
+            elif payload and self._chain.ledger.rules < rules.BOUNDED:
+                bare.append((proposer, payload))
+            elif payload and proposer in self._peers:
+                self._peers[proposer].report("bad-proposal")
+        order, faults = self._driver.machine.order(proposals)
+        self._driver.apply(faults)
+        return await self._build(decision.time, order, bare)
+
+    async def from_outline(
+        self, header: Header, outline: list[Entry], seconds: float
+    ) -> Built | None:
+        """The block that a peer says these entries make, if their batches come in time."""
+        order, _ = self._driver.machine.order([(self._driver.machine.me, outline)])
+        if order.entries != outline:
+            raise InvalidBlock("the entries are not valid, or not in their order")
+        return await self._build(header.time, order, (), seconds)
+
+    def _abandon(self) -> None:
+        self._last = None
+        for scope in self._scopes:
+            scope.cancel()
+
+    async def _build(
+        self, time: int, order: Order, bare: Bare, seconds: float = math.inf
+    ) -> Built | None:
+        tip, scope = self._chain.tip, trio.move_on_after(seconds)
+        ingredients = (max(time, tip.time + 1), [entry.label for entry in order.entries], [*bare])
+        self._scopes.add(scope)
+        try:
+            with scope:
+                self._driver.apply(self._driver.machine.collect(order))
+                for entry in order.entries:
+                    await self._intake.collect(entry)
+                scope.deadline = math.inf
+                # A decision and an outline can name the same block, which is then run once.
+                async with self._running:
+                    if self._last is None or self._last.ingredients != ingredients:
+                        built = await self._run(tip, time, order, bare)
+                        self._last = _Last(ingredients, built)
+                    return self._last.built if self._chain.tip == tip else None
+        finally:
+            self._scopes.remove(scope)
+        return None
+
+    async def _run(self, tip: Tip, time: int, order: Order, bare: Bare) -> Built:
+        started, selection = trio.current_time(), self._chain.ledger.selection()
+        places: dict[bytes, Place] = {}
+        for proposer, payload in bare:
+            try:
+                await in_turns(selection.add_bare(payload))
+            except Rejected as rejection:
+                if proposer in self._peers:
+                    self._peers[proposer].report_transactions(rejection)
+        for entry in order.entries:
+            await trio.lowlevel.checkpoint_if_cancelled()
+            transactions, found = self._driver.shelf.new_transactions(entry.label)
+            # Copies of a transaction can differ in their signatures, and the first one counts.
+            places |= {i: place for i, place in found.items() if i not in selection.chosen}
+            selection.add(transactions)
+            if found:
+                await trio.lowlevel.checkpoint()
+        marks = facts.encode_marks(order.moved)
+        await trio.lowlevel.checkpoint_if_cancelled()
+        block = self._chain.ledger.execute(tip, time, list(selection.chosen.values()), marks)
+        self.seconds = trio.current_time() - started
+        return Built(block, places, None if bare else order.entries)

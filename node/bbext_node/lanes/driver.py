@@ -1,0 +1,149 @@
+"""Runs the `Lanes` machine on the links and the clock."""
+
+import heapq
+from collections import OrderedDict
+from collections.abc import Callable
+from itertools import count
+
+import trio
+
+from bbext_chain.core.party import Effects, Party
+from bbext_chain.core.step import Step, Timer, Wait
+from bbext_chain.lanes.entries import Label
+from bbext_chain.lanes.holder import LINGER_HEIGHTS
+from bbext_chain.lanes.machine import Lanes
+from bbext_chain.lanes.messages import Arrived, Bounds, Dropped, Opened, Output
+from bbext_chain.ledger.execution import Executed
+from bbext_chain.ledger.genesis import MIB, Genesis
+from bbext_chain.ledger.transaction import batch_size
+from bbext_node import frames
+from bbext_node.home.folder import NodeHome
+from bbext_node.lanes.shelf import Shelf
+from bbext_node.ledger.chain import Chain
+from bbext_node.links.mesh import Mesh
+from bbext_node.peers import Peers, round_trip
+from bbext_node.wakeup import Wakeup
+
+WINDOW_BYTES = 16 * MIB
+"""What an author has under way, from sending to commit, unless one transaction is larger."""
+BATCH_TRANSACTIONS = 4096
+RELAYED_BYTES = 128 * 1024
+"""Below this, a second hop takes longer than sending the batch to everyone."""
+
+_LEAST_WAIT_SECONDS = 0.05
+
+
+def bounds_of(genesis: Genesis) -> Bounds:
+    """A quota holds an author's window, and one that it has abandoned or that we lag behind."""
+    batch = max(batch_size(genesis.max_transaction_bytes), min(MIB, genesis.max_proposal_bytes))
+    return Bounds(batch, genesis.max_proposal_bytes, 5 * max(WINDOW_BYTES, batch) // 2)
+
+
+class LaneDriver:
+    def __init__(
+        self, home: NodeHome, chain: Chain, shelf: Shelf, peers: Peers, mesh: Mesh
+    ) -> None:
+        self.shelf = shelf
+        self.bounds = bounds_of(home.genesis)
+        self.machine = Lanes(home.lane_context, home.lane_suite, self, self.bounds)
+        self.on_arrival: Callable[[Arrived], None] = lambda _: None
+        self.on_change: list[Callable[[], None]] = []
+        """Called when there may be something new to propose, to send or to execute."""
+        self.mode = home.lane_suite.mode
+        self.large_batch_at: dict[int, float] = {}
+        """When each author's last batch arrived that was worth relaying."""
+        self._party = Party(self.machine)
+        self._chain = chain
+        self._peers = peers
+        self._mesh = mesh
+        self._max_wait = home.config.limits.max_wait_seconds
+        self._opened: OrderedDict[tuple[int, ...], float] = OrderedDict()
+        self._timers: list[tuple[float, int, Timer]] = []
+        self._timer_numbers = count()
+        self._timer_set = Wakeup()
+        self.apply(self.machine.advance(chain.tip.height, chain.cursors))
+        for label in shelf.labels:
+            self.apply(self.machine.holder.keep(label))
+        chain.on_commit.append(self._on_commit)
+
+    def read(self, label: Label) -> bytes | None:
+        return self.shelf.read(label)
+
+    def can_send(self, peer: int) -> bool:
+        """A peer that is far behind has no room for batches, and will fetch the blocks."""
+        near = self._peers[peer].has_reached(self._chain.tip.height - LINGER_HEIGHTS)
+        return near and self._mesh.queued(peer) < self.bounds.quota // 2
+
+    def has_work(self) -> bool:
+        """Whether a block is worth making: a lane has a new transaction, or needs its room back.
+
+        Other entries wait for the next block, so no validator can make empty blocks at will.
+        """
+        may_enter = self._chain.ledger.admission.may_enter
+        for author in self.machine.committee.members:
+            if due := self.machine.due(author):
+                for entry in due:
+                    if any(map(may_enter, self.shelf.fresh(entry.label).values())):
+                        return True
+                if self.machine.holder.held_up_to(due[-1].label) >= WINDOW_BYTES // 2:
+                    return True
+        return False
+
+    def on_frame(self, peer: int, frame: frames.Lane) -> None:
+        self._perform(self._party.receive(peer, frame.data))
+
+    def on_hello(self, peer: int) -> None:
+        self.apply(self.machine.remind(peer, relinked=True))
+
+    def apply(self, step: Step[Output]) -> None:
+        self._perform(self._party.settle(step))
+
+    def announce_change(self) -> None:
+        for listener in self.on_change:
+            listener()
+
+    async def run(self) -> None:
+        while True:
+            while self._timers and self._timers[0][0] <= trio.current_time():
+                self._perform(self._party.fire(heapq.heappop(self._timers)[2]))
+            await self._timer_set.wait(self._timers[0][0] if self._timers else None)
+
+    def _on_commit(self, block: Executed) -> None:
+        self.shelf.advance(self._chain.cursors, {tx.id for tx in block.transactions})
+        self.apply(self.machine.advance(block.header.height, self._chain.cursors))
+
+    def _perform(self, effects: Effects[Output]) -> None:
+        for recipients, data in effects.packets:
+            frame = frames.encode(frames.Lane(memoryview(data)))
+            for peer in recipients:
+                self._mesh.send(peer, frame)
+        for peer, fault in effects.faults:
+            if peer in self._peers:
+                self._peers[peer].report(str(fault))
+        for output in effects.outputs:
+            match output:
+                case Opened(path):
+                    self._note_opened(path)
+                case Arrived(label):
+                    if label.size >= RELAYED_BYTES:
+                        self.large_batch_at[label.author] = trio.current_time()
+                    self.on_arrival(output)
+                case Dropped(label):
+                    self.shelf.drop(label)
+        for timer in effects.timers:
+            heapq.heappush(self._timers, (self._deadline(timer), next(self._timer_numbers), timer))
+            self._timer_set.notify()
+        self.announce_change()
+
+    def _note_opened(self, path: tuple[int, ...]) -> None:
+        now = self._opened[path] = trio.current_time()
+        while next(iter(self._opened.values())) < now - self._max_wait:
+            self._opened.popitem(last=False)
+
+    def _deadline(self, timer: Timer) -> float:
+        """A batch's last parties get as long again as the others took, and cannot stretch that."""
+        now = trio.current_time()
+        wait = 2 * round_trip(self._peers, self.machine.committee) + _LEAST_WAIT_SECONDS
+        if timer.wait is Wait.GRACE:
+            wait += now - self._opened.get(timer.path, now - self._max_wait)
+        return now + min(wait, self._max_wait)

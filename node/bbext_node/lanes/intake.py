@@ -1,0 +1,140 @@
+"""Checks the batches that arrive, and puts them on disk before this node vouches for them.
+
+Signatures are verified here, once, and not at execution. A batch that already has a certificate
+needs no check, since an honest signer has made it.
+
+Each author has a task of its own, which rests after a batch that was invalid or added nothing. So
+a faulty author wastes little time, and none of the other lanes'.
+"""
+
+from collections import defaultdict
+from itertools import islice
+
+import trio
+
+from bbext_chain.lanes.entries import Entry, Label
+from bbext_chain.lanes.messages import Arrived
+from bbext_chain.ledger.transaction import Rejected, Transaction, unpack_batch
+from bbext_node.lanes.driver import BATCH_TRANSACTIONS, LaneDriver
+from bbext_node.ledger.chain import Chain, in_turns
+from bbext_node.peers import Peers
+from bbext_node.wakeup import Wakeup
+
+_FIRST_REST_SECONDS, _LONGEST_REST_SECONDS = 0.005, 2.0
+
+
+class Intake:
+    def __init__(self, driver: LaneDriver, chain: Chain, peers: Peers) -> None:
+        self._driver = driver
+        self._holder = driver.machine.holder
+        self._shelf = driver.shelf
+        self._chain = chain
+        self._peers = peers
+        self._arrived: defaultdict[int, dict[Label, Arrived]] = defaultdict(dict)
+        self._wakeups: defaultdict[int, Wakeup] = defaultdict(Wakeup)
+        self._changed = Wakeup()
+        driver.on_arrival = self._on_arrival
+
+    async def run(self, author: int) -> None:
+        arrived, rest = self._arrived[author], 0.0
+        while True:
+            while not arrived:
+                await self._wakeups[author].wait()
+            label = next(iter(arrived))
+            useful = await self._take(arrived[label])
+            arrived.pop(label, None)
+            if useful:
+                rest = 0.0
+            else:
+                rest = min(max(2 * rest, _FIRST_REST_SECONDS), _LONGEST_REST_SECONDS)
+                await trio.sleep(rest)
+
+    async def collect(self, entry: Entry) -> None:
+        """Return once the shelf has the batch of a decided entry. This waits in no line."""
+        label = entry.label
+        while label not in self._shelf:
+            if entry.inline is not None:
+                self._put_inline(label, entry.inline)
+            elif arrival := self._arrived[label.author].pop(label, None):
+                self._keep(label, arrival.batch, _parse(arrival.batch))
+            else:
+                await self._changed.wait()
+
+    def _on_arrival(self, arrival: Arrived) -> None:
+        label = arrival.label
+        if label not in self._shelf:
+            arrived = self._arrived[label.author]
+            for passed in [waiting for waiting in arrived if not self._holder.is_ahead(waiting)]:
+                del arrived[passed]
+            arrived[label] = arrival
+            self._wakeups[label.author].notify()
+            self._changed.notify()
+
+    async def _take(self, arrival: Arrived) -> bool:
+        """Whether the batch adds anything to the chain."""
+        label = arrival.label
+        if not self._holder.is_ahead(label):
+            return True
+        if arrival.inline:
+            self._put_inline(label, arrival.batch)
+        else:
+            transactions: list[Transaction] = []
+            try:
+                transactions = _parse(arrival.batch)
+                new = self._without_committed(label, transactions)
+                unchecked = (tx for tx in new if not self._holder.is_certified(label))
+                await in_turns(map(self._chain.ledger.admission.verify, unchecked))
+            except Rejected as rejection:
+                self._report(label, rejection)
+                if not self._holder.is_certified(label):
+                    self._holder.discard(label)
+                    return False
+            self._keep(label, arrival.batch, transactions)
+        may_enter = self._chain.ledger.admission.may_enter
+        return label not in self._shelf or any(map(may_enter, self._shelf.fresh(label).values()))
+
+    def _keep(self, label: Label, batch: bytes, transactions: list[Transaction]) -> None:
+        if label in self._shelf or not self._holder.is_ahead(label):
+            return
+        self._shelf.put(label, batch, transactions)
+        # A HAVE promises that the batch survives a crash.
+        self._shelf.sync()
+        self._driver.apply(self._holder.keep(label))
+        self._changed.notify()
+
+    def _put_inline(self, label: Label, batch: bytes) -> None:
+        """Nobody has vouched for it, so every node must judge it alike: by no state at all."""
+        if label in self._shelf:
+            return
+        transactions: list[Transaction] = []
+        try:
+            unchecked = _parse(batch)
+            for tx in unchecked:
+                self._chain.ledger.admission.verify(tx)
+            transactions = unchecked
+            self._without_committed(label, transactions)
+        except Rejected as rejection:
+            self._report(label, rejection)
+        self._shelf.put_inline(label, transactions)
+        self._driver.announce_change()
+
+    def _without_committed(
+        self, label: Label, transactions: list[Transaction]
+    ) -> list[Transaction]:
+        """A client may send a transaction to two nodes, but no author sends one that it has seen
+        in a block."""
+        committed = self._chain.store.heights([tx.id for tx in transactions])
+        if any(height <= label.height for height in committed.values()):
+            raise Rejected("stale", "the batch repeats committed transactions")
+        return [tx for tx in transactions if tx.id not in committed]
+
+    def _report(self, label: Label, rejection: Rejected) -> None:
+        if label.author in self._peers:
+            self._peers[label.author].report_transactions(rejection)
+
+
+def _parse(batch: bytes) -> list[Transaction]:
+    transactions = list(islice(unpack_batch(batch), BATCH_TRANSACTIONS + 1))
+    if len({tx.id for tx in transactions[:BATCH_TRANSACTIONS]}) < len(transactions):
+        raise Rejected("malformed", "the batch has too many transactions, or one of them twice")
+    return transactions

@@ -1,0 +1,170 @@
+"""Cuts the mempool into batches for this node's lane, as fast as links and blocks take them."""
+
+import math
+import time
+
+import trio
+
+from bbext_chain.extension.suite import Mode
+from bbext_chain.lanes.entries import INLINE_BYTES, START, Label
+from bbext_chain.lanes.holder import cost
+from bbext_chain.ledger.execution import Executed
+from bbext_chain.ledger.genesis import MIB
+from bbext_chain.ledger.transaction import batch_size, pack_batch
+from bbext_node.lanes.driver import BATCH_TRANSACTIONS, RELAYED_BYTES, WINDOW_BYTES, LaneDriver
+from bbext_node.ledger.chain import Chain
+from bbext_node.links.mesh import Mesh
+from bbext_node.peers import Peers, round_trip
+from bbext_node.wakeup import Wakeup
+from bbext_storage.log import Place
+
+_BATCH_BYTES = MIB
+_UNCERTIFIED_BYTES = 8 * MIB
+_QUEUED_BYTES = MIB // 2
+# Each batch has a fixed cost, so only a few that are not full are under way at a time.
+_PARTIAL_BATCHES, _INLINE_BATCHES = 2, 8
+_BUSY_SECONDS = 5.0
+_POLL_SECONDS = (0.002, 0.02)
+_REMINDER_SECONDS = (2.0, 16.0)
+
+
+class Sender:
+    def __init__(self, driver: LaneDriver, chain: Chain, peers: Peers, mesh: Mesh) -> None:
+        self._driver = driver
+        self._lanes = driver.machine
+        self._chain = chain
+        self._mempool = chain.mempool
+        self._peers = peers
+        self._mesh = mesh
+        self._batch_bytes = min(_BATCH_BYTES, driver.bounds.batch)
+        self._under_way: dict[Label, list[bytes]] = {}
+        self._wakeup = Wakeup()
+        self._waiting = Wakeup()
+        driver.on_change.append(self._on_change)
+        chain.on_accept.append(lambda _: self._on_change())
+        chain.on_commit.append(self._on_commit)
+        self._begin_stream()
+
+    async def run(self) -> None:
+        while True:
+            places = self._next_batch()
+            if not places:
+                await self._wakeup.wait()
+            elif _size(places) > INLINE_BYTES and self._links_are_full():
+                least, most = _POLL_SECONDS
+                await trio.sleep(min(max(self._round_trip / 4, least), most))
+            else:
+                await self._send(places)
+
+    async def remind(self) -> None:
+        """Peers ignore what they have no room for. So while anything is stuck, say it again."""
+        least, most = _REMINDER_SECONDS
+        pause = least
+        while True:
+            while not self._is_waiting():
+                pause = least
+                await self._waiting.wait()
+            before = self._progress()
+            await trio.sleep(pause + 4 * self._round_trip)
+            linked = [peer for peer in self._peers if self._driver.can_send(peer)]
+            if self._progress() != before or len(linked) + 1 < self._lanes.committee.quorum:
+                pause = least
+                continue
+            pause = min(2 * pause, most)
+            for peer in linked:
+                if self._mesh.queued(peer) == 0 or self._lanes.holder.is_asking:
+                    self._driver.apply(self._lanes.remind(peer))
+
+    @property
+    def _round_trip(self) -> float:
+        return round_trip(self._peers, self._lanes.committee)
+
+    def _is_waiting(self) -> bool:
+        return len(self._mempool) > 0 or self._lanes.holder.is_asking
+
+    def _progress(self) -> object:
+        """What stands still if this node's own lane does, or the block that it is waiting for."""
+        height = self._chain.tip.height if self._lanes.holder.is_asking else None
+        return self._lanes.cursors.get(self._lanes.me), height
+
+    def _on_change(self) -> None:
+        if self._mempool.unsent_bytes:
+            self._wakeup.notify()
+        self._waiting.notify()
+
+    def _begin_stream(self) -> None:
+        """By the clock, so that it is above any stream that this node has forgotten."""
+        cursor = self._lanes.cursors.get(self._lanes.me, START)
+        self._lanes.author.begin(max(time.time_ns() // 1000, cursor.stream + 1))
+        self._under_way.clear()
+        self._mempool.rewind()
+
+    def _on_commit(self, _: Executed) -> None:
+        cursor = self._lanes.cursors.get(self._lanes.me, START)
+        if cursor.stream > self._lanes.author.next.stream:
+            self._begin_stream()
+        for label in [label for label in self._under_way if label.position <= cursor]:
+            # What was ordered and is still here is of a revoked key, and has no place in a block.
+            self._mempool.remove(self._under_way.pop(label))
+        self._on_change()
+
+    def _next_batch(self) -> dict[bytes, Place]:
+        """What may go out now, if anything."""
+        unsent = self._mempool.unsent_bytes
+        if not unsent:
+            return {}
+        # A batch whose transactions all came by another lane waits for no block of its own.
+        live = [label for label in self._under_way if self._driver.shelf.fresh(label)]
+        if unsent < self._batch_bytes:
+            partial = sum(INLINE_BYTES < label.size < self._batch_bytes // 2 for label in live)
+            if partial >= _PARTIAL_BATCHES or len(live) >= _INLINE_BATCHES > unsent // INLINE_BYTES:
+                return {}
+        uncertified = sum(label.size for label in self._lanes.author.uncertified)
+        if uncertified >= _UNCERTIFIED_BYTES:
+            return {}
+        places = self._mempool.next_batch(self._batch_bytes, BATCH_TRANSACTIONS)
+        fits = not live or sum(map(cost, live)) + _size(places) <= WINDOW_BYTES
+        return places if fits else {}
+
+    def _links_are_full(self) -> bool:
+        """Batches wait here and not on the links, where repair would queue behind them."""
+        free = sum(
+            self._mesh.queued(peer) < _QUEUED_BYTES
+            for peer in self._peers
+            if self._driver.can_send(peer)
+        )
+        return free + 1 < self._lanes.committee.quorum
+
+    async def _send(self, places: dict[bytes, Place]) -> None:
+        shelf, author, height = self._driver.shelf, self._lanes.author, self._chain.tip.height
+        transactions = shelf.load(places)
+        batch = pack_batch(tx.raw for tx in transactions)
+        if inline := len(batch) <= INLINE_BYTES:
+            label, step = author.send_inline(batch, height)
+            shelf.put_inline(label, transactions)
+        else:
+            label, step = author.send(batch, height, self._mode(len(batch)))
+            shelf.put_own(label, transactions, list(places.values()))
+        self._under_way[label] = list(places)
+        self._mempool.mark_sent(places)
+        self._driver.apply(step)
+        del transactions, batch, step
+        await trio.lowlevel.checkpoint()
+        if not inline:
+            shelf.sync()
+            self._driver.apply(self._lanes.holder.keep(label))
+
+    def _mode(self, size: int) -> Mode:
+        """Where most lanes are busy, `whole` costs an uplink the same as `relay`, and is sooner."""
+        mode = self._driver.mode
+        if mode is not Mode.RELAY:
+            return mode
+        recently = trio.current_time() - _BUSY_SECONDS
+        busy = sum(
+            self._driver.large_batch_at.get(peer, -math.inf) > recently for peer in self._peers
+        )
+        return Mode.WHOLE if size < RELAYED_BYTES or 4 * busy >= 3 * len(self._peers) else mode
+
+
+def _size(places: dict[bytes, Place]) -> int:
+    return sum(batch_size(place.size) for place in places.values())

@@ -1,1 +1,0 @@
-"""Accepted transactions, until they are in a block."""
