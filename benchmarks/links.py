@@ -1,106 +1,296 @@
-"""One party of a bare mesh that streams large frames to every other, with small ones between.
+"""The chain on wide-area links, each figure beside its limit from the same run. Needs root.
 
-Run it once on each host, within a few seconds, with a folder that `deal` has made:
+    python benchmarks/links.py [SECTION ...] [--seconds S] [--baseline PYTHON]
 
-    python benchmarks/links.py deal FOLDER HOST HOST...
-    python benchmarks/links.py run FOLDER INDEX [CONGESTION_CONTROL]
-
-Each prints what it received, and how long a small frame took there and back.
+Unless a section says otherwise, there are four nodes with 50 Mbit/s uplinks, 50 ms apart.
+`--baseline` is an interpreter that has another version installed. Each section then runs on that
+version too. `--seconds` is the length of each load, and jobs of a fixed size shrink or grow with
+it. Leave the machine otherwise idle.
 """
 
-import json
+import argparse
+import os
 import statistics
-import struct
 import sys
 import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from math import ceil
 from pathlib import Path
+from typing import NamedTuple
 
-import trio
+from bbext_chain.ledger.genesis import MIB
+from bbext_lab.bench.chain import Chain, Setup, running, scratch
+from bbext_lab.bench.driver import cpu_seconds, drive, warm_up
+from bbext_lab.bench.load import Job, Load
+from bbext_lab.bench.run import capacity, measure
+from bbext_lab.bench.works import WORKS
+from bbext_lab.namespaces import namespaces
+from bbext_lab.wan import plain_tcp
+from bbext_lab.wan.links import Links
+from bbext_node.errors import NodeError
 
-from bbext_node.address import Address, listen
-from bbext_node.links.mesh import Mesh
-from bbext_node.links.tls import make_identity
-
-SECONDS = 15
-LARGE = bytes(2**20)
-SMALL = struct.Struct(">?d")
-PORT = 9000
-
-
-class Streamer:
-    def __init__(self, mesh: Mesh) -> None:
-        self.mesh = mesh
-        self.linked: set[int] = set()
-        self.delays: list[float] = []
-
-    def on_connect(self, peer: int) -> None:
-        self.linked.add(peer)
-
-    def on_disconnect(self, peer: int, broke_framing: bool) -> None:
-        self.linked.discard(peer)
-
-    def on_frame(self, peer: int, frame: bytes | bytearray) -> None:
-        if len(frame) == SMALL.size:
-            is_reply, sent_at = SMALL.unpack(frame)
-            if is_reply:
-                self.delays.append(trio.current_time() - sent_at)
-            else:
-                self.mesh.send(peer, SMALL.pack(True, sent_at))
-
-    async def measure(self) -> dict[str, float]:
-        while len(self.linked) < len(self.mesh.traffic):
-            await trio.sleep(0.01)
-        cpu = time.process_time()
-        with trio.move_on_after(SECONDS):
-            while True:
-                for peer in self.linked:
-                    self.mesh.send(peer, SMALL.pack(False, trio.current_time()))
-                    while self.mesh.queued(peer) < 64 * len(LARGE):
-                        self.mesh.send(peer, LARGE)
-                await trio.sleep(0.05)
-        received = sum(traffic.bytes_received for traffic in self.mesh.traffic.values())
-        return {
-            "mbit": round(received * 8 / 1e6 / SECONDS, 2),
-            "small_median_ms": round(statistics.median(self.delays) * 1000),
-            "small_worst_ms": round(max(self.delays) * 1000),
-            "cpu_seconds": round(time.process_time() - cpu, 2),
-        }
+LINKS = Links(mbit=50, delay_ms=50)
+SECONDS = 30
+SLOW_MBIT = 2
+FILE_BYTES, ROW_BYTES = 50_000_000, 250
+TRAITOR = [sys.executable, "-P", "-m", "bbext_lab.chaos.traitor"]
+PLOT = Path(__file__).parent.parent / "docs/img/capped_links.png"
 
 
-def deal(folder: Path, hosts: list[str]) -> None:
-    identities = [make_identity(f"party {party}") for party in range(len(hosts))]
-    for party, identity in enumerate(identities):
-        (folder / f"{party}.pem").write_bytes(identity.pem)
-    certificates = [identity.certificate.hex() for identity in identities]
-    (folder / "parties.json").write_text(json.dumps([hosts, certificates]))
+class Row(NamedTuple):
+    """`figure` is what is compared between versions."""
+
+    name: str
+    figure: float
+    text: str
 
 
-async def run(folder: Path, me: int, control: list[str]) -> None:
-    hosts, certificates = json.loads((folder / "parties.json").read_text())
-    addresses = [Address(host, PORT) for host in hosts]
-    mesh = Mesh(
-        me=me,
-        addresses=addresses,
-        certificates=list(map(bytes.fromhex, certificates)),
-        pem=folder / f"{me}.pem",
-        network_id=bytes(32),
-        max_frame=len(LARGE),
-        max_queued=128 * len(LARGE),
-        **({"congestion_control": control[0]} if control else {}),
+Rows = Iterator[Row]
+
+
+@cache
+def tcp(links: Links, nodes: int, seconds: float) -> float:
+    with namespaces(nodes, links) as network:
+        return plain_tcp.all_to_all(network, nodes, seconds=max(seconds / 3, 3))
+
+
+def throughput(chain: Chain, writers: Sequence[int], seconds: float) -> tuple[float, str]:
+    """Steady bytes a second under 1 MiB values, and who used the processors meanwhile.
+
+    What is in flight at the end is abandoned.
+    """
+    most = 1.5 * chain.setup.links.bytes_per_second * seconds / MIB
+    requests = round(most) + len(writers) * WORKS["large"].in_flight_on_links
+    users = {
+        "nodes": chain.pids.values(),
+        "links": [chain.network.router.pid],
+        "load": [os.getpid()],
+    }
+    with Load(chain, Job("large", writers, requests, seconds)) as load:
+        before = {name: cpu_seconds(pids) for name, pids in users.items()}
+        load.wait(drain=False)
+        cores = [f"{n} {(cpu_seconds(users[n]) - before[n]) / load.elapsed:.2f}" for n in users]
+    rate = load.steady_rate() or sum(commit.size for commit in load.commits) / seconds
+    return rate, f"; cores: {', '.join(cores)}"
+
+
+def latencies(chain: Chain, writers: Sequence[int], seconds: float) -> list[float]:
+    """Small writes, one at a time: two from each writer under each leader, if time allows."""
+    with Load(chain, Job("idle", writers, 2 * len(writers) * chain.setup.nodes, seconds)) as load:
+        load.wait(drain=True)
+    return [commit.done - commit.sent for commit in load.commits]
+
+
+def share(name: str, rate: float, limit: float, of: str, note: str = "") -> Row:
+    text = f"{rate / MIB:.2f} MiB/s, {rate / limit:.0%} of {of} ({limit / MIB:.2f} MiB/s)"
+    return Row(name, rate / limit, text + note)
+
+
+def all_write(setup: Setup, seconds: float, **changes: float) -> Rows:
+    links = replace(LINKS, **changes)
+    with running(replace(setup, links=links)) as chain:
+        warm_up(chain)
+        rate, cores = throughput(chain, setup.up, seconds)
+    limit = capacity(links, setup.nodes, setup.nodes, tcp(links, setup.nodes, seconds))
+    name = f"all write, {links.mbit} Mbit/s" + (f", {links.loss:.1%} loss" if links.loss else "")
+    yield share(name, rate, limit, "plain TCP", cores)
+
+
+def one_writer(setup: Setup, seconds: float, nodes: int) -> Rows:
+    with running(replace(setup, nodes=nodes)) as chain:
+        warm_up(chain)
+        rate, cores = throughput(chain, [0], seconds)
+    yield share(f"one of {nodes} writes", rate, LINKS.bytes_per_second, "its uplink", cores)
+
+
+def submit(setup: Setup, seconds: float) -> Rows:
+    """The whole command is timed, with its start and its check of the file."""
+    rows = round(FILE_BYTES * seconds / SECONDS) // ROW_BYTES
+    with scratch() as folder, running(setup) as chain:
+        with (folder / "rows.csv").open("w") as file:
+            file.write("id,text\n")
+            file.writelines(
+                f"{i:010},{os.urandom(ROW_BYTES // 2 - 6).hex()}\n" for i in range(rows)
+            )
+        warm_up(chain)
+        started = time.perf_counter()
+        chain.run("submit", file.name, "--key-field", "id", "--timeout", 300)
+        rate = rows * ROW_BYTES / (time.perf_counter() - started)
+        chain.run("get", f"{rows - 1:010}", "--node", 1)
+    yield share(
+        f"bbext submit of {rows * ROW_BYTES / 1e6:.0f} MB",
+        rate,
+        LINKS.bytes_per_second,
+        "one uplink",
     )
-    streamer = Streamer(mesh)
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(mesh.run, trio.SocketListener(listen(addresses[me])), streamer)
-        print(json.dumps(await streamer.measure()), flush=True)
-        await trio.sleep(1)
-        nursery.cancel_scope.cancel()
+
+
+def wire(setup: Setup, seconds: float) -> Rows:
+    """Whole jobs, so that every byte sent belongs to a value that has committed."""
+    for name, writers, values in (("all write", setup.up, 128), ("one writes", [0], 48)):
+        with running(setup) as chain:
+            measured = drive(chain, Job("large", writers, ceil(values * seconds / SECONDS)))
+        bound = (setup.nodes - 1) * measured.committed_bytes
+        ip, tls = measured.costs.ip_bytes / bound, measured.costs.wire_bytes / bound
+        yield Row(f"IP bytes, {name}", ip, f"{ip:.3f} of (n - 1) x payload; TLS alone {tls:.3f}")
+
+
+def idle(setup: Setup, seconds: float, down: int = 0) -> Rows:
+    with running(replace(setup, down=down)) as chain:
+        warm_up(chain)
+        delay = plain_tcp.message_delay(chain.network)
+        delays = [took / delay for took in latencies(chain, chain.setup.up, seconds)]
+    mean, median = statistics.fmean(delays), statistics.median(delays)
+    text = f"mean {mean:.1f}, median {median:.1f}, worst {max(delays):.1f} delays"
+    yield Row(f"idle write, {down} down", mean, f"{text} of {1000 * delay:.1f} ms")
+
+
+def slow_node(setup: Setup, seconds: float) -> Rows:
+    """Node 3 is kept busy with 1 MiB values, and the others take small writes."""
+    *others, slow = setup.up
+    with running(setup) as chain:
+        warm_up(chain)
+        calm = statistics.fmean(latencies(chain, others, seconds / 4))
+        chain.network.cap_uplink(slow, SLOW_MBIT)
+        with Load(chain, Job("large", [slow], 12)) as megabytes:
+            busy: list[float] = []
+            while (left := 1.3 * seconds - megabytes.elapsed) > 0:
+                busy += latencies(chain, others, left)
+            megabytes.check()
+            done, took = len(megabytes.commits), megabytes.elapsed
+    mean = statistics.fmean(busy)
+    text = (
+        f"mean {mean:.2f} s, {mean / calm:.1f} times calm ({calm:.2f} s); worst {max(busy):.2f} s"
+    )
+    yield Row(f"small writes beside a {SLOW_MBIT} Mbit/s node", mean / calm, text)
+    most = SLOW_MBIT * 1e6 / 8 * took / MIB
+    text = f"{done} MiB committed in {took:.0f} s, in which its uplink carries {most:.1f} MiB"
+    yield Row("that node's own writes", done / most, text)
+
+
+def behaviours() -> dict[str, list[str]]:
+    """The options that make the traitor behave in each way that it knows."""
+    from bbext_lab.chaos import traitor
+
+    named = {name: ["--behaviour", name] for name in getattr(traitor, "BEHAVIOURS", ())}
+    return named or {"traitor": []}
+
+
+def faulty(setup: Setup, seconds: float, names: Sequence[str] = ()) -> Rows:
+    """Nodes 0 to 2 write, first beside an honest node 3, and then beside each faulty one."""
+
+    def figures(command: Callable[[Path], list[str]] | None) -> tuple[float, float]:
+        with running(replace(setup, faulty=command)) as chain:
+            warm_up(chain)
+            latency = statistics.fmean(latencies(chain, range(3), seconds / 4))
+            rate, _ = throughput(chain, range(3), seconds * 2 / 3)
+        return latency, rate
+
+    calm_latency, calm_rate = figures(None)
+    yield Row("calm", 1, f"mean latency {calm_latency:.2f} s, {calm_rate / MIB:.2f} MiB/s")
+    for name in names or behaviours():
+        options = behaviours()[name]
+        try:
+            latency, rate = figures(lambda folder, o=options: [*TRAITOR, str(folder), "1", *o])
+        except NodeError as error:
+            yield Row(name, 0, f"FAILED: {error}")
+        else:
+            text = f"mean latency {latency / calm_latency:.1f} times calm"
+            yield Row(name, rate / calm_rate, f"{text}, throughput {rate / calm_rate:.0%} of calm")
+
+
+def loopback(setup: Setup, seconds: float, work: str, nodes: int = 4, scale: float = 1.0) -> Rows:
+    report = measure(replace(setup, nodes=nodes, links=None), work, scale=scale * seconds / SECONDS)
+    name = f"loopback {work}, n = {nodes}"
+    yield Row(name, report.figure, f"{report.figure:,.1f} {report.unit}; limit {report.limit:,.1f}")
+    if work == "large":
+        yield Row("disk bytes a node", report.disk_ratio, f"{report.disk_ratio:.2f} for each byte")
+    yield Row("peak memory", report.peak_memory_bytes, f"{report.peak_memory_bytes / MIB:.0f} MiB")
+
+
+def picture(setup: Setup, seconds: float) -> Rows:
+    """Draws the README's picture."""
+    from matplotlib.figure import Figure
+
+    rows = [
+        row
+        for name in ("all", "loss", "one", "one-of-10")
+        for row in SECTIONS[name](setup, seconds)
+    ]
+    rows += (row._replace(name="all write, as in the paper") for row in paper(setup, seconds))
+    figure = Figure(figsize=(7, 2.8), dpi=110, layout="constrained")
+    axes = figure.subplots()
+    colours = ["#1f6fb2"] * (len(rows) - 1) + ["#6b7785"]
+    bars = axes.barh([r.name for r in rows], [100 * r.figure for r in rows], color=colours)
+    axes.bar_label(bars, [row.text.partition(",")[0] for row in rows], padding=3)
+    axes.axvline(100, color="black", linewidth=1, linestyle="--")
+    axes.invert_yaxis()
+    axes.set_xlim(0, 125)
+    axes.set_xlabel("committed data, % of what the links can carry")
+    axes.set_title(f"1 MiB values, nodes {LINKS.delay_ms} ms apart", loc="left")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(PLOT)
+    yield from rows
+
+
+def paper(setup: Setup, seconds: float) -> Rows:
+    """Every shard is sent whether or not it is needed, as the protocol is printed."""
+    return all_write(replace(setup, mode="eager"), seconds)
+
+
+SECTIONS: dict[str, Callable[[Setup, float], Rows]] = {
+    "all": all_write,
+    "loss": partial(all_write, loss=0.005),
+    "200": partial(all_write, mbit=200),
+    "paper": paper,
+    "one": partial(one_writer, nodes=4),
+    "one-of-10": partial(one_writer, nodes=10),
+    "submit": submit,
+    "wire": wire,
+    "idle": idle,
+    "down": partial(idle, down=1),
+    "slow": slow_node,
+    "faulty": faulty,
+    "large": partial(loopback, work="large"),
+    "idle-16": partial(loopback, work="idle", nodes=16, scale=0.16),
+    "signed": partial(loopback, work="signed"),
+    "records": partial(loopback, work="records"),
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("sections", nargs="*", help=f"{', '.join(SECTIONS)}; or picture")
+    parser.add_argument("--seconds", type=float, default=SECONDS, metavar="S")
+    parser.add_argument("--baseline", metavar="PYTHON")
+    parser.add_argument("--engine", metavar="NAME", help="not for the baseline")
+    parser.add_argument("--mode", metavar="NAME", help="not for the baseline")
+    parser.add_argument("--behaviour", action="append", choices=behaviours(), help="for `faulty`")
+    given = parser.parse_args()
+    sections = {**SECTIONS, "faulty": partial(faulty, names=given.behaviour), "picture": picture}
+    if unknown := set(given.sections) - set(sections):
+        parser.error(f"there is no section {unknown.pop()}")
+    for name in given.sections or SECTIONS:
+        figures = {}
+        for row in sections[name](
+            Setup(links=LINKS, engine=given.engine, mode=given.mode), given.seconds
+        ):
+            figures[row.name] = row.figure
+            print(f"{row.name}: {row.text}", flush=True)
+        if given.baseline and name not in ("faulty", "picture"):
+            for row in sections[name](Setup(links=LINKS, python=given.baseline), given.seconds):
+                times = (
+                    f" [ours is {figures[row.name] / row.figure:.2f} times]" if row.figure else ""
+                )
+                print(f"  baseline, {row.name}: {row.text}{times}", flush=True)
 
 
 if __name__ == "__main__":
-    match sys.argv[1:]:
-        case ["deal", folder, *hosts]:
-            deal(Path(folder), hosts)
-        case ["run", folder, index, *control]:
-            trio.run(run, Path(folder), int(index), control)
-        case _:
-            sys.exit(__doc__)
+    try:
+        main()
+    except NodeError as error:
+        sys.exit(f"error: {error}")

@@ -5,44 +5,35 @@ python benchmarks/recovery.py [catch-up] [age] [--engine leader]
 
 import argparse
 import statistics
-import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 
 from bbext_chain.ledger.genesis import MIB
-from bbext_lab.bench.driver import Api
-from bbext_lab.bench.run import Setup, chain_for, drive
-from bbext_tools.cluster import Cluster
+from bbext_lab.bench.api import Api
+from bbext_lab.bench.chain import Chain, Setup, running
+from bbext_lab.bench.driver import drive
+from bbext_lab.bench.load import Job
 
 JOBS = {"large": 1000, "records": 300, "signed": 200}
 LAGGARD = 3
 
 
-@contextmanager
-def chain(setup: Setup) -> Iterator[Cluster]:
-    with tempfile.TemporaryDirectory() as scratch, chain_for(setup, Path(scratch)) as cluster:
-        yield cluster
+def height(chain: Chain, node: int) -> int:
+    return int(Api(chain.cluster.home, node).status()["height"])
 
 
-def height(cluster: Cluster, node: int) -> int:
-    return int(Api(cluster.home, node).status()["height"])
-
-
-def catch_up(engine: str) -> None:
+def catch_up(engine: str | None) -> None:
     """The laggard misses a job, then fetches it. Growth is that of four nodes at full load."""
     for work, requests in JOBS.items():
-        with chain(Setup(work=work, engine=engine, down=1)) as cluster:
-            missed = drive(cluster, work, requests)
-            target = height(cluster, 0)
-            cluster.start([LAGGARD])
+        with running(Setup(engine=engine, down=1)) as chain:
+            missed = drive(chain, Job(work, range(LAGGARD), requests))
+            target = height(chain, 0)
+            chain.cluster.start([LAGGARD])
             started = time.perf_counter()
-            while height(cluster, LAGGARD) < target:
+            while height(chain, LAGGARD) < target:
                 time.sleep(0.05)
             fetched = missed.writes / (time.perf_counter() - started)
-            full = drive(cluster, work, requests // 2)
-        growth = full.writes / full.seconds
+            full = drive(chain, Job(work, range(4), requests // 2))
+        growth = full.writes_per_second
         print(
             f"{work}: {missed.committed_bytes / MIB:,.0f} MiB committed with one node dead, peak "
             f"{missed.peak_memory / 1e6:.0f} MB; catch-up {fetched:,.0f}/s, "
@@ -51,19 +42,19 @@ def catch_up(engine: str) -> None:
         )
 
 
-def age(engine: str) -> None:
+def age(engine: str | None) -> None:
     figures = []
-    with chain(Setup(work="idle", engine=engine)) as cluster:
+    with running(Setup(engine=engine)) as chain:
         for blocks in (1_000, 10_000):
-            drive(cluster, "idle", blocks - height(cluster, 0), pause=False)
+            drive(chain, Job("idle", range(4), blocks - height(chain, 0), pause=False))
             starts = []
             for _ in range(5):
-                cluster.kill([0])
+                chain.cluster.kill([0])
                 started = time.perf_counter()
-                cluster.start([0])
-                height(cluster, 0)
+                chain.cluster.start([0])
+                height(chain, 0)
                 starts.append(time.perf_counter() - started)
-            latency = statistics.median(drive(cluster, "idle", 200).latencies)
+            latency = statistics.median(drive(chain, Job("idle", range(4), 200)).latencies)
             figures.append((statistics.median(starts), latency))
             print(
                 f"{blocks:,} blocks: start-up {figures[-1][0]:.2f} s, p50 {latency * 1000:.1f} ms"
@@ -76,7 +67,7 @@ if __name__ == "__main__":
     sections = {"catch-up": catch_up, "age": age}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=" or ".join(sections))
-    parser.add_argument("--engine", default="acs")
+    parser.add_argument("--engine")
     arguments = parser.parse_args()
     for name in arguments.sections or sections:
         sections[name](arguments.engine)

@@ -1,190 +1,117 @@
-"""The process that drives a benchmark: it reads a `Job` on stdin and prints a `Measured`.
+"""Runs a job to its end, and reads what it cost the nodes from `/proc` and their status."""
 
-Transactions are signed before the clock starts and sent with `http.client`, which leaves the
-cores to the nodes. A request waits for its commit, and only commits with result `ok` count.
-"""
-
-import http.client
-import ssl
-import sys
 import time
-from collections import deque
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
-from functools import partial
-from itertools import islice
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
-from urllib.parse import urlsplit
+from typing import Any, NamedTuple
 
-import msgspec
+from bbext_lab.bench.api import TIMEOUT_SECONDS, Api
+from bbext_lab.bench.chain import Chain
+from bbext_lab.bench.load import Job, Load
+from bbext_lab.bench.works import WORKS
+from bbext_node.errors import NodeError
 
-from bbext_chain.ledger.documents import from_toml
-from bbext_chain.ledger.genesis import Genesis
-from bbext_client.home import (
-    CLIENT_CONFIG,
-    CLIENT_KEY,
-    GENESIS,
-    ClientConfig,
-    read_document,
-    read_key,
-)
-from bbext_lab.bench.works import WORKS, batches
-
-_TIMEOUT_SECONDS = 300
 _POLL_SECONDS = 0.02
-_IDLE_GAP_SECONDS = 0.02
 
 
-class Job(msgspec.Struct):
-    """`pids` are the processes of the nodes that are up, by index."""
+class Costs(NamedTuple):
+    """Over all nodes that are up. `wire_bytes` counts TLS records; `ip_bytes` is 0 on loopback."""
 
-    home: str
-    pids: dict[int, int]
-    work: str
-    requests: int
-    pause: bool = True
+    wire_bytes: int
+    ip_bytes: int
+    disk_bytes: int
+    cpu_seconds: float
 
 
-class Measured(msgspec.Struct):
-    """`committed_bytes` counts whole transactions; `wire_bytes` all TLS records between nodes."""
+class Measured(NamedTuple):
+    """`seconds` has the warm-up and the drain in it; `steady_rate`, in bytes a second, has not."""
 
     seconds: float
+    steady_rate: float | None
     writes: int
     committed_bytes: int
     blocks: int
     latencies: list[float]
-    wire_bytes: int
-    cpu_seconds: float
+    costs: Costs
     peak_memory: int
 
+    @property
+    def bytes_per_second(self) -> float:
+        return self.steady_rate or self.committed_bytes / self.seconds
 
-class _Summary(msgspec.Struct):
-    status: str
-    code: str = ""
-    size: int = 0
-
-
-class _Reply(msgspec.Struct):
-    transactions: list[_Summary]
+    @property
+    def writes_per_second(self) -> float:
+        return self.bytes_per_second * self.writes / self.committed_bytes
 
 
-class Api:
-    """One keep-alive connection to a node."""
-
-    def __init__(self, home: Path, node: int) -> None:
-        config = read_document(home / CLIENT_CONFIG, partial(from_toml, kind=ClientConfig))
-        url = urlsplit(config.nodes[node])
-        self._headers = {}
-        self._connection = http.client.HTTPConnection(url.netloc, timeout=_TIMEOUT_SECONDS)
-        if config.token_file:
-            genesis = read_document(home / GENESIS, Genesis.parse)
-            tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-            tls.load_verify_locations(cadata=bytes.fromhex(genesis.validators[node].certificate))
-            self._connection = http.client.HTTPSConnection(
-                url.netloc, timeout=_TIMEOUT_SECONDS, context=tls
-            )
-            token = (home / config.token_file).read_text().strip()
-            self._headers["Authorization"] = f"Bearer {token}"
-
-    def status(self) -> Any:
-        with closing(self._connection):
-            self._connection.request("GET", "/v1/status", headers=self._headers)
-            return msgspec.json.decode(self._connection.getresponse().read())
-
-    def commit(self, batch: bytes) -> int:
-        """Submit until all of `batch` has committed, and return its transactions' bytes."""
-        deadline = time.monotonic() + _TIMEOUT_SECONDS
-        while time.monotonic() < deadline:
-            self._connection.request("POST", "/v1/batches?wait=60", batch, self._headers)
-            response = self._connection.getresponse()
-            body = response.read()
-            if response.status == 200:
-                summaries = msgspec.json.decode(body, type=_Reply).transactions
-                if all(summary.code == "ok" for summary in summaries):
-                    return sum(summary.size for summary in summaries)
-            if response.status not in (202, 429):
-                raise RuntimeError(f"a node answered {response.status}: {body[:200]!r}")
-            time.sleep(_POLL_SECONDS)
-        raise RuntimeError(f"a batch did not commit in {_TIMEOUT_SECONDS} seconds")
-
-
-def drive(job: Job) -> Measured:
-    home, work, nodes = Path(job.home), WORKS[job.work], list(job.pids)
-    genesis = read_document(home / GENESIS, Genesis.parse)
-    key = read_key(home / CLIENT_KEY)
-    waiting = deque(islice(batches(work, key, genesis.chain_id), job.requests))
-    monitors = [Api(home, node) for node in nodes]
-    _settled(monitors)
-    for node, batch in zip(nodes, batches(WORKS["idle"], key, genesis.chain_id), strict=False):
-        Api(home, node).commit(batch)
-    latencies: list[float] = []
-    sizes: list[int] = []
-
-    def submit(apis: list[Api]) -> None:
-        for turn in range(job.requests):
-            try:
-                batch = waiting.popleft()
-            except IndexError:
-                return
-            sent = time.perf_counter()
-            sizes.append(apis[turn % len(apis)].commit(batch))
-            latencies.append(time.perf_counter() - sent)
-            if not work.in_flight and job.pause:
-                time.sleep(_IDLE_GAP_SECONDS)
-
-    clients = [[Api(home, node)] for _ in range(work.in_flight) for node in nodes]
-    clients = clients or [[Api(home, node) for node in nodes]]
-    before = _settled(monitors)
-    cpu, started = _cpu_seconds(job), time.perf_counter()
-    with ThreadPoolExecutor(len(clients)) as pool:
-        list(pool.map(submit, clients))
-    after = _settled(monitors)
-    seconds, cpu = time.perf_counter() - started, _cpu_seconds(job) - cpu
+def drive(chain: Chain, job: Job) -> Measured:
+    load, work = Load(chain, job), WORKS[job.work]
+    before = warm_up(chain)
+    earlier = _costs(chain, before)
+    with load:
+        load.wait(drain=True)
+    after = _settled(chain)
+    seconds, later = load.elapsed, _costs(chain, after)
+    sent = len(load.commits) * work.transactions_per_request
     committed = after[0]["transactions"] - before[0]["transactions"]
-    if committed != job.requests * work.transactions_per_request:
-        raise RuntimeError(
-            f"the chain holds {committed} new transactions, not those that were sent"
-        )
+    if committed < sent or (committed > sent and not chain.setup.faulty):
+        raise NodeError(f"the chain holds {committed} new transactions, and {sent} were sent")
     return Measured(
         seconds=seconds,
-        writes=committed * work.writes_per_transaction,
-        committed_bytes=sum(sizes),
+        steady_rate=load.steady_rate(),
+        writes=sent * work.writes_per_transaction,
+        committed_bytes=sum(commit.size for commit in load.commits),
         blocks=after[0]["height"] - before[0]["height"],
-        latencies=latencies,
-        wire_bytes=_wire_bytes(after) - _wire_bytes(before),
-        cpu_seconds=cpu,
-        peak_memory=max(map(_peak_memory, job.pids.values())),
+        latencies=[commit.done - commit.sent for commit in load.commits],
+        costs=Costs._make(new - old for new, old in zip(later, earlier, strict=True)),
+        peak_memory=max(_field(pid, "status", "VmHWM") for pid in chain.pids.values()) * 1024,
     )
 
 
-def _settled(monitors: list[Api]) -> list[Any]:
-    """Every node's status, once all have the same last block and are linked to each other."""
-    deadline = time.monotonic() + _TIMEOUT_SECONDS
+def warm_up(chain: Chain) -> list[Any]:
+    """Commit one small write through each node, and return their statuses after that."""
+    _settled(chain)
+    for node in chain.pids:
+        with Load(chain, Job("idle", [node], 1, pause=False)) as load:
+            load.wait(drain=True)
+    return _settled(chain)
+
+
+def _settled(chain: Chain) -> list[Any]:
+    """Every node's status, once all are linked and have each block that any has now."""
+    monitors = [Api(chain.cluster.home, node) for node in chain.pids]
+    deadline, height = time.monotonic() + TIMEOUT_SECONDS, None
     while time.monotonic() < deadline:
+        chain.check_alive()
         statuses = [monitor.status() for monitor in monitors]
-        links = [sum(peer["connected"] for peer in status["peers"]) for status in statuses]
-        if len({status["hash"] for status in statuses}) == 1 and min(links) + 1 >= len(links):
+        tips = {(status["height"], status["hash"]) for status in statuses}
+        if len(tips) > len(dict(tips)):
+            raise NodeError("two nodes have different blocks at one height")
+        height = max(tips)[0] if height is None else height
+        if min(tips)[0] >= height and all(_linked(s) >= chain.pids.keys() for s in statuses):
             return statuses
         time.sleep(_POLL_SECONDS)
-    raise RuntimeError("the nodes did not reach the same block")
+    raise NodeError("the nodes did not reach the same block")
 
 
-def _wire_bytes(statuses: list[Any]) -> int:
-    return sum(peer["bytes_sent"] for status in statuses for peer in status["peers"])
+def _linked(status: Any) -> set[int]:
+    return {status["node"], *(peer["node"] for peer in status["peers"] if peer["connected"])}
 
 
-def _cpu_seconds(job: Job) -> float:
-    threads = (Path(f"/proc/{pid}/task").glob("*/schedstat") for pid in job.pids.values())
-    return sum(int(stat.read_text().split()[0]) for stats in threads for stat in stats) / 1e9
-
-
-def _peak_memory(pid: int) -> int:
-    status = Path(f"/proc/{pid}/status").read_text()
-    return int(status.partition("VmHWM:")[2].split()[0]) * 1024
-
-
-if __name__ == "__main__":
-    sys.stdout.buffer.write(
-        msgspec.json.encode(drive(msgspec.json.decode(sys.stdin.buffer.read(), type=Job)))
+def _costs(chain: Chain, statuses: list[Any]) -> Costs:
+    pids = chain.pids.values()
+    return Costs(
+        wire_bytes=sum(peer["bytes_sent"] for status in statuses for peer in status["peers"]),
+        ip_bytes=chain.network.bytes_sent() if chain.network else 0,
+        disk_bytes=sum(_field(pid, "io", "write_bytes") for pid in pids),
+        cpu_seconds=cpu_seconds(pids),
     )
+
+
+def cpu_seconds(pids: Iterable[int]) -> float:
+    """From the processes' CPU clocks, which also count threads that have ended."""
+    return sum(time.clock_gettime(~pid << 3 | 2) for pid in pids)
+
+
+def _field(pid: int, file: str, name: str) -> int:
+    return int(Path(f"/proc/{pid}/{file}").read_text().partition(f"\n{name}:")[2].split()[0])

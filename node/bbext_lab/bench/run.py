@@ -1,194 +1,103 @@
 """One measurement: a new chain, one load, and the limit that goes with it."""
 
 import statistics
-import subprocess
-import sys
-import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from pathlib import Path
+from math import inf
 
-import msgspec
-
-from bbext_chain.ledger.genesis import MIB
 from bbext_lab.bench import limits
-from bbext_lab.bench.driver import Job, Measured
+from bbext_lab.bench.chain import Setup, running, scratch
+from bbext_lab.bench.driver import Measured, drive
+from bbext_lab.bench.load import Job
+from bbext_lab.bench.report import Report
 from bbext_lab.bench.works import WORKS
-from bbext_lab.namespaces import namespaces
+from bbext_lab.wan import plain_tcp
+from bbext_lab.wan.links import Links
 from bbext_node.errors import NodeError
-from bbext_tools.cluster import Cluster, free_base_port
-from bbext_tools.dealer import Plan, create_chain
-from bbext_tools.launch import node_command
 
-_WITHOUT_NATIVE = (
-    "import sys; sys.modules['zksnake'] = None; from bbext_tools.cli import main; main()"
-)
+_SECONDS_ON_LINKS = 30
+_PIPELINES_ON_LINKS = 4
 
 
-@dataclass(frozen=True, kw_only=True)
-class Setup:
-    """`scale` multiplies the usual job. The last `down` nodes are never started."""
-
-    work: str
-    nodes: int = 4
-    engine: str = "acs"
-    accumulator: str = "bilinear"
-    mode: str | None = None
-    down: int = 0
-    link_mbit: int | None = None
-    scale: float = 1.0
-    py_ecc: bool = False
-    folder: Path | None = None
-
-    @property
-    def requests(self) -> int:
-        return max(round(WORKS[self.work].requests * self.scale), 1)
-
-
-class Report(msgspec.Struct):
-    """`figure` and `limit` are in `unit`. `wire_ratio` is over (peers up) x committed bytes."""
-
-    work: str
-    nodes: int
-    down: int
-    unit: str
-    figure: float
-    limit: float
-    ratio: float
-    p50_ms: float
-    p99_ms: float
-    seconds: float
-    blocks: int
-    committed_bytes: int
-    wire_bytes: int
-    wire_ratio: float | None
-    cpu_seconds: float
-    peak_memory_bytes: int
-
-
-def measure(setup: Setup) -> Report:
-    with tempfile.TemporaryDirectory(prefix="bbext-bench-", dir=setup.folder) as scratch:
-        with chain_for(setup, Path(scratch) / "chain") as cluster:
-            measured = drive(cluster, setup.work, setup.requests)
-        limit = _limit(setup, measured, Path(scratch))
+def measure(setup: Setup, work: str, *, scale: float = 1.0, writers: int | None = None) -> Report:
+    """`scale` multiplies the usual job. The first `writers` nodes take it; by default, all."""
+    if writers and writers > len(setup.up):
+        raise NodeError(f"--writers is {writers}, but {len(setup.up)} nodes are up")
+    job = _job(setup, work, scale, setup.up[:writers])
+    tcp = delay = None
+    with running(setup) as chain:
+        measured = drive(chain, job)
+        chain.cluster.kill(setup.up)
+        network = chain.network if len(setup.up) > 1 else None
+        if network and work != "idle":
+            tcp = plain_tcp.all_to_all(network, len(setup.up), seconds=min(max(10 * scale, 1), 10))
+        elif network and network.links.delay_ms:
+            delay = 1000 * plain_tcp.message_delay(network)
+    if network and tcp is not None:
+        limit = capacity(network.links, len(setup.up), len(job.writers), tcp)
+        limit *= measured.writes / measured.committed_bytes
+    else:
+        limit = delay or _machine_limit(setup, work, measured)
     latencies = sorted(1000 * seconds for seconds in measured.latencies)
     median = statistics.median(latencies)
-    figure = median if setup.work == "idle" else measured.writes / measured.seconds
-    bound = (setup.nodes - setup.down - 1) * measured.committed_bytes
+    figure = median if work == "idle" else measured.writes_per_second
+    bound, costs = (len(setup.up) - 1) * measured.committed_bytes, measured.costs
     return Report(
-        work=setup.work,
+        work=work,
         nodes=setup.nodes,
         down=setup.down,
-        unit=WORKS[setup.work].unit,
+        writers=len(job.writers),
+        links=setup.links,
+        unit=WORKS[work].unit,
         figure=figure,
         limit=limit,
         ratio=figure / limit,
+        steady=measured.steady_rate is not None,
+        mean_ms=statistics.fmean(latencies),
         p50_ms=median,
         p99_ms=latencies[len(latencies) * 99 // 100],
         seconds=measured.seconds,
         blocks=measured.blocks,
         committed_bytes=measured.committed_bytes,
-        wire_bytes=measured.wire_bytes,
-        wire_ratio=measured.wire_bytes / bound if bound else None,
-        cpu_seconds=measured.cpu_seconds,
+        wire_bytes=costs.wire_bytes,
+        wire_ratio=costs.wire_bytes / bound if bound else None,
+        ip_bytes=costs.ip_bytes if network else None,
+        ip_ratio=costs.ip_bytes / bound if network else None,
+        tcp_mbit=None if tcp is None else tcp * 8 / 1e6,
+        message_delay_ms=delay,
+        disk_ratio=costs.disk_bytes / len(setup.up) / measured.committed_bytes,
+        cpu_seconds=costs.cpu_seconds,
         peak_memory_bytes=measured.peak_memory,
     )
 
 
-@contextmanager
-def chain_for(setup: Setup, home: Path) -> Iterator[Cluster]:
-    """A running chain, with this thread on its clients' network."""
-    with ExitStack() as stack:
-        network = None
-        if setup.link_mbit:
-            rate = setup.link_mbit * 10**6
-            network = stack.enter_context(namespaces(setup.nodes, uplink_bits_per_second=rate))
-            stack.enter_context(network.as_client())
-        plan = Plan(
-            nodes=setup.nodes,
-            hosts=network.hosts if network else (),
-            base_port=free_base_port(2 * setup.nodes),
-            engine=setup.engine,
-            accumulator=setup.accumulator,
-            mode=setup.mode,
-        )
-        tolerated = create_chain(home, plan).committee.t
-        if setup.down > tolerated:
-            raise NodeError(f"{setup.nodes} nodes go on with at most {tolerated} down")
+def capacity(links: Links, nodes: int, writers: int, tcp: float) -> float:
+    """The bytes a second that could commit, where plain TCP carries `tcp` on each uplink.
 
-        def command(node: int, folder: Path) -> list[str]:
-            words = node_command(folder)
-            if setup.py_ecc:
-                words[words.index("-m") : words.index("node")] = ["-c", _WITHOUT_NATIVE]
-            return [*(network.prefix(node) if network else ()), *words]
-
-        cluster = stack.enter_context(Cluster(home, command))
-        cluster.start(range(setup.nodes - setup.down))
-        yield cluster
+    Each byte must reach the other nodes, and must leave its writer at least once.
+    """
+    if writers == 1 and links.bytes_per_second:
+        return links.bytes_per_second
+    if not tcp:
+        raise NodeError("plain TCP does not get through these links")
+    return tcp * nodes / (nodes - 1)
 
 
-def drive(cluster: Cluster, work: str, requests: int, *, pause: bool = True) -> Measured:
-    """Put a load on the nodes that are up, from a process of its own."""
-    pids = {node: p.pid for node, p in cluster.processes.items() if p.poll() is None}
-    job = msgspec.json.encode(Job(str(cluster.home), pids, work, requests, pause))
-    command = [sys.executable, "-P", "-m", "bbext_lab.bench.driver"]
-    done = subprocess.run(command, input=job, capture_output=True, check=False)
-    for node in pids:
-        if cluster.processes[node].poll() is not None:
-            raise NodeError(f"node {node} died under load: {cluster.cause_of_death(node)}")
-    if done.returncode:
-        cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise NodeError(f"the load failed: {cause}")
-    return msgspec.json.decode(done.stdout, type=Measured)
+def _job(setup: Setup, work: str, scale: float, writers: range) -> Job:
+    requests, seconds = WORKS[work].requests, inf
+    if setup.links:
+        pipeline = len(writers) * WORKS[work].in_flight_on_links
+        requests = max(requests, _PIPELINES_ON_LINKS * pipeline)
+        seconds = _SECONDS_ON_LINKS * max(scale, 1)
+    return Job(work, writers, max(round(requests * scale), 1), seconds)
 
 
-def _limit(setup: Setup, measured: Measured, scratch: Path) -> float:
-    nodes = setup.nodes - setup.down
-    if setup.work == "idle":
-        return limits.idle_milliseconds(scratch)
-    if setup.link_mbit and nodes > 1:
-        bytes_per_second = setup.link_mbit * 1e6 / 8 * nodes / (nodes - 1)
-        return bytes_per_second / (measured.committed_bytes / measured.writes)
-    if setup.work == "signed":
+def _machine_limit(setup: Setup, work: str, measured: Measured) -> float:
+    nodes = len(setup.up)
+    if work == "signed":
         return limits.signatures_per_second(nodes)
-    if setup.work == "records":
-        per_commit = max(measured.writes // measured.blocks, 1)
-        return limits.rows_per_second(scratch, nodes, measured.writes, per_commit)
-    return limits.mebibytes_per_second(scratch, nodes)
-
-
-def table(reports: Sequence[tuple[str, Report]]) -> str:
-    """Labelled reports as a Markdown table, which reads as well in a terminal."""
-    rows = [
-        (
-            "Work",
-            "Measured",
-            "Limit",
-            "Ratio",
-            "p50 ms",
-            "p99 ms",
-            "Wire MiB",
-            "Wire ratio",
-            "Peak MiB",
-        )
-    ]
-    for label, r in reports:
-        digits = 0 if r.figure >= 1000 else 1 if r.figure >= 10 else 2
-        rows.append(
-            (
-                label,
-                f"{r.figure:,.{digits}f} {r.unit}",
-                f"{r.limit:,.{digits}f}",
-                f"{r.ratio:.1f} times" if r.work == "idle" else f"{r.ratio:.0%}",
-                f"{r.p50_ms:,.0f}",
-                f"{r.p99_ms:,.0f}",
-                f"{r.wire_bytes / MIB:,.0f}",
-                "" if r.wire_ratio is None or r.work == "idle" else f"{r.wire_ratio:.3f}",
-                f"{r.peak_memory_bytes / MIB:,.0f}",
-            )
-        )
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [[cell.ljust(width) for cell, width in zip(row, widths, strict=True)] for row in rows]
-    lines.insert(1, ["-" * width for width in widths])
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    with scratch(setup.folder) as folder:
+        if work == "idle":
+            return limits.idle_milliseconds(folder)
+        if work == "records":
+            per_commit = max(measured.writes // measured.blocks, 1)
+            return limits.rows_per_second(folder, nodes, measured.writes, per_commit)
+        return limits.mebibytes_per_second(folder, nodes)

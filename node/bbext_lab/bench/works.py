@@ -15,7 +15,11 @@ _SMALL_VALUE = 79
 
 
 class Work(NamedTuple):
-    """`requests` is the usual job. `in_flight` is for each node; 0 means one request in all."""
+    """`requests` is the usual job.
+
+    `in_flight` is for each writer, and 0 means one request in all. Shaped links hold more, so
+    there it is `in_flight_on_links`.
+    """
 
     title: str
     unit: str
@@ -24,13 +28,14 @@ class Work(NamedTuple):
     transactions_per_request: int
     requests: int
     in_flight: int
+    in_flight_on_links: int
 
 
 WORKS = {
-    "signed": Work("250-byte transactions, each signed", "tx/s", _SMALL_VALUE, 1, 250, 200, 4),
-    "records": Work("250-byte records, 200 to a signature", "records/s", 250, 200, 10, 300, 4),
-    "large": Work("1 MiB values", "MiB/s", MIB, 1, 1, 400, 8),
-    "idle": Work("one small transaction on an idle chain", "ms", _SMALL_VALUE, 1, 1, 200, 0),
+    "signed": Work("250-byte transactions, each signed", "tx/s", _SMALL_VALUE, 1, 250, 200, 4, 16),
+    "records": Work("250-byte records, 200 to a signature", "records/s", 250, 200, 10, 300, 4, 48),
+    "large": Work("1 MiB values", "MiB/s", MIB, 1, 1, 400, 24, 24),
+    "idle": Work("one small transaction on an idle chain", "ms", _SMALL_VALUE, 1, 1, 200, 0, 0),
 }
 
 

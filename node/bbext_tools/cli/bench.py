@@ -1,5 +1,6 @@
 """The command that measures a chain against the limits of this machine."""
 
+import math
 import sys
 from enum import StrEnum
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Annotated
 import typer
 
 from bbext_tools.cli.app import AsJson, app, fail
+from bbext_tools.cli.operate import AccumulatorName, EngineName, ModeName
 
 
 class Work(StrEnum):
@@ -23,13 +25,26 @@ def bench(
         list[Work] | None, typer.Option(help="A load; repeatable. Default: all.")
     ] = None,
     nodes: Annotated[int, typer.Option(min=1, max=256, metavar="N")] = 4,
-    engine: Annotated[str, typer.Option(metavar="NAME")] = "acs",
-    accumulator: Annotated[str, typer.Option(metavar="NAME")] = "bilinear",
-    mode: Annotated[str | None, typer.Option(metavar="NAME", help="Default: by engine.")] = None,
+    engine: EngineName = None,
+    accumulator: AccumulatorName = None,
+    mode: ModeName = None,
     down: Annotated[int, typer.Option(min=0, metavar="N", help="Nodes left unstarted.")] = 0,
     link_mbit: Annotated[
         int | None,
         typer.Option(min=1, metavar="RATE", help="Cap each uplink, in namespaces. Needs root."),
+    ] = None,
+    delay_ms: Annotated[
+        float,
+        typer.Option(
+            min=0, max=2000, metavar="MS", help="Delay between nodes, one way. Needs root."
+        ),
+    ] = 0,
+    loss: Annotated[
+        float,
+        typer.Option(min=0, max=0.5, metavar="FRACTION", help="Of packets lost. Needs root."),
+    ] = 0,
+    writers: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Nodes that take the load. Default: all.")
     ] = None,
     scale: Annotated[float, typer.Option(min=0.001, max=1000, help="Times the usual data.")] = 1.0,
     folder: Annotated[
@@ -38,29 +53,33 @@ def bench(
     ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Run a new chain under load, and compare it with the limits of this machine."""
+    """Run a new chain under load, and compare it with the limits of this machine or the links."""
     import msgspec
 
-    from bbext_lab.bench.run import Setup, measure, table
+    from bbext_lab.bench.chain import Setup
+    from bbext_lab.bench.report import table
+    from bbext_lab.bench.run import measure
     from bbext_lab.bench.works import WORKS
+    from bbext_lab.wan.links import Links
     from bbext_node.errors import NodeError
 
+    if math.isnan(delay_ms + loss + scale):
+        fail("--delay-ms, --loss and --scale take numbers", 2)
+    links = Links(mbit=link_mbit, delay_ms=delay_ms, loss=loss)
+    setup = Setup(
+        nodes=nodes,
+        engine=engine,
+        accumulator=accumulator,
+        mode=mode,
+        down=down,
+        links=None if links == Links() else links,
+        folder=folder,
+    )
     reports = []
     for name in map(str, work or Work):
         print(f"measuring {WORKS[name].title} ...", file=sys.stderr)
-        setup = Setup(
-            work=name,
-            nodes=nodes,
-            engine=engine,
-            accumulator=accumulator,
-            mode=mode,
-            down=down,
-            link_mbit=link_mbit,
-            scale=scale,
-            folder=folder,
-        )
         try:
-            reports.append((WORKS[name].title, measure(setup)))
+            reports.append((WORKS[name].title, measure(setup, name, scale=scale, writers=writers)))
         except NodeError as error:
             fail(str(error))
     if as_json:

@@ -1,0 +1,1 @@
+"""Wide-area links between the hosts of `bbext_lab.namespaces`, for kernels without netem."""
