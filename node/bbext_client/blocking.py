@@ -2,7 +2,7 @@
 
 import os
 import weakref
-from collections.abc import AsyncGenerator, Awaitable, Callable, Generator
+from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterable
 from concurrent.futures import wait
 from contextlib import ExitStack
 from functools import partial, wraps
@@ -10,6 +10,7 @@ from typing import Concatenate, ParamSpec, Self, TypeVar
 
 from anyio.from_thread import start_blocking_portal
 
+from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import Transaction
 from bbext_client.client import TIMEOUT_SECONDS, AsyncClient, StrPath, Writes
 from bbext_client.errors import ClientError
@@ -93,6 +94,13 @@ class Client:
     def sign_writes(self, writes: Writes, nonce: bytes | None = None) -> Transaction:
         """The transaction that `put_many` would send."""
         return self._client.sign_writes(writes, nonce)
+
+    def send_many(self, transactions: Iterable[Transaction]) -> Generator[Receipt]:
+        """As `AsyncClient.send_many`. `transactions` is read in the caller's thread."""
+        pipeline = self._client._pipeline(transactions)
+        while pipeline.refill():
+            if receipt := self._run(pipeline.step):
+                yield receipt
 
     send = _call(AsyncClient.send)
     submit = _call(AsyncClient.submit)

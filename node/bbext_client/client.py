@@ -11,17 +11,23 @@ from typing import Any, Self, TypeVar
 import anyio
 
 from bbext_chain.crypto.signing import SigningKey
-from bbext_chain.ledger.block import OK
-from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.kv import MAX_KEY_LENGTH, encode_writes
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import NONCE_BYTES, Kind, Transaction
 from bbext_client import stream
 from bbext_client.answers import Block, Result, Version
 from bbext_client.checks import PAGE, Checker
-from bbext_client.errors import ClientError, Failed, Pending, Refused, Unavailable
-from bbext_client.failover import PATIENCE_SECONDS, Nodes
+from bbext_client.delivery import (
+    LONG_POLL_SECONDS,
+    PAUSE_SECONDS,
+    Delivery,
+    patience_for,
+    too_large,
+)
+from bbext_client.errors import ClientError, Pending, Refused, Unavailable
+from bbext_client.failover import Nodes
 from bbext_client.home import CLIENT_KEY, read_key
+from bbext_client.pipeline import Pipeline
 from bbext_client.remote import Remote
 from bbext_client.settings import read_genesis, read_remotes
 from bbext_client.troubles import Trouble
@@ -32,10 +38,6 @@ StrPath = str | os.PathLike[str]
 Writes = Mapping[str, bytes | str] | Iterable[tuple[str, bytes | str]]
 
 TIMEOUT_SECONDS = 30.0
-
-_LONG_POLL_SECONDS = 30
-_PAUSE_SECONDS = 0.5
-_SLOW_BYTES_PER_SECOND = 2 * MIB
 
 
 class AsyncClient:
@@ -98,40 +100,23 @@ class AsyncClient:
                 message = f"a key has 1 to {MAX_KEY_LENGTH} characters, not {len(key)}"
                 raise Refused("bad-payload", message)
         if (size := sum(len(value) for _, value in records)) > self.genesis.max_value_bytes:
-            raise self._too_large("value", size)
+            raise too_large("value", size, self.genesis.max_value_bytes)
         return self.sign(payload, nonce)
 
     async def send(self, transaction: Transaction) -> Receipt:
         """Commit a signed transaction. However often it is sent, it runs once."""
-        if len(transaction.raw) > self.genesis.max_transaction_bytes:
-            raise self._too_large("transaction", len(transaction.raw))
-        holders: set[Remote] = set()
+        delivery = Delivery(self._checker, transaction)
+        return await delivery.commit(self._nodes, patience_for(delivery.size))
 
-        async def deliver(remote: Remote) -> Receipt:
-            held = remote in holders
-            holders.add(remote)
-            try:
-                while (receipt := await self._post(remote, transaction)) is None:
-                    held = True
-                    await anyio.sleep(_PAUSE_SECONDS)
-            except (Refused, Trouble) as error:
-                if not held and not (isinstance(error, Trouble) and error.reached):
-                    holders.remove(remote)
-                raise
-            return receipt
+    async def send_many(self, transactions: Iterable[Transaction]) -> AsyncGenerator[Receipt]:
+        """Commit signed transactions in order, several at a time, and yield each one's receipt.
 
-        patience = 2 * PATIENCE_SECONDS + len(transaction.raw) / _SLOW_BYTES_PER_SECOND
-        try:
-            receipts = await self._nodes.ask(
-                deliver, insist=lambda: bool(holders), patience=patience
-            )
-        except Unavailable as error:
-            if holders:
-                raise Pending(transaction.id.hex(), str(error), transaction) from None
-            raise
-        if receipts[0].code != OK:
-            raise Failed(receipts[0])
-        return receipts[0]
+        An error is about the first that has no receipt yet. Some after it may still commit.
+        """
+        pipeline = self._pipeline(transactions)
+        while pipeline.refill():
+            if receipt := await pipeline.step():
+                yield receipt
 
     async def submit(self, payload: bytes) -> Receipt:
         """Sign a payload in the application's own format, and commit it."""
@@ -164,9 +149,9 @@ class AsyncClient:
             asked = True
             while True:
                 with suppress(Refused):
-                    if receipt := await self._checker.receipt(remote, id, _LONG_POLL_SECONDS):
+                    if receipt := await self._checker.receipt(remote, id, LONG_POLL_SECONDS):
                         return receipt
-                await anyio.sleep(_PAUSE_SECONDS)
+                await anyio.sleep(PAUSE_SECONDS)
 
         try:
             return (await self._nodes.ask(watch, insist=lambda: asked))[0]
@@ -268,19 +253,8 @@ class AsyncClient:
         nonce = os.urandom(NONCE_BYTES) if nonce is None else nonce
         return Transaction.sign(self._key, self.genesis.chain_id, nonce, payload, kind)
 
-    def _too_large(self, what: str, size: int) -> Refused:
-        limit = self.genesis.max_value_bytes
-        return Refused("too-large", f"the {what} is too large: {size} bytes, of at most {limit}")
-
-    async def _post(self, remote: Remote, transaction: Transaction) -> Receipt | None:
-        try:
-            return await self._checker.post(remote, transaction, _LONG_POLL_SECONDS)
-        except Refused as refusal:
-            if refusal.code not in ("unknown-key", "no-access"):
-                raise
-        # The grant may be in a block that this node has yet to get.
-        await self._checker.catch_up(remote)
-        return await self._checker.post(remote, transaction, _LONG_POLL_SECONDS)
+    def _pipeline(self, transactions: Iterable[Transaction]) -> Pipeline:
+        return Pipeline(self._nodes, self._checker, transactions)
 
     def _current(
         self, question: Callable[[Remote], Awaitable[T]]

@@ -9,6 +9,7 @@ from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
 
+from bbext_chain.ledger.transaction import pack_batch
 from bbext_tools.cluster import free_base_port
 
 
@@ -18,6 +19,9 @@ class Reply(NamedTuple):
     status: int
     body: object
     headers: tuple = ()
+
+
+PENDING = Reply(202, {"status": "pending"})
 
 
 class Request(BaseHTTPRequestHandler):
@@ -37,11 +41,11 @@ class Request(BaseHTTPRequestHandler):
 
     do_POST = do_GET
 
-    def forward(self, path=None):
-        """The real node's reply to this request, or to a GET of `path`."""
+    def forward(self, path=None, body=None):
+        """The real node's reply to this request, or to one for `path`."""
         with closing(HTTPConnection(self.server.behind)) as connection:
             if path:
-                connection.request("GET", path)
+                connection.request("POST" if body else "GET", path, body)
             else:
                 connection.request(self.command, self.path, self.body)
             reply = connection.getresponse()
@@ -108,3 +112,21 @@ def altering(route, change):
         return Reply(reply.status, content)
 
     return on(route, conduct)
+
+
+def hoarding(arrange, posts):
+    """Holds all that it is given until the client waits, and commits it as `arrange` has it."""
+    held = []
+
+    def conduct(request):
+        if request.command == "POST":
+            held.append(request.body)
+        if "wait=0" in request.path and held:
+            return PENDING
+        if held:
+            posts.append(len(held))
+            request.forward("/v1/batches?wait=30", pack_batch(arrange(held)))
+            held.clear()
+        return request.forward()
+
+    return conduct

@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+from itertools import islice
 
 import httpx
 import pytest
@@ -12,7 +13,7 @@ from bbext_chain.ledger.transaction import Kind, Transaction, pack_batch
 from bbext_client import Client, Failed
 from bbext_client.bulk.load import Batches, Load
 from bbext_tools.cli import app
-from tests.client.fronts import Reply, on
+from tests.client.fronts import PENDING, hoarding, on
 from tests.harness import PATIENCE, Author
 
 
@@ -47,12 +48,20 @@ def values(client, key):
     return [json.loads(client.get(key, version.id))["v"] for version in versions]
 
 
+def interrupted_after(commits, send_many=Client.send_many):
+    def interrupted(self, transactions):
+        yield from islice(send_many(self, transactions), commits)
+        raise KeyboardInterrupt
+
+    return interrupted
+
+
 def test_rows_keep_their_order_when_a_node_sits_on_a_batch(submit, table, home_with, client, key):
     posts = []
 
     def sitting(request):
         posts.append(request)
-        return Reply(202, {"status": "pending"}) if len(posts) > 1 else request.forward()
+        return PENDING if len(posts) > 1 else request.forward()
 
     home = home_with(on("/transactions?", sitting), 1, 2, 3)
     summary = submit(table("a", "xaxbxc"), home=home)
@@ -63,16 +72,9 @@ def test_rows_keep_their_order_when_a_node_sits_on_a_batch(submit, table, home_w
 
 @pytest.mark.parametrize("commits", [1, 3])
 def test_a_rerun_applies_nothing_twice(run, submit, table, client, key, monkeypatch, commits):
-    file, send, sent = table("a", "xaxbxc"), Client.send, []
-
-    def interrupted(self, transaction):
-        sent.append(send(self, transaction))
-        if len(sent) == commits:
-            raise KeyboardInterrupt
-        return sent[-1]
-
+    file = table("a", "xaxbxc")
     with monkeypatch.context() as patch:
-        patch.setattr(Client, "send", interrupted)
+        patch.setattr(Client, "send_many", interrupted_after(commits))
         result = run("submit", file, "--key-field", "id")
     assert (result.exit_code, "run the same command" in result.stderr) == (130, True)
     client.put(key + "unrelated", b"")
@@ -81,31 +83,60 @@ def test_a_rerun_applies_nothing_twice(run, submit, table, client, key, monkeypa
     assert values(client, key + "x") == ["a0", "a2", "a4"]
 
 
+def test_batches_that_an_interrupted_load_left_behind_do_no_harm(
+    run, submit, table, home_with, client, key, monkeypatch
+):
+    file, posts = table("a", "abxcdexf"), []
+
+    def sitting(request):
+        posts.append(request.body)
+        return PENDING if len(posts) == 2 else request.forward()
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Client, "send_many", interrupted_after(1))
+        home = home_with(on("/transactions?", sitting))
+        assert run("submit", file, "--key-field", "id", home=home).exit_code == 130
+    assert len(posts) > 1
+    assert submit(file, "--node", 2)["already_loaded"] == 2
+    for raw in reversed(posts):
+        client.send(Transaction(raw))
+    assert [values(client, key + k) for k in "xde"] == [["a2", "a6"], ["a4"], ["a5"]]
+
+
+def test_a_load_whose_batches_were_reordered_sees_a_later_write(
+    submit, table, home_with, client, key
+):
+    submit(file := table("a", "abcdef"), home=home_with(hoarding(reversed, [])))
+    client.put(key + "a", b'{"v": "other"}')
+    assert submit(file)["already_loaded"] == 0
+    assert values(client, key + "a") == ["a0", "other", "a0"]
+
+
 def test_a_finished_load_runs_again_only_after_other_writes(submit, table, client, key):
     a, b = table("a", "xyz"), table("b", "x")
     assert [submit(file)["already_loaded"] for file in (a, a, b, a, a)] == [0, 3, 0, 0, 3]
     assert values(client, key + "x") == ["a0", "b0", "a0"]
 
 
-def test_a_batch_that_failed_is_sent_anew(chain, run, client, key, tmp_path, monkeypatch):
+def test_batches_that_failed_are_sent_anew(chain, run, client, key, tmp_path, monkeypatch):
     public = run("keygen", tmp_path / "key").stdout.strip()
     client.grant(public)
     with Client(chain.home, key=tmp_path / "key", timeout=PATIENCE) as writer:
-        batches = Batches([(key, b"v")], io.BytesIO(), 1000)
+        batches = Batches([(key, b"v"), (key + "2", b"w")], io.BytesIO(), 1)
         signed = []
         with monkeypatch.context() as patch:
-            patch.setattr(Client, "send", lambda _, tx: signed.append(tx) or client.put(key, b""))
+            patch.setattr(Client, "send_many", lambda _, all_: signed.extend(all_) or ())
             list(Load(writer, batches).run())
-        # The revocation overtakes the batch within one block.
+        # The revocation overtakes the batches within one block.
         revocation = Author(chain.home).sign(bytes.fromhex(public), Kind.REVOKE)
-        both = pack_batch([revocation.raw, signed[0].raw])
+        both = pack_batch([revocation.raw, *(tx.raw for tx in signed)])
         httpx.post(chain.url(0) + "/v1/batches", content=both, trust_env=False, timeout=PATIENCE)
         assert client.wait(signed[0].id.hex()).code == "no-access"
         with pytest.raises(Failed, match="no-access"):
-            writer.send(signed[0])
+            next(writer.send_many(signed))
         client.grant(public)
         list(Load(writer, batches).run())
-        assert writer.get(key) == b"v"
+        assert (writer.get(key), writer.get(key + "2")) == (b"v", b"w")
 
 
 def test_a_bad_last_line_sends_nothing(run, table, home_with):

@@ -1,7 +1,5 @@
 """The `fast` engine, searched exhaustively in three layers, each on an ideal form of the next."""
 
-
-
 from bbext_chain import NOTHING, Decision, Proposal, Votes, Wanted, make_suite
 from bbext_chain.consensus import fast
 from bbext_chain.consensus.ballot import AGREEMENT, BLANK, Ballot, Stance, Vote

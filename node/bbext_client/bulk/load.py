@@ -2,8 +2,7 @@
 
 The whole file is first checked and cut into batches, on disk. A batch's nonce comes from the hash
 of all the records, so a rerun signs the very transactions of the run before, and the chain runs
-none of them twice. A batch is sent only when the one before has committed: nothing else keeps the
-order when they go through different nodes.
+none of them twice. The pipeline keeps their order.
 
 A load ends with a transaction that writes nothing, its seal. The next load of the same records
 finds the seal and takes new nonces, so that loading A, B and A again leaves A.
@@ -12,10 +11,11 @@ Batch sizes and nonces are a stored format: a change would repeat a load that an
 """
 
 import struct
+from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from hashlib import sha256
-from itertools import count
+from itertools import chain, count, islice
 from typing import IO, NamedTuple
 
 from bbext_chain.ledger.block import OK
@@ -24,6 +24,7 @@ from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import NONCE_BYTES, Transaction
 from bbext_client.blocking import Client
 from bbext_client.errors import Pending, Refused
+from bbext_client.pipeline import MOST_UNDER_WAY
 
 BATCH_BYTES = 512 * 1024
 
@@ -63,6 +64,12 @@ class Committed(NamedTuple):
     earlier: bool
 
 
+class _Signed(NamedTuple):
+    rows: int
+    transaction: Transaction
+    receipt: Receipt | None
+
+
 class Load:
     def __init__(self, client: Client, batches: Batches) -> None:
         self._client = client
@@ -76,6 +83,28 @@ class Load:
             self._round += 1
         if self._round and self._ends_the_chain(self._round - 1):
             self._round -= 1
+        sizes: deque[int] = deque()
+
+        def transactions(batches: Iterable[_Signed]) -> Iterator[Transaction]:
+            for batch in batches:
+                sizes.append(batch.rows)
+                yield batch.transaction
+
+        signed = self._signed()
+        for batch in signed:
+            if batch.receipt:
+                yield Committed(batch.rows, batch.receipt.height, earlier=True)
+            else:
+                for receipt in self._client.send_many(transactions(chain([batch], signed))):
+                    yield Committed(sizes.popleft(), receipt.height, earlier=False)
+
+    def seal(self) -> None:
+        """Mark the load as finished. Call it once the user knows that it has."""
+        if self._batches.count:
+            self._client.send(self._seal())
+
+    def _signed(self) -> Iterator[_Signed]:
+        """Each batch. Receipts are looked for up to the first of which the chain has no trace."""
         resuming = True
         for index, (rows, payload) in enumerate(self._batches):
             # A batch that failed, say while its key was revoked, needs a new nonce to run at all.
@@ -84,13 +113,8 @@ class Load:
                 receipt = self._receipt(transaction) if resuming else None
                 if receipt is None or receipt.code == OK:
                     break
-            resuming = receipt is not None
-            yield Committed(rows, (receipt or self._client.send(transaction)).height, resuming)
-
-    def seal(self) -> None:
-        """Mark the load as finished. Call it once the user knows that it has."""
-        if self._batches.count:
-            self._client.send(self._seal())
+            resuming = receipt is not None or attempt > 0
+            yield _Signed(rows, transaction, receipt)
 
     def _seal(self) -> Transaction:
         return self._sign(encode_writes([]), self._round, self._batches.count, 0)
@@ -106,11 +130,14 @@ class Load:
 
     def _ends_the_chain(self, round_: int) -> bool:
         """Whether the chain's last transactions are this round's, so a repeat changes nothing."""
-        _, payload = next(iter(self._batches))
-        first = self._receipt(self._sign(payload, round_, 0, 0))
-        if first is None:
-            return False
-        height, left = first.height, first.index + self._batches.count + 1
+        places = []
+        # Any batch that was under way with the first may have overtaken it.
+        for index, (_, payload) in enumerate(islice(self._batches, MOST_UNDER_WAY)):
+            if (receipt := self._receipt(self._sign(payload, round_, index, 0))) is None:
+                return False
+            places.append((receipt.height, receipt.index))
+        height, before = min(places)
+        left = before + self._batches.count + 1
         while left >= 0:
             try:
                 left -= self._client.block(height).transaction_count

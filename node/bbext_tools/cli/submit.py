@@ -127,12 +127,15 @@ def _run(load: "Load", batches: "Batches") -> dict[str, Any]:
     try:
         with _progress("Loading", batches.rows) as advance:
             for batch in load.run():
-                done, height = done + batch.rows, batch.height
+                done, height = done + batch.rows, max(height, batch.height)
                 earlier += batch.rows * batch.earlier
                 advance(done)
     except (ClientError, KeyboardInterrupt) as error:
         if done or isinstance(error, Pending | KeyboardInterrupt):
-            _note(f"stopped after {done} of {batches.rows} rows; run the same command to go on")
+            _note(
+                f"stopped after {done} of {batches.rows} rows, and some more may still commit; "
+                "run the same command to go on"
+            )
         if isinstance(error, KeyboardInterrupt):
             sys.exit(_INTERRUPTED_STATUS)
         raise
