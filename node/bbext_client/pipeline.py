@@ -33,8 +33,8 @@ from bbext_client.troubles import Trouble
 
 MOST_UNDER_WAY = 64
 
-_FIRST_WINDOW_BYTES, _WIDEST_WINDOW_BYTES = 4 * MIB, 16 * MIB
-_SLOW_SECONDS = 3.0
+_FIRST_WINDOW_BYTES, _WIDEST_WINDOW_BYTES = 8 * MIB, 24 * MIB
+_SLOW_SECONDS = 7.0
 
 
 class _Item:
@@ -43,6 +43,8 @@ class _Item:
     def __init__(self, checker: Checker, transaction: Transaction) -> None:
         self.delivery = Delivery(checker, transaction)
         self.handed_at = 0.0
+        self.queue = 0
+        """The bytes that the lead had to commit, up to and with this one, when it got it."""
         self.keys: list[str] | None = None
         if checker.genesis.app == "kv" and transaction.kind == Kind.APPLICATION:
             with suppress(Rejected):
@@ -81,15 +83,23 @@ class Pipeline:
         receipt = await self._commit(oldest, lead)
         self._under_way.popleft()
         self._keys.difference_update(oldest.keys or ())
-        # On slow links a long queue would only look like a node that withholds.
-        slow = anyio.current_time() - oldest.handed_at > _SLOW_SECONDS
-        change = -oldest.delivery.size if slow else oldest.delivery.size
-        self._window = min(max(self._window + change, 0), _WIDEST_WINDOW_BYTES)
+        if (took := anyio.current_time() - oldest.handed_at) > _SLOW_SECONDS:
+            # On slow links a long queue would only look like a node that withholds.
+            self._window = min(self._window, int(oldest.queue * _SLOW_SECONDS / took))
+        else:
+            self._window = min(self._window + oldest.delivery.size, _WIDEST_WINDOW_BYTES)
         return receipt
 
     @property
     def _bytes(self) -> int:
         return sum(item.delivery.size for item in self._under_way)
+
+    def _held_by(self, lead: Remote) -> int:
+        return sum(item.delivery.size for item in takewhile(partial(_has, lead), self._under_way))
+
+    def _start_clock(self, item: _Item, lead: Remote) -> None:
+        item.handed_at = anyio.current_time()
+        item.queue = self._held_by(lead) + item.delivery.size
 
     def _may_join(self, item: _Item) -> bool:
         return (
@@ -111,7 +121,8 @@ class Pipeline:
         return None
 
     async def _hand_over(self, item: _Item, lead: Remote) -> None:
-        oldest, item.handed_at = self._under_way[0], anyio.current_time()
+        oldest = self._under_way[0]
+        self._start_clock(item, lead)
         with anyio.move_on_after(min(2 * patience_for(item.delivery.size), self._nodes.timeout)):
             async with anyio.create_task_group() as tasks:
                 tasks.start_soon(_attempt, item.delivery.hand_to, lead)
@@ -119,12 +130,11 @@ class Pipeline:
                     tasks.start_soon(_attempt, oldest.delivery.look_at, lead)
         if not (_has(lead, item) and _has(lead, oldest)):
             # The lead is full or failing, so it gets no more until something commits.
-            held = takewhile(partial(_has, lead), self._under_way)
-            self._window = sum(item.delivery.size for item in held)
+            self._window = self._held_by(lead)
 
     async def _commit(self, item: _Item, lead: Remote) -> Receipt:
         if not _has(lead, item):
-            item.handed_at = anyio.current_time()
+            self._start_clock(item, lead)
         holders = item.delivery.holders | {lead}
         receipt = await item.delivery.commit(self._nodes, patience_for(self._bytes))
         if item.delivery.holders - holders:

@@ -74,6 +74,13 @@ def test_status_shows_why_a_link_is_down_and_each_warning(run, chain, home_with)
     assert lines[-2:] == ["warning: the clock is off", r"warning: a\nb"]
 
 
+def test_status_offers_newer_rules_only_if_there_are_some(run, home_with):
+    assert "upgrade" not in run("status").stdout
+    report = json.loads(run("status", "--json").stdout)
+    report["rules"] -= 1
+    assert '"bbext upgrade"' in run("status", home=home_with(lambda _: Reply(200, report))).stdout
+
+
 def test_an_ascii_terminal_gets_escapes(chain, client, key):
     client.put(key + "é😀", b"")
     environment = {**os.environ, "PYTHONIOENCODING": "ascii"}

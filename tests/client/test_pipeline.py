@@ -62,7 +62,7 @@ def test_an_endless_series_is_read_only_a_little_ahead(client):
         return (client.sign_writes({str(i): bytes(size)}) for i in range(10**9))
 
     assert under_way(client.genesis, endless(1)) == MOST_UNDER_WAY
-    assert under_way(client.genesis, endless(2**20)) == 3
+    assert under_way(client.genesis, endless(2**20)) == 7
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,8 @@ import sqlite3
 
 from bbext_client.bulk.reading import Reading, counted
 
-_AT_ONCE = 4096
+_AT_ONCE = 400
+"""Rows in one statement, for which an old SQLite allows 999 values."""
 
 
 class Keys:
@@ -12,11 +13,11 @@ class Keys:
         # A database with an empty name is a temporary file.
         self._database = sqlite3.connect("")
         self._database.execute("CREATE TABLE rows (key TEXT, place INTEGER)")
-        self._waiting: list[tuple[str, int]] = []
+        self._waiting: list[str | int] = []
 
     def add(self, key: str, place: int) -> None:
-        self._waiting.append((key, place))
-        if len(self._waiting) == _AT_ONCE:
+        self._waiting += key, place
+        if len(self._waiting) == 2 * _AT_ONCE:
             self._flush()
 
     def report(self, reading: Reading) -> None:
@@ -47,5 +48,6 @@ class Keys:
         self._database.close()
 
     def _flush(self) -> None:
-        self._database.executemany("INSERT INTO rows VALUES (?, ?)", self._waiting)
+        if rows := ",".join(["(?, ?)"] * (len(self._waiting) // 2)):
+            self._database.execute(f"INSERT INTO rows VALUES {rows}", self._waiting)
         self._waiting.clear()

@@ -40,6 +40,12 @@ def status(session: Session) -> None:
     warnings = report.get("warnings")
     for warning in warnings if isinstance(warnings, list) else ():
         say(f"warning: {warning}")
+    rules, known = report.get("rules"), report.get("known_rules")
+    if isinstance(rules, int) and isinstance(known, int) and rules < known:
+        say(
+            f"The chain follows version {rules} of the rules, and this node knows version {known}. "
+            'An admin can move it there with "bbext upgrade".'
+        )
 
 
 @client_command()

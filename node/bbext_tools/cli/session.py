@@ -1,5 +1,7 @@
 """What the client commands share: their options, their connection and their output."""
 
+import atexit
+import gc
 import json
 import sys
 from collections.abc import Callable, Iterator, Mapping
@@ -46,6 +48,8 @@ class Session:
         """A client whose errors end the command with one line."""
         # httpx does without its own command line, which takes longer to load than the rest of it.
         sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
+        # Collecting the HTTP stack's modules would add a tenth of a second to the exit.
+        atexit.register(gc.freeze)
         from bbext_client import Client, ClientError, Pending
 
         try:
