@@ -21,11 +21,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bbext_chain.ledger.genesis import MIB
+from bbext_lab.bench.api import Api
 from bbext_lab.bench.chain import Chain, Setup, running, scratch
 from bbext_lab.bench.driver import cpu_seconds, drive, warm_up
 from bbext_lab.bench.load import Job, Load
 from bbext_lab.bench.run import capacity, measure
 from bbext_lab.bench.works import WORKS
+from bbext_lab.chaos.traitor import BEHAVIOURS
+from bbext_lab.chaos.traitor.launch import traitor_command
 from bbext_lab.namespaces import namespaces
 from bbext_lab.wan import plain_tcp
 from bbext_lab.wan.links import Links
@@ -35,7 +38,6 @@ LINKS = Links(mbit=50, delay_ms=50)
 SECONDS = 30
 SLOW_MBIT = 2
 FILE_BYTES, ROW_BYTES = 50_000_000, 250
-TRAITOR = [sys.executable, "-P", "-m", "bbext_lab.chaos.traitor"]
 PLOT = Path(__file__).parent.parent / "docs/img/capped_links.png"
 
 
@@ -170,35 +172,28 @@ def slow_node(setup: Setup, seconds: float) -> Rows:
     yield Row("that node's own writes", done / most, text)
 
 
-def behaviours() -> dict[str, list[str]]:
-    """The options that make the traitor behave in each way that it knows."""
-    from bbext_lab.chaos import traitor
-
-    named = {name: ["--behaviour", name] for name in getattr(traitor, "BEHAVIOURS", ())}
-    return named or {"traitor": []}
-
-
 def faulty(setup: Setup, seconds: float, names: Sequence[str] = ()) -> Rows:
     """Nodes 0 to 2 write, first beside an honest node 3, and then beside each faulty one."""
 
-    def figures(command: Callable[[Path], list[str]] | None) -> tuple[float, float]:
+    def figures(command: Callable[[Path], list[str]] | None) -> tuple[float, float, str]:
         with running(replace(setup, faulty=command)) as chain:
             warm_up(chain)
-            latency = statistics.fmean(latencies(chain, range(3), seconds / 4))
-            rate, _ = throughput(chain, range(3), seconds * 2 / 3)
-        return latency, rate
+            latency = statistics.fmean(latencies(chain, range(3), seconds / 3))
+            rate, cores = throughput(chain, range(3), seconds)
+            statuses = [Api(chain.cluster.home, node).status() for node in range(3)]
+        named = {fault for s in statuses for peer in s["peers"] for fault in peer["faults"]}
+        return latency, rate, f"{cores}; reported: {', '.join(sorted(named)) or 'nothing'}"
 
-    calm_latency, calm_rate = figures(None)
-    yield Row("calm", 1, f"mean latency {calm_latency:.2f} s, {calm_rate / MIB:.2f} MiB/s")
-    for name in names or behaviours():
-        options = behaviours()[name]
+    calm_latency, calm_rate, note = figures(None)
+    yield Row("calm", 1, f"mean latency {calm_latency:.2f} s, {calm_rate / MIB:.2f} MiB/s{note}")
+    for name in names or BEHAVIOURS:
         try:
-            latency, rate = figures(lambda folder, o=options: [*TRAITOR, str(folder), "1", *o])
+            latency, rate, note = figures(partial(traitor_command, name, 1))
         except NodeError as error:
             yield Row(name, 0, f"FAILED: {error}")
         else:
-            text = f"mean latency {latency / calm_latency:.1f} times calm"
-            yield Row(name, rate / calm_rate, f"{text}, throughput {rate / calm_rate:.0%} of calm")
+            slower, part = latency / calm_latency, rate / calm_rate
+            yield Row(name, part, f"latency {slower:.1f} times calm, throughput {part:.0%}{note}")
 
 
 def loopback(setup: Setup, seconds: float, work: str, nodes: int = 4, scale: float = 1.0) -> Rows:
@@ -269,7 +264,7 @@ def main() -> None:
     parser.add_argument("--baseline", metavar="PYTHON")
     parser.add_argument("--engine", metavar="NAME", help="not for the baseline")
     parser.add_argument("--mode", metavar="NAME", help="not for the baseline")
-    parser.add_argument("--behaviour", action="append", choices=behaviours(), help="for `faulty`")
+    parser.add_argument("--behaviour", action="append", choices=BEHAVIOURS, help="for `faulty`")
     given = parser.parse_args()
     sections = {**SECTIONS, "faulty": partial(faulty, names=given.behaviour), "picture": picture}
     if unknown := set(given.sections) - set(sections):
