@@ -16,7 +16,8 @@ from bbext_tools.cluster import Cluster
 
 _PAUSE_SECONDS = 0.1
 _REQUEST_SECONDS = 5
-_VALUE_BYTES, _ODDS = (50, 2000, 300_000), (90, 9.5, 0.5)
+_VALUE_BYTES, _ODDS = (50, 2000, 6000, 150_000, 1_200_000), (85, 9, 5, 0.85, 0.15)
+"""Inline, alone or together; with a certificate; relayed; and larger than a usual batch."""
 _REPEAT_SHARE = 0.1
 _WAITING_SHARE = 0.2
 
@@ -34,6 +35,10 @@ class Promises:
     def __init__(self) -> None:
         self.acknowledged: dict[bytes, int] = {}
         """The first node that acknowledged each transaction."""
+        self.accepted: dict[int, list[bytes]] = defaultdict(list)
+        """What each node acknowledged, in order. A node gets one request at a time."""
+        self.repeated: set[bytes] = set()
+        """Those that were sent again, and so may have committed through another node."""
         self.heights: dict[bytes, set[int]] = defaultdict(set)
         """The heights at which each transaction was reported as committed."""
         self.hashes: dict[int, set[bytes]] = defaultdict(set)
@@ -83,6 +88,7 @@ class Load:
         batch = [self._new_write() for _ in range(random.randint(1, 4))]
         if self._repeats:
             batch.append(self._repeats.pop(random.randrange(len(self._repeats))))
+            self.promises.repeated.add(batch[-1].id)
         try:
             reply = await self._http.post(
                 f"{self._cluster.url(node)}/v1/batches",
@@ -98,6 +104,7 @@ class Load:
             raise NodeError(f"node {node} refused valid transactions: {reply.text}")
         for tx, summary in zip(batch, reply.json()["transactions"], strict=True):
             self.promises.acknowledged.setdefault(tx.id, node)
+            self.promises.accepted[node].append(tx.id)
             if "height" in summary:
                 self.promises.heights[tx.id].add(summary["height"])
         # Only a few are sent again: a repeat would hide the loss of the first copy.

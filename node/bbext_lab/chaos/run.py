@@ -8,9 +8,9 @@ the faults, their victims and their lengths; where in a height each one lands is
 import re
 import shutil
 import signal
-import sys
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Collection
+from functools import partial
 from pathlib import Path
 from random import Random
 from typing import Any, NamedTuple
@@ -18,36 +18,26 @@ from typing import Any, NamedTuple
 import httpx
 import trio
 
-from bbext_lab.chaos import traitor
+from bbext_lab.chaos import outage
 from bbext_lab.chaos.links import Switchboard
 from bbext_lab.chaos.load import Load, Promises
+from bbext_lab.chaos.plan import BETRAYAL, POWER_CUTS, Fault, next_power_cut, plan_faults
+from bbext_lab.chaos.traitor.launch import traitor_command
 from bbext_lab.chaos.verdict import judge
 from bbext_node.errors import NodeError
-from bbext_node.home.folder import DATA, JOURNAL
+from bbext_node.home.folder import DATA
 from bbext_tools.audit import Audit
 from bbext_tools.cluster import LOG, Cluster, free_base_port
 from bbext_tools.dealer import Plan, create_chain
 from bbext_tools.launch import node_command
 
-KINDS = ("kill", "kill-twice", "kill-all", "freeze", "drop-links", "partition", "wipe")
-BETRAYAL = "betrayal"
-
 _STALL_SECONDS = 120
 _POLL_SECONDS = 0.1
-# A few faults outlast the ten seconds after which a silent link is given up.
-_FAULT_SECONDS, _ODDS = (0.2, 1.0, 3.0, 13.0), (8, 8, 3, 1)
+_START_SYNCS = 16
+"""About as many as a node makes while it starts."""
 _BLAME = re.compile(r"node (\d+) is faulty: (\S+)")
 
 Status = dict[str, Any]
-
-
-class Fault(NamedTuple):
-    kind: str
-    victims: tuple[int, ...]
-    seconds: float
-
-    def __str__(self) -> str:
-        return f"{self.kind} of {', '.join(map(str, self.victims))}"
 
 
 class Outcome(NamedTuple):
@@ -56,28 +46,8 @@ class Outcome(NamedTuple):
     chain: Audit
     caught: set[str]
     """What honest nodes reported of the faulty validator."""
-
-
-def plan_faults(count: int, nodes: int, t: int, seed: int) -> list[Fault]:
-    """Kinds come in shuffled rounds. Wiped nodes and the faulty one never exceed t together."""
-    random = Random(seed)
-    faults: list[Fault] = []
-    honest = list(range(nodes))
-    kinds: list[str] = []
-    while len(faults) < count:
-        kinds = kinds or random.sample(KINDS, len(KINDS))
-        kind = BETRAYAL if len(faults) == count // 2 else kinds.pop()
-        if kind == BETRAYAL:
-            victims = [honest.pop(random.randrange(nodes))]
-        elif kind == "wipe":
-            victims = random.sample(honest, t - (nodes - len(honest)))
-        else:
-            size = nodes if kind == "kill-all" else random.choice((1, t, t, t + 1))
-            victims = random.sample(range(nodes), size)
-        if victims:
-            seconds = random.choices(_FAULT_SECONDS, _ODDS)[0] * random.uniform(0.9, 1.1)
-            faults.append(Fault(kind, tuple(sorted(victims)), seconds))
-    return faults
+    torn: Counter[str]
+    """By kind of file, how many times a node lost unsynced bytes of it."""
 
 
 def run_chaos(
@@ -86,10 +56,10 @@ def run_chaos(
     """Make a chain in `home` and put it through `count` faults. Raises `NodeError` if it fails."""
     plan = Plan(nodes=nodes, engine=engine, base_port=free_base_port(2 * nodes))
     faults = plan_faults(count, nodes, create_chain(home, plan).committee.t, seed)
-    trial = _Trial(home, seed)
+    trial = _Trial(home, faults, seed)
     with trial.cluster:
         try:
-            promises = trio.run(trial.run, faults, say)
+            promises = trio.run(trial.run, say)
         except* (NodeError, KeyboardInterrupt) as group:
             cause: BaseException = group
             while isinstance(cause, BaseExceptionGroup):
@@ -97,20 +67,25 @@ def run_chaos(
             raise cause from None
     chain = judge({node: trial.cluster.folder(node) for node in trial.honest}, promises)
     kinds = Counter(fault.kind for fault in faults)
-    return Outcome(kinds, len(promises.acknowledged), chain, trial.check_blame())
+    return Outcome(kinds, len(promises.acknowledged), chain, trial.check_blame(), trial.torn)
 
 
 class _Trial:
     _load: Load
 
-    def __init__(self, home: Path, seed: int) -> None:
+    def __init__(self, home: Path, faults: list[Fault], seed: int) -> None:
         self.cluster = Cluster(home, self._command)
         self.honest = set(self.cluster.nodes)
+        self.torn: Counter[str] = Counter()
+        self._coming = deque(faults)
         self._seed = seed
+        self._random = Random(f"processes {seed}")
+        self._behaviour = ""
+        self._cut_while_starting: set[int] = set()
         self._switchboard = Switchboard(self.cluster)
         self._down: set[int] = set()
 
-    async def run(self, faults: list[Fault], say: Callable[[str], None]) -> Promises:
+    async def run(self, say: Callable[[str], None]) -> Promises:
         async with httpx.AsyncClient(trust_env=False) as http, trio.open_nursery() as nursery:
             self._load = Load(self.cluster, http, self._seed)
             await self._switchboard.start(nursery)
@@ -118,7 +93,9 @@ class _Trial:
             for node in self.cluster.nodes:
                 nursery.start_soon(self._load.run, node)
             await self._progress(self.honest)
-            for number, fault in enumerate(faults, 1):
+            count = len(self._coming)
+            for number in range(1, count + 1):
+                fault = self._coming.popleft()
                 try:
                     await self._inject(fault)
                     healed = trio.current_time()
@@ -127,7 +104,7 @@ class _Trial:
                 except NodeError as error:
                     raise NodeError(f"at fault {number}, {fault}: {error}") from None
                 took = trio.current_time() - healed
-                say(f"{number}/{len(faults)} {fault}: all vote at {height} after {took:.1f} s")
+                say(f"{number}/{count} {fault}: all vote at {height} after {took:.1f} s")
             await self._settle()
             nursery.cancel_scope.cancel()
         return self._load.promises
@@ -144,9 +121,15 @@ class _Trial:
         return caught
 
     def _command(self, node: int, folder: Path) -> list[str]:
-        if node in self.honest:
-            return node_command(folder)
-        return [sys.executable, "-P", "-m", traitor.__name__, str(folder), str(self._seed)]
+        seed = self._random.getrandbits(32)
+        if node not in self.honest:
+            return traitor_command(self._behaviour, seed, folder)
+        if node in self._cut_while_starting:
+            return outage.outage_command(folder, seed, str(1 + seed % _START_SYNCS))
+        # Watching a node's syncs is costly, so the others run as they are shipped.
+        if cut := next_power_cut(self._coming, node):
+            return outage.outage_command(folder, seed, cut.detail)
+        return node_command(folder)
 
     async def _inject(self, fault: Fault) -> None:
         victims = fault.victims
@@ -162,8 +145,12 @@ class _Trial:
             self._signal(victims, signal.SIGSTOP)
             await self._endure(fault)
             self._signal(victims, signal.SIGCONT)
-        elif fault.kind in ("wipe", BETRAYAL):
-            await self._replace(fault)
+        elif fault.kind == "wipe":
+            await self._wipe(fault)
+        elif fault.kind == BETRAYAL:
+            await self._betray(fault)
+        elif fault.kind in POWER_CUTS:
+            await self._cut_power(fault)
         else:
             self._kill(victims)
             await self._endure(fault)
@@ -173,21 +160,57 @@ class _Trial:
                 self._kill(victims)
                 self._start(victims)
 
-    async def _replace(self, fault: Fault) -> None:
-        """Bring nodes back without their past. What only they hold must be committed first."""
-        for node in fault.victims:
-            await self._load.divert(node)
-        await self._until("an empty mempool", fault.victims, _is_drained)
-        self._kill(fault.victims)
-        for node in fault.victims:
-            shutil.rmtree(self.cluster.folder(node) / (DATA if fault.kind == "wipe" else JOURNAL))
+    async def _cut_power(self, fault: Fault) -> None:
+        victims = self.honest & set(fault.victims)
+        self._kill(set(fault.victims) - victims)
+        self._signal(victims, outage.SIGNAL)
+        await self._power_on(victims)
         await self._endure(fault)
-        if fault.kind == BETRAYAL:
-            self.check_blame()
-            self.honest -= set(fault.victims)
+        if fault.kind == "power-cut-twice":
+            self._cut_while_starting = victims
+            self._start(victims)
+            self._cut_while_starting = set()
+            await self._power_on(victims)
         self._start(fault.victims)
-        for node in self.honest & set(fault.victims):
+
+    async def _power_on(self, nodes: set[int]) -> None:
+        """Wait for their power to fail, and leave them with what survives."""
+        self._down |= nodes
+        for node in nodes:
+            with trio.move_on_after(_STALL_SECONDS):
+                while self.cluster.processes[node].poll() is None:
+                    await trio.sleep(_POLL_SECONDS)
+            if (status := self.cluster.processes[node].returncode) != -signal.SIGKILL:
+                cause = "it syncs nothing" if status is None else self.cluster.cause_of_death(node)
+                raise NodeError(f"node {node} has failed before its power did: {cause}")
+            self.torn.update(outage.power_on(self.cluster.folder(node)))
+
+    async def _wipe(self, fault: Fault) -> None:
+        await self._retire(fault.victims)
+        for node in fault.victims:
+            shutil.rmtree(self.cluster.folder(node) / DATA)
+        await self._endure(fault)
+        self._start(fault.victims)
+        for node in fault.victims:
             self._load.resume(node)
+
+    async def _betray(self, fault: Fault) -> None:
+        await self._retire(self.honest & set(fault.victims))
+        self._kill(fault.victims)
+        self.check_blame()
+        self.honest -= set(fault.victims)
+        self._behaviour = fault.detail
+        self._start(fault.victims)
+        (traitor,) = fault.victims
+        await self._until("a link to the traitor", self.honest, partial(_is_linked, traitor))
+        await self._endure(fault)
+
+    async def _retire(self, nodes: Collection[int]) -> None:
+        """Kill nodes that will lose their past, once what only they hold is committed."""
+        for node in nodes:
+            await self._load.divert(node)
+        await self._until("an empty mempool", nodes, _is_drained)
+        self._kill(nodes)
 
     async def _endure(self, fault: Fault) -> None:
         await trio.sleep(fault.seconds)
@@ -255,6 +278,10 @@ class _Trial:
     def _signal(self, nodes: Collection[int], number: signal.Signals) -> None:
         for node in nodes:
             self.cluster.processes[node].send_signal(number)
+
+
+def _is_linked(node: int, status: Status) -> bool:
+    return any(peer["node"] == node and peer["connected"] for peer in status["peers"])
 
 
 def _is_drained(status: Status) -> bool:

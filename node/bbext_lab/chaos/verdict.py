@@ -32,13 +32,22 @@ def judge(folders: Mapping[int, Path], promises: Promises) -> Audit:
 
 def _compare(store: ChainStore, promises: Promises) -> None:
     heights: dict[bytes, int] = {}
+    serials: dict[bytes, int] = {}
     for entry in store.entries(0, store.transaction_count):
         if entry.id in heights:
             raise NodeError(f"transaction {entry.id.hex()} is committed twice")
-        heights[entry.id] = entry.height
+        heights[entry.id], serials[entry.id] = entry.height, entry.serial
     for tx_id, node in promises.acknowledged.items():
         if tx_id not in heights:
             raise NodeError(f"transaction {tx_id.hex()}, acknowledged by node {node}, is lost")
+    for node, accepted in promises.accepted.items():
+        latest = -1
+        for tx_id in accepted:
+            if serials[tx_id] < latest and tx_id not in promises.repeated:
+                raise NodeError(
+                    f"transaction {tx_id.hex()} has overtaken one that node {node} accepted earlier"
+                )
+            latest = max(latest, serials[tx_id])
     for tx_id, reported in promises.heights.items():
         if reported != {heights.get(tx_id)}:
             raise NodeError(f"transaction {tx_id.hex()} has moved from height {min(reported)}")

@@ -30,7 +30,7 @@ def chaos(
     seed = secrets.randbelow(2**32) if seed is None else seed
     replay = f"bbext chaos --faults {faults} --nodes {nodes} --engine {engine} --seed {seed}"
     say(f"To replay: {replay}")
-    home = Path(tempfile.mkdtemp(prefix="bbext-chaos-"))
+    home = Path(tempfile.mkdtemp(prefix="bbext-chaos-")).resolve()
     try:
         outcome = run_chaos(home, count=faults, nodes=nodes, engine=engine, seed=seed, say=say)
     except NodeError as error:
@@ -40,8 +40,11 @@ def chaos(
         raise
     shutil.rmtree(home)
     say("Faults: " + ", ".join(f"{n} {kind}" for kind, n in sorted(outcome.faults.items())))
+    torn = ", ".join(f"{kind} {n}" for kind, n in sorted(outcome.torn.items()))
+    say(f"Power cuts that lost unsynced bytes, by file: {torn or 'none'}")
     say(f"The faulty validator was reported for: {', '.join(sorted(outcome.caught)) or 'nothing'}")
     say(
         f"ok: all {outcome.acknowledged} acknowledged transactions are committed exactly once, "
-        f"in the same {outcome.chain.height} audited blocks on every honest node"
+        f"in their nodes' order, in the same {outcome.chain.height} audited blocks "
+        "on every honest node"
     )
