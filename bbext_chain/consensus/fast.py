@@ -132,7 +132,8 @@ class Attempt(Machine[Proposal, Decision | None]):
     def _vote(self, digest: bytes) -> Step[Decision | None]:
         if self._ballot.own is not None:
             return NOTHING
-        return self.absorb(BALLOT, self._ballot.input(digest))
+        askers = {peer for peer, kind in self._received if kind is Ask}
+        return self.absorb(BALLOT, self._ballot.input(digest)) + self._serve(askers)
 
     def _serve(self, peers: set[PartyId]) -> Step[Decision | None]:
         if not self._ballot.own:

@@ -11,8 +11,11 @@ message of a kind is tried, since the machines refuse the rest. A world is *stuc
 can have taken all that it is owed, with no timer left, and yet the work is not done.
 """
 
-from collections import deque
+import gc
+from collections import defaultdict, deque
+from contextlib import nullcontext
 from functools import cache
+from itertools import combinations
 from typing import NamedTuple
 
 from bbext_chain import NOTHING, Committee, Machine, Message, Step, Timer, Votes
@@ -97,15 +100,17 @@ def outputs(acts):
     return [act.output for act in acts if isinstance(act, Output)]
 
 
-def essence(value):
+def essence(value, tally=frozenset):
     """All that is in a machine, but for the order in which its sets and dicts were filled."""
     if Machine in type(value).__mro__:
         fields = vars(value).values()
-        return tuple([field if type(field) in _PLAIN else essence(field) for field in fields])
+        return tuple(
+            [field if type(field) in _PLAIN else essence(field, tally) for field in fields]
+        )
     if isinstance(value, Votes):
-        return frozenset([(choice, *sorted(voters)) for choice, voters in value.voters.items()])
+        return frozenset([(choice, tally(voters)) for choice, voters in value.voters.items()])
     if isinstance(value, dict):
-        return frozenset([(key, essence(item)) for key, item in value.items()])
+        return frozenset([(key, essence(item, tally)) for key, item in value.items()])
     if isinstance(value, set):
         return frozenset(value)
     if isinstance(value, Message):
@@ -133,85 +138,137 @@ def clone(value, copies):
     return copies[id(value)]
 
 
+@cache
 def slot_of(event):
-    """A party takes one event for each slot: its input, or a peer's first message of a kind."""
-    if isinstance(event, Heard):
-        path, body = wire.split(event.data)
-        return event.peer, path, bytes(body)[1]
-    return event.path if isinstance(event, Result) else "input"
+    """A party has one message of each kind in each sub-protocol."""
+    path, body = wire.split(event.data)
+    return path, bytes(body)[1]
 
 
-class State:
-    __slots__ = ("acts", "machine", "moves", "timers", "used")
+class State(NamedTuple):
+    machine: Machine
+    timers: frozenset
+    acts: frozenset
+    lied: frozenset
+    """The slots that the faulty party has used."""
 
-    def __init__(self, machine, timers, acts, used):
-        self.machine, self.timers, self.acts, self.used = machine, timers, acts, used
-        self.moves = {}
+
+class Layer(NamedTuple):
+    """The states of a party that has taken certain events, and any lies and timers."""
+
+    states: list
+    steps: set
+    """The pairs of acts before and after each move into one of them."""
+    resting: set
 
 
 class States:
-    """One party's states and the moves between them, each computed once."""
+    """One party's states, each computed once. It may hear each of `noise` any number of times."""
 
-    def __init__(self, machine):
+    tally = frozenset
+
+    def __init__(self, machine, lies, noise=()):
         self._first = State(machine, frozenset(), frozenset(), frozenset())
-        self.known, self._summaries, self._sets = {}, {}, {}
+        self._lies = [(event, slot_of(event)) for event in lies] + [(e, None) for e in noise]
+        self._sets, self._layers, self._following = {}, {}, {}
+
+    def __len__(self):
+        return sum(len(layer.states) for layer in self._layers.values())
+
+    def following(self, events):
+        """The acts that can follow each set of acts, when any of `events` may come."""
+        if events not in self._following:
+            following = self._following[events] = defaultdict(set)
+            for size in range(len(events) + 1):
+                for taken in combinations(events, size):
+                    for before, after in self._layer(frozenset(taken)).steps:
+                        following[before].add(after)
+        return self._following[events]
+
+    def resting(self, events):
+        """The acts with which the party can have taken all of `events`, and have no timer left."""
+        return self._layer(events).resting
+
+    def _last_events(self, taken):
+        """Each event that can have come last, with those before it."""
+        return [(event, taken - {event}) for event in taken]
+
+    def _layer(self, taken):
+        if taken in self._layers:
+            return self._layers[taken]
+        known, steps = {}, set()
+        pending = [
+            (state, event, None)
+            for event, before in self._last_events(taken)
+            for state in self._layer(before).states
+        ]
+
+        def reach(state):
+            if known.setdefault((essence(state.machine, self.tally), *state[1:]), state) is state:
+                pending.extend((state, *lie) for lie in self._lies if lie[1] not in state.lied)
+                pending.extend((state, timer, None) for timer in state.timers)
+
+        if not taken:
+            reach(self._first)
+        while pending:
+            state, event, slot = pending.pop()
+            reach(after := self._move(state, event, slot))
+            if after.acts is not state.acts:
+                steps.add((state.acts, after.acts))
+        resting = {state.acts for state in known.values() if not state.timers}
+        return self._layers.setdefault(taken, Layer(list(known.values()), steps, resting))
 
     def _move(self, state, event, slot):
         party = Party(clone(state.machine, {}))
-        timers, acts, used = state.timers, set(state.acts), state.used
+        timers, acts, lied = state[1:]
+        new = []
         if isinstance(event, Timer):
             timers -= {event}
             effects = party.fire(event)
+        elif isinstance(event, Input):
+            new.append(event)
+            effects = party.input(event.value)
+        elif isinstance(event, Result):
+            effects = party.settle(party.machine.route(FAULTY, event.path, event))
         else:
-            used |= {slot}
-            if isinstance(event, Input):
-                acts.add(event)
-                effects = party.input(event.value)
-            elif isinstance(event, Result):
-                effects = party.settle(party.machine.route(FAULTY, event.path, event))
-            else:
-                effects = party.receive(*event)
-        for to, data in effects.packets:
-            acts.add(Sent(HONEST if len(to) == len(HONEST) else to, data))
+            effects = party.receive(*event)
+        if blamed := [fault for fault in effects.faults if fault[0] != FAULTY]:
+            raise Breach(f"an honest party is blamed: {blamed}")
+        new += [Sent(HONEST if len(to) == len(HONEST) else to, d) for to, d in effects.packets]
         for output in effects.outputs:
-            acts.add(Output(output, outputs(acts).count(output)))
-        parts = (timers.union(effects.timers), frozenset(acts), used)
-        parts = [self._sets.setdefault(part, part) for part in parts]
-        return self.known.setdefault((essence(party.machine), *parts), State(party.machine, *parts))
+            new.append(Output(output, outputs([*acts, *new]).count(output)))
+        parts = (timers.union(effects.timers), acts.union(new), lied | {slot} if slot else lied)
+        return State(party.machine, *[self._sets.setdefault(part, part) for part in parts])
 
-    def summary(self, owed, possible):
-        """The acts that can follow each set of acts, and the sets with which the party can rest."""
-        if (owed, possible) in self._summaries:
-            return self._summaries[owed, possible]
-        events = [(event, slot_of(event)) for event in owed | possible]
-        needed = {slot_of(event) for event in owed}
-        open_to = cache(lambda used: [pair for pair in events if pair[1] not in used])
-        following, resting, seen, pending = {}, set(), set(), [self._first]
-        while pending:
-            state = pending.pop()
-            for event, slot in open_to(state.used) + [(timer, None) for timer in state.timers]:
-                if (after := state.moves.get(event)) is None:
-                    after = state.moves[event] = self._move(state, event, slot)
-                if after.acts is not state.acts and after.acts != state.acts:
-                    following.setdefault(state.acts, set()).add(after.acts)
-                if after not in seen:
-                    seen.add(after)
-                    pending.append(after)
-            if not state.timers and needed <= state.used:
-                resting.add(state.acts)
-        self._summaries[owed, possible] = following, resting
-        return following, resting
+
+class CountingStates(States):
+    """For party 0 of a machine that only counts senders: party 1 is always heard before party 2."""
+
+    tally = len
+
+    def _layer(self, taken):
+        heard = sorted((e for e in taken if isinstance(e, Heard)), key=lambda e: e.data)
+        renamed = (e._replace(peer=_alike(e, heard[: i + 1])) for i, e in enumerate(heard))
+        return super()._layer(taken.difference(heard).union(renamed))
+
+    def _last_events(self, taken):
+        return [
+            (event._replace(peer=_alike(event, taken)) if isinstance(event, Heard) else event, rest)
+            for event, rest in super()._last_events(taken)
+        ]
+
+
+def _alike(event, events):
+    return sum(isinstance(e, Heard) and slot_of(e) == slot_of(event) for e in events)
 
 
 class Model:
-    """A subclass has `build`, `inputs`, `results`, `is_safe` and `is_done`."""
+    """A subclass has `inputs`, `parties`, `results`, `is_safe` and `is_done`."""
 
     oracles = ()
     """The paths of its ideal oracles."""
-    lies = frozenset()
-
-    def parties(self):
-        return [States(self.build(Context(COMMITTEE, me))) for me in HONEST]
+    stand_ins = nullcontext()
+    """Puts ideal machines in the place of real ones for as long as the search runs."""
 
     def heard(self, me, peer, data):
         return Heard(peer, data)
@@ -220,9 +277,31 @@ class Model:
         return True
 
 
+class Covered(NamedTuple):
+    worlds: int
+    states: int
+    ends: set
+    """What was output in any world."""
+
+
 def search(model):
-    """Raise Breach at the first world that is unsafe or stuck; else count worlds and states."""
+    """Raise Breach at the first world that is unsafe or stuck."""
+    gc.disable()
+    try:
+        with model.stand_ins:
+            return _search(model)
+    finally:
+        gc.enable()
+
+
+def _search(model):
     parties = model.parties()
+
+    @cache
+    def sent_to(me, peer, acts):
+        sent = (act for act in acts if isinstance(act, Sent) and me in act.to and peer != me)
+        return frozenset(model.heard(me, peer, act.data) for act in sent)
+
     start = ((frozenset(),) * len(HONEST), frozenset())
     seen, pending = {start}, deque([start])
     while pending:
@@ -235,20 +314,14 @@ def search(model):
             at_rest &= len(given) < len(HONEST)
             after += [(world, results | {Result(path, r)}) for r in model.results(path, given)]
         for me, acts in enumerate(world):
-            owed = results | {
-                model.heard(me, peer, act.data)
-                for peer in HONEST
-                for act in world[peer]
-                if isinstance(act, Sent) and me in act.to and peer != me
-            }
-            given = {Input(model.inputs[me])}
-            if model.is_owed_input(me, acts):
-                owed |= given
-            following, resting = parties[me].summary(owed, model.lies | given)
-            at_rest &= acts in resting
-            for more in following.get(acts, ()):
+            mail = results.union(*(sent_to(me, peer, world[peer]) for peer in HONEST))
+            events = mail | {Input(model.inputs[me])}
+            owed = events if model.is_owed_input(me, acts) or events & acts else mail
+            at_rest = at_rest and acts in parties[me].resting(owed)
+            for more in parties[me].following(events).get(acts, ()):
                 after.append(((*world[:me], more, *world[me + 1 :]), results))
         if at_rest and not model.is_done(world):
             raise Breach(f"stuck: {world}")
         pending += [new for new in after if new not in seen and not seen.add(new)]
-    return len(seen), sum(len(party.known) for party in set(parties))
+    ends = {end for acts in {acts for world, _ in seen for acts in world} for end in outputs(acts)}
+    return Covered(len(seen), sum(map(len, set(parties))), ends)

@@ -1,5 +1,8 @@
 """Hand-driven networks, for tests that need one particular schedule."""
 
+import inspect
+from types import CodeType
+
 import msgspec
 
 from bbext_chain.core import wire
@@ -46,6 +49,17 @@ def deliver_while(network, wanted):
 
 def blamed(network):
     return {(whom, fault) for _, whom, fault in network.faults}
+
+
+def mutate(monkeypatch, function, old, new):
+    """Run `function` as if its source had `new` in place of `old`."""
+    body, code = inspect.getsource(function), function.__code__
+    assert body.count(old) == 1
+    source = inspect.getsource(inspect.getmodule(function)).replace(body, body.replace(old, new))
+    found = compile(source, code.co_filename, "exec", dont_inherit=True)
+    for name in code.co_qualname.split("."):
+        found = next(c for c in found.co_consts if isinstance(c, CodeType) and c.co_name == name)
+    monkeypatch.setattr(function, "__code__", found)
 
 
 def machine_count(machine):
