@@ -7,6 +7,7 @@ from bbext_chain import registry
 from bbext_chain.core.committee import Committee
 from bbext_chain.extension.suite import Mode
 from bbext_chain.sim.asynchronous import scenarios as async_scenarios
+from bbext_chain.sim.lanes import scenario as lanes
 from bbext_chain.sim.paper import scenarios as paper_scenarios
 from bbext_chain.sim.scenario import CLOSINGS, INPUTS, Case, Report, Scenario
 from bbext_chain.sim.schedules import SCHEDULES
@@ -16,6 +17,7 @@ MAX_SIZE = 2**30
 SCENARIOS = {
     **{name: async_scenarios.engine_scenario(name) for name in registry.names("engine")},
     **async_scenarios.SCENARIOS,
+    "lanes": lanes.SCENARIO,
     **paper_scenarios.SCENARIOS,
 }
 
@@ -27,6 +29,7 @@ CHOICES: dict[str, tuple[str, ...]] = {
     "accumulator": registry.ACCUMULATORS,
     "broadcast": tuple(registry.names("broadcast")),
     "agreement": tuple(registry.names("agreement")),
+    "engine": tuple(registry.names("engine")),
 }
 
 

@@ -9,9 +9,12 @@ from typing import Any, NamedTuple, Protocol
 from bbext_chain.core.committee import Committee, Context, PartyId
 from bbext_chain.core.party import Effects
 from bbext_chain.core.step import Fault, Timer
-from bbext_chain.crypto.keys import Dealing, deal
+from bbext_chain.crypto.keys import Dealing, Keyring, deal
 
 MAX_EVENTS = 50_000_000
+
+_REMEMBERED = 4096
+_verdicts: dict[object, bool] = {}
 
 
 class Endless(RuntimeError):
@@ -109,10 +112,23 @@ class Network:
         raise Endless
 
 
+class _Remembering(Keyring):
+    """All parties share a process, so a signature that each of them checks is checked once."""
+
+    def verify(self, party: int, name: bytes, statement: bytes, signature: bytes) -> bool:
+        claim = (self.signers, party, name, statement, signature)
+        if claim not in _verdicts:
+            if len(_verdicts) >= _REMEMBERED:
+                _verdicts.clear()
+            _verdicts[claim] = super().verify(party, name, statement, signature)
+        return _verdicts[claim]
+
+
 @cache
 def simulated_keys(committee: Committee) -> Dealing:
     """Real keys from a fixed seed: for simulations only."""
-    return deal(committee.n, committee.t, Random(f"keys {committee.n} {committee.t}").randbytes)
+    dealt = deal(committee.n, committee.t, Random(f"keys {committee.n} {committee.t}").randbytes)
+    return dealt._replace(keyrings=[_Remembering(**vars(keyring)) for keyring in dealt.keyrings])
 
 
 def contexts(committee: Committee, name: bytes) -> list[Context]:

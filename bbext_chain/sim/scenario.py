@@ -32,6 +32,9 @@ class Case:
     accumulator: str = "bilinear"
     broadcast: str | ShortBroadcast = "bracha"
     agreement: str | BinaryAgreement = "mmr"
+    engine: str = "fast"
+    batches: int = 3
+    outages: int = 0
     seed: int = 0
 
     @property
@@ -70,6 +73,8 @@ class Report:
     """Who reported whom, and for what."""
     byte_bound: int | None = None
     """The most that honest parties may send in this case, whatever the adversary does."""
+    also_broken: Collection[str] = ()
+    """The protocol's other promises that the run broke, in words."""
 
     @property
     def honest_bytes(self) -> int:
@@ -93,7 +98,7 @@ class Report:
         found += [f"honest party {p} blamed: {f}" for p, f in self.blamed if p in self.honest]
         if self.byte_bound is not None and self.honest_bytes > self.byte_bound:
             found.append(f"{self.honest_bytes} bytes sent, over the bound of {self.byte_bound}")
-        return found
+        return [*found, *self.also_broken]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,6 +114,6 @@ class Scenario:
     adversaries: tuple[str, ...]
     """Their names, `silent` among them."""
     options: tuple[str, ...] = ()
-    """The fields of `Case`, from `inputs` to `agreement`, that it heeds."""
+    """The fields of `Case`, from `inputs` to `outages`, that it heeds."""
     tune: Callable[[Case, Random], Case] = lambda case, random: case
     """Adjusts a campaign case, drawn evenly from the above: to make costly corners rare, say."""

@@ -12,6 +12,7 @@ from math import inf
 from random import Random
 
 from bbext_chain.core.committee import PartyId
+from bbext_chain.core.step import Wait
 from bbext_chain.sim.network import MAX_EVENTS, Endless, Network, Packet
 
 Rank = Callable[[Packet], float]
@@ -70,6 +71,7 @@ def play(
     schedule: str,
     honest: Sequence[PartyId],
     inputs: Sequence[Callable[[], None]],
+    never_early: Wait | None = None,
 ) -> None:
     """Give the inputs, and run until nothing is left."""
     if schedule == "random":
@@ -92,7 +94,8 @@ def play(
         for packet in network.packets:
             plan(rank(packet), partial(network.hand_over, packet))
         for party, timer in network.timers:
-            early = timer.attempt < _UNTIMELY_ATTEMPTS and random.random() < haste
+            untimely = timer.attempt < _UNTIMELY_ATTEMPTS and timer.wait is not never_early
+            early = untimely and random.random() < haste
             plan(1.2 * random.random() if early else inf, partial(network.expire, party, timer))
         network.packets.clear()
         network.timers.clear()

@@ -3,6 +3,7 @@ import json
 import pytest
 from typer.testing import CliRunner
 
+from bbext_chain.extension.suite import Mode
 from bbext_tools.cli import app
 
 
@@ -33,12 +34,12 @@ def test_default_output_is_readable(options, faulty):
     assert "agreement     holds" in lines
 
 
-@pytest.mark.parametrize("protocol", ["async-rb", "async-ba", "acs", "fast", "leader"])
+@pytest.mark.parametrize("protocol", ["async-rb", "async-ba", "acs", "fast", "leader", "lanes"])
 def test_one_node_and_no_bytes(protocol):
     assert bbext(f"simulate {protocol} --nodes 1 --size 0 --adversary twins").exit_code == 0
 
 
-@pytest.mark.parametrize("engine", ["acs", "fast", "leader"])
+@pytest.mark.parametrize("engine", ["acs", "fast", "leader", "lanes"])
 def test_idle_engine_sends_nothing(engine):
     assert json.loads(bbext(f"simulate {engine} --idle 4 --json").stdout)["honest_bytes"] == 0
 
@@ -56,6 +57,9 @@ def test_idle_engine_sends_nothing(engine):
         ("simulate async-rb --mode \x1b[2J", "choose from eager"),
         ("simulate async-ba --close early", "--close idle"),
         ("simulate acs --idle 5", "from 0 to 4"),
+        ("simulate lanes --batches 0", "from 1 to 100"),
+        ("simulate lanes --outages -1", "from 0 to 100"),
+        ("simulate lanes --engine raft", "choose from acs"),
         ("campaign --protocol paxos", "no protocol named"),
         ("conform", "name a broadcast"),
         ("conform --engine raft", "choose from acs"),
@@ -66,6 +70,18 @@ def test_bad_option_gives_one_line_that_names_the_cause(line, cause):
     assert (result.exit_code, result.stdout) == (2, "")
     assert cause in result.stderr
     assert result.stderr[:-1].isprintable()
+
+
+def test_help_names_every_mode():
+    assert all(mode in bbext("simulate --help").stdout for mode in Mode)
+
+
+@pytest.mark.parametrize("protocol", ["async-rb", "lanes --batches 1 --idle 6"])
+def test_in_relay_the_sender_uploads_one_copy_and_all_send_the_least(protocol):
+    size, options = 100_000, "--nodes 7 --mode relay --accumulator merkle --json"
+    run = json.loads(bbext(f"simulate {protocol} --size {size} {options}").stdout)
+    assert 6 * size < run["honest_bytes"] < 6.3 * size
+    assert run["busiest_node_bytes"] < 1.1 * size
 
 
 def test_campaign_counts_what_it_ran():

@@ -126,12 +126,14 @@ class Forger(Tamperer):
     def rewrite(self, peer: PartyId, message: Message) -> Message | None:
         if isinstance(message, Value) and peer in self.plot.victims:
             return None
-        if not isinstance(message, Shard):
-            return message
-        index, data, witness = message.index, message.data, message.witness
-        if self.random.random() < 0.7:
-            return Shard(index, _flip_byte(data, len(data) // 2, self.random), witness)
-        return Shard(index, data, self.random.choice((b"", bytes(32), witness[::-1])))
+        return falsify(message, self.random) if isinstance(message, Shard) else message
+
+
+def falsify(shard: Shard, random: Random) -> Shard:
+    index, data, witness = shard.index, shard.data, shard.witness
+    if random.random() < 0.7:
+        return Shard(index, _flip_byte(data, len(data) // 2, random), witness)
+    return Shard(index, data, random.choice((b"", bytes(32), witness[::-1])))
 
 
 class FalseHolder(Tamperer):

@@ -1,5 +1,6 @@
 """Faulty leaders and voters for the `fast` engine, each named for what it does."""
 
+from random import Random
 from typing import Any
 
 from msgspec.structs import replace
@@ -55,20 +56,26 @@ class PartialVoter(Tamperer):
         return message if shown or isinstance(message, Propose) else None
 
 
-class FalseClock(Wiretap):
-    """Proposes a time that is just within the voters' limit, just past it, or far past it."""
+def mistimed(proposal: Proposal, random: Random) -> Proposal:
+    """With a time that is just within the voters' limit, just past it, or far past it."""
+    error = random.choice((PROMISED_SKEW + random.randint(-1000, 2000), 2**40))
+    time = proposal.time + random.choice((-error, error))
+    return proposal._replace(time=min(max(time, 0), MAX_TIME))
 
+
+def censored(proposal: Proposal, random: Random) -> Proposal:
+    """With nothing, or one byte, in place of what it has."""
+    return proposal._replace(payload=random.choice((b"", b"\0")))
+
+
+class FalseClock(Wiretap):
     def input(self, value: Proposal) -> Effects[Any]:
-        error = self.random.choice((PROMISED_SKEW + self.random.randint(-1000, 2000), 2**40))
-        time = value.time + self.random.choice((-error, error))
-        return super().input(value._replace(time=min(max(time, 0), MAX_TIME)))
+        return super().input(mistimed(value, self.random))
 
 
 class Censor(Wiretap):
-    """Proposes nothing, or one byte in place of what it has."""
-
     def input(self, value: Proposal) -> Effects[Any]:
-        return super().input(value._replace(payload=self.random.choice((b"", b"\0"))))
+        return super().input(censored(value, self.random))
 
 
 ON_FAST: dict[str, Adversary] = {

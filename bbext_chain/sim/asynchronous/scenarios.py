@@ -81,9 +81,7 @@ def _run_engine(engine: str | EngineFactory, case: Case) -> Report:
         case, lambda context, suite: factory(context, suite, 0), headroom=32 + 96 * case.nodes
     )
     random, honest = stage.random, stage.honest
-    if not 0 <= case.idle <= len(honest):
-        raise ValueError(f"--idle must be from 0 to {len(honest)}, the number of honest nodes")
-    idle = random.sample(honest, case.idle)
+    idle = stage.choose_idle()
     clocks = {party: _HONEST_TIME + random.randrange(1000) for party in honest}
     skewed = random.choice((0, MAX_TIME))
     slack = PROMISED_SKEW if _is_fast(engine) else 0

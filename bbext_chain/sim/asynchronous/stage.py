@@ -6,16 +6,15 @@ from typing import Any
 
 from bbext_chain.coding.erasure import erasure_code
 from bbext_chain.core.committee import Committee, PartyId
-from bbext_chain.core.machine import Machine
 from bbext_chain.core.party import Effects, Party
-from bbext_chain.core.step import Path
+from bbext_chain.core.step import Path, Wait
 from bbext_chain.crypto.accumulator import Accumulator
 from bbext_chain.extension.async_rb import REPAIR, ReliableBroadcast
 from bbext_chain.extension.repair import Repair
 from bbext_chain.registry import make_accumulator, make_suite
 from bbext_chain.sim.asynchronous.adversaries import ADVERSARIES, AS_SENDER, NEVER_SENDER
 from bbext_chain.sim.asynchronous.leaders import AS_LEADERS, ON_FAST
-from bbext_chain.sim.faulty import Build, Plot, open_packet
+from bbext_chain.sim.faulty import Build, Packets, Plot, open_packet
 from bbext_chain.sim.network import Network, contexts, simulated_keys
 from bbext_chain.sim.scenario import Case, Report
 from bbext_chain.sim.schedules import play
@@ -36,6 +35,9 @@ class Stage(Network):
 
     `headroom` is what the protocol adds to a value before it is broadcast.
     """
+
+    adversaries = ADVERSARIES | ON_FAST
+    never_early: Wait | None = None
 
     def __init__(
         self, case: Case, build: Build, *, has_sender: bool = False, headroom: int = 0
@@ -70,6 +72,12 @@ class Stage(Network):
             self.given[party] = value
             self.input(party, value)
 
+    def choose_idle(self) -> list[PartyId]:
+        most = len(self.honest)
+        if not 0 <= self.case.idle <= most:
+            raise ValueError(f"--idle must be from 0 to {most}, the number of honest nodes")
+        return self.random.sample(self.honest, self.case.idle)
+
     def perform(self, inputs: Mapping[PartyId, Any], other_input: Callable[[Any], Any]) -> None:
         plot = Plot(
             build=self._build,
@@ -80,12 +88,12 @@ class Stage(Network):
             other_input=other_input,
             overheard=cache(lambda: self._rehearse(inputs, other_input)),
         )
-        adversary = (ADVERSARIES | ON_FAST)[self.case.adversary]
+        adversary = self.adversaries[self.case.adversary]
         for party in self.faulty:
             if actor := adversary(self._contexts[party], plot):
                 self.actors[party] = actor
         gifts = [partial(self.give, party, value) for party, value in inputs.items()]
-        play(self, self.case.schedule, self.honest, gifts)
+        play(self, self.case.schedule, self.honest, gifts, self.never_early)
         if self.case.close == "idle":
             self.close(self.honest)
 
@@ -102,17 +110,19 @@ class Stage(Network):
 
     def apply(self, party: PartyId, effects: Effects[Any]) -> None:
         if effects.packets and party in self.machines:
-            for to, data in effects.packets:
-                self._meter(self.machines[party], open_packet(data)[0], len(to) * len(data))
+            self.meter(party, effects.packets)
         super().apply(party, effects)
 
-    def _meter(self, root: Machine[Any, Any], path: Path, size: int) -> None:
+    def meter(self, party: PartyId, packets: Packets) -> None:
         """Note which value a message helps to carry, or else count it as an oracle's."""
-        author = reduce(lambda machine, key: machine.children.get(key, machine), path, root)
-        if isinstance(author, Repair | ReliableBroadcast):
-            self._values.add(path if isinstance(author, Repair) else (*path, REPAIR))
-        else:
-            self._oracle_bytes += size
+        root = self.machines[party]
+        for to, data in packets:
+            path = open_packet(data)[0]
+            author = reduce(lambda machine, key: machine.children.get(key, machine), path, root)
+            if isinstance(author, Repair | ReliableBroadcast):
+                self._values.add(path if isinstance(author, Repair) else (*path, REPAIR))
+            else:
+                self._oracle_bytes += len(to) * len(data)
 
     def _paper_cost(self) -> int:
         """For each value: one copy to everyone, and two shards and two words between each pair."""

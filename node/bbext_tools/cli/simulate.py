@@ -27,13 +27,13 @@ def simulate(
     protocol: Annotated[
         str,
         typer.Argument(
-            help="async-rb, async-ba, acs, fast, leader, short-rb, binary-ba, sync-ba, sync-bb, "
-            "sync-bb-majority, errorfree-sync-ba, errorfree-sync-bb, errorfree-async-rb, "
+            help="async-rb, async-ba, lanes, acs, fast, leader, short-rb, binary-ba, sync-ba, "
+            "sync-bb, sync-bb-majority, errorfree-sync-ba, errorfree-sync-bb, errorfree-async-rb, "
             "errorfree-async-ba, ganesh-patra-ba, or an installed engine."
         ),
     ],
     nodes: Annotated[int, typer.Option(help="The number of parties, n.")] = 4,
-    size: Annotated[int, typer.Option(help="The bytes in a value or a proposal.")] = 2**20,
+    size: Annotated[int, typer.Option(help="The bytes in a value, proposal or batch.")] = 2**20,
     faulty: Annotated[
         int | None, typer.Option(help="How many misbehave. [default: t with an adversary, else 0]")
     ] = None,
@@ -50,7 +50,7 @@ def simulate(
     inputs: Annotated[
         str, _name("In an agreement: equal, one-differs, split or distinct.")
     ] = "equal",
-    idle: Annotated[int, typer.Option(help="In an engine: nodes with nothing to propose.")] = 0,
+    idle: Annotated[int, typer.Option(help="In an engine or lanes: nodes with no work.")] = 0,
     schedule: Annotated[
         str,
         _name("random, early-timers, newest-first, rushing, partition, laggards or slow-payload."),
@@ -58,10 +58,15 @@ def simulate(
     close: Annotated[
         str, _name("When parties close and leave: never, idle, or early (at their output).")
     ] = "never",
-    mode: Annotated[str, _name("whole, shards or eager.")] = "whole",
+    mode: Annotated[str, _name("whole, shards, relay or eager.")] = "whole",
     accumulator: Annotated[str, _name("bilinear or merkle.")] = "bilinear",
     broadcast: Annotated[str, _name("bracha, signed, or an installed oracle.")] = "bracha",
     agreement: Annotated[str, _name("mmr, local-coin, or an installed oracle.")] = "mmr",
+    engine: Annotated[str, _name("In lanes: fast, acs, leader, or an installed engine.")] = "fast",
+    batches: Annotated[int, typer.Option(help="In lanes: how many each author sends.")] = 3,
+    outages: Annotated[
+        int, typer.Option(help="In lanes: how often an honest node restarts or loses links.")
+    ] = 0,
     seed: Seed = 0,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
 ) -> None:
@@ -84,6 +89,9 @@ def simulate(
             accumulator=accumulator,
             broadcast=broadcast,
             agreement=agreement,
+            engine=engine,
+            batches=batches,
+            outages=outages,
             seed=seed,
         )
         report = run_case(case)

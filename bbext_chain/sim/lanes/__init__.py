@@ -1,0 +1,1 @@
+"""Lanes under a real engine, over several heights."""

@@ -1,0 +1,174 @@
+"""The lanes' promises, one at a time, on hand-driven schedules."""
+
+from random import Random
+
+import pytest
+from msgspec.structs import replace
+
+from bbext_chain import Committee, Fault, make_suite
+from bbext_chain.core import wire
+from bbext_chain.core.party import Party
+from bbext_chain.extension.suite import Mode
+from bbext_chain.lanes import entries
+from bbext_chain.lanes.entries import Label, Position
+from bbext_chain.lanes.holder import LEAST_COST, LINGER_HEIGHTS
+from bbext_chain.lanes.machine import Lanes
+from bbext_chain.lanes.messages import Arrived, Bounds, Dropped, Offer, Ready, Vouch, Whole
+from bbext_chain.lanes.order import Order
+from bbext_chain.sim.network import Network, contexts
+from tests.sim.harness import blamed, deliver_while, forge
+
+CONTEXTS = contexts(Committee.of(4), b"lanes")
+BATCH = Random(0).randbytes(30_000)
+BOUNDS = Bounds(batch=len(BATCH), block=10 * len(BATCH), quota=3 * LEAST_COST)
+
+
+class Disk(dict):
+    read = dict.get
+
+    def can_send(self, peer):
+        return True
+
+
+class Cluster(Network):
+    """A party's disk takes what arrives at once, unless the party is `stalled`."""
+
+    def __init__(self, mode="whole", stalled=()):
+        self.mode, self.stalled, self.disks = Mode(mode), stalled, [Disk() for _ in CONTEXTS]
+        suite = make_suite(mode=mode)
+        self.lanes = [Lanes(c, suite, self.disks[c.me], BOUNDS) for c in CONTEXTS]
+        super().__init__(dict(enumerate(map(Party, self.lanes))), 0, self.store)
+        self.lanes[0].author.begin(1)
+
+    def take(self, party, step):
+        self.apply(party, self.actors[party].settle(step))
+
+    def store(self, party, output):
+        if isinstance(output, Dropped):
+            self.disks[party].pop(output.label, None)
+        elif isinstance(output, Arrived) and not output.inline and party not in self.stalled:
+            self.disks[party][output.label] = output.batch
+            self.take(party, self.lanes[party].holder.keep(output.label))
+
+    def send(self):
+        label, step = self.lanes[0].author.send(BATCH, 0, self.mode)
+        self.take(0, step)
+        self.store(0, Arrived(label, BATCH))
+        return label
+
+    def lose(self, lost):
+        """Run, timers and all, without the packets that are `lost`."""
+        while self.packets or self.timers:
+            deliver_while(self, lambda packet: not lost(packet))
+            self.packets.clear()
+            if self.timers:
+                self.fire(0)
+
+    def due(self, party):
+        return [entry.label for entry in self.lanes[party].due(0) if entry.inline is None]
+
+
+def message_of(packet):
+    return wire.decode(Lanes.messages, wire.split(packet.data)[1])
+
+
+def entry_at(stream, number, signers=(0, 1, 2), inline=None, size=1, names=CONTEXTS):
+    label = Label(0, stream, number, 0, size, entries.inline_commitment(b"x"))
+    signed = {s: entries.sign(names[s], label, inline=inline is not None) for s in signers}
+    return entries.make_entry(CONTEXTS[0], label, signed, inline)
+
+
+def test_an_entry_needs_a_quorum_on_this_label_or_its_author_on_these_bytes():
+    certified, inline = entry_at(1, 1), entry_at(1, 0, [0], b"x")
+    assert entries.is_valid(CONTEXTS[3], certified)
+    assert entries.is_valid(CONTEXTS[3], inline)
+    for entry in (
+        entry_at(1, 1, [0, 1]),
+        entry_at(1, 1, names=contexts(Committee.of(4), b"another chain")),
+        entry_at(1, 0, [1], b"x"),
+        entry_at(1, 0, [0], b"y"),
+        replace(entry_at(1, 1, [0]), inline=b"x"),
+        replace(certified, label=replace(certified.label, batch=2)),
+        replace(certified, signatures=certified.signatures[:64] * 3),
+        replace(certified, signatures=certified.signatures[:-64]),
+    ):
+        assert not entries.is_valid(CONTEXTS[3], entry)
+
+
+def test_only_what_follows_is_ordered_and_a_new_stream_ends_the_old():
+    proposed = [(1, 4), (1, 6), (1, 5), (1, 5), (2, 1), (1, 6), (3, 0), (1, 7), (2, 0), (3, 1)]
+    order = Order({0: Position(1, 4)}, 100)
+    assert order.extend([entry_at(*position) for position in proposed], lambda _: True)
+    assert [e.label.position for e in order.entries] == [(1, 5), (1, 6), (3, 0), (3, 1)]
+
+
+def test_an_author_has_only_its_share_of_a_block():
+    order = Order({0: Position(1, 0)}, 100)
+    order.extend([entry_at(1, number, size=50) for number in (1, 2, 3)], lambda _: True)
+    assert order.moved == {0: (1, 2)}
+
+
+def test_no_certificate_before_a_quorum_has_the_batch_on_disk():
+    cluster = Cluster(stalled=(2, 3))
+    label = cluster.send()
+    cluster.run()
+    assert cluster.due(1) == []
+    cluster.take(2, cluster.lanes[2].holder.keep(label))
+    cluster.run()
+    assert cluster.due(1) == [label]
+
+
+def test_a_false_vouch_is_named_and_not_counted():
+    cluster = Cluster(stalled=(2, 3))
+    label = cluster.send()
+    forge(cluster, 3, [0], Vouch(label, bytes(64)))
+    cluster.run()
+    assert (cluster.due(0), blamed(cluster)) == ([], {(3, Fault.BAD_SIGNATURE)})
+
+
+def test_nobody_else_can_fill_an_authors_quota():
+    cluster, entry = Cluster(), entry_at(1, 1)
+    for message in Offer(entry.label, False), Whole(entry.label, b"x"), Ready(entry):
+        forge(cluster, 3, [1], message)
+    assert cluster.faults == [(1, 3, Fault.NOT_THE_SENDER)] * 3
+    assert not cluster.lanes[1].holder.expects(entry.label)
+
+
+def test_a_batch_beyond_the_quota_is_taken_once_a_block_has_made_room():
+    cluster = Cluster()
+    for _ in range(3):
+        cluster.send()
+    cluster.run()
+    last = cluster.send()
+    cluster.run()
+    assert last not in cluster.disks[1]
+    for party in range(4):
+        cluster.take(party, cluster.lanes[party].advance(1, {0: Position(1, 3)}))
+    for peer in 1, 2, 3:
+        cluster.take(0, cluster.lanes[0].remind(peer))
+    cluster.run()
+    assert cluster.due(1) == [last]
+
+
+def test_a_committed_batch_is_served_for_a_while_and_then_dropped():
+    cluster = Cluster()
+    label = cluster.send()
+    cluster.lose(lambda packet: packet.target == 3)
+    order, _ = cluster.lanes[3].order([(0, cluster.lanes[0].proposal())])
+    for party in range(3):
+        for height in 1, 2:
+            cluster.take(party, cluster.lanes[party].advance(height, order.moved))
+    cluster.take(3, cluster.lanes[3].collect(order))
+    cluster.lose(lambda packet: packet.source == 0)
+    assert cluster.disks[3] == {label: BATCH}
+    cluster.take(1, cluster.lanes[1].advance(1 + LINGER_HEIGHTS, order.moved))
+    assert not cluster.disks[1]
+
+
+@pytest.mark.parametrize(("silent", "uploads"), [(None, 1), (3, 1 + 2 / 3)])
+def test_in_relay_the_author_uploads_one_copy_and_a_silent_relays_shard(silent, uploads):
+    cluster = Cluster("relay")
+    label = cluster.send()
+    cluster.lose(lambda p: p.source == silent and not isinstance(message_of(p), Vouch))
+    assert all(disk == {label: BATCH} for disk in cluster.disks)
+    assert cluster.bytes_sent[0] == pytest.approx(uploads * len(BATCH), abs=4000)
