@@ -50,7 +50,11 @@ class Run:
             )
         elif self.in_flight:
             source, target, frame = self.in_flight.pop(self.random.randrange(len(self.in_flight)))
-            self.heights[target].receive(source, frames.decode(frame))
+            match frames.decode(frame):
+                case frames.Entered(signature=signature):
+                    self.heights[target].witness(source, signature)
+                case packet:
+                    self.heights[target].receive(source, packet)
         else:
             # All timers are due at about the same time.
             for height in self.heights:

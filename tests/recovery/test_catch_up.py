@@ -2,6 +2,7 @@
 
 import pytest
 import trio
+from msgspec.structs import replace
 
 from bbext_chain.ledger.genesis import MIB
 from bbext_lab.chaos.traitor import LIES
@@ -18,6 +19,12 @@ async def behind(make_network):
     await net.grow(4)
     await net.settle()
     return net
+
+
+@pytest.fixture
+def no_outlines(monkeypatch):
+    """As for a node that is far behind, which fetches whole blocks."""
+    monkeypatch.setattr(fetcher, "LINGER_HEIGHTS", 0)
 
 
 def replies(change):
@@ -61,12 +68,80 @@ async def test_a_burst_after_a_partition_heals(net, autojump_clock):
 
 
 @pytest.mark.parametrize("lie", LIES)
-async def test_a_liar_is_reported_and_another_peer_serves(behind, lie, autojump_clock):
+async def test_a_liar_is_reported_and_another_peer_serves(behind, no_outlines, lie, autojump_clock):
     behind.faulty = {0}
     behind.filters[0] = replies(lambda r: [frames.Blocks(r.request, LIES[lie](r.parts))])
     await behind.start(3)
     await behind.settle(within=1)
     assert behind.nodes[3].peers[0].faults == {"bad-block": 1}
+
+
+OUTLINE_LIES = {
+    "missing entry": lambda o: replace(o, entries=o.entries[1:]),
+    "forged entry": lambda o: replace(
+        o, entries=[replace(entry, signatures=bytes(64)) for entry in o.entries]
+    ),
+    "doubled entry": lambda o: replace(o, entries=2 * o.entries),
+    "forged certificate": lambda o: replace(o, certificate=o.certificate[:-1] + b"\0\1"),
+}
+
+
+@pytest.mark.parametrize("lie", OUTLINE_LIES)
+async def test_a_false_outline_is_reported_and_stores_nothing(behind, lie, autojump_clock):
+    behind.faulty = {0}
+    behind.filters[0] = lambda _, frame: [
+        replace(frame, outlines=list(map(OUTLINE_LIES[lie], frame.outlines)))
+        if isinstance(frame, frames.Outlines)
+        else frame
+    ]
+    await behind.start(3)
+    await behind.settle(within=1)
+    assert behind.nodes[3].peers[0].faults == {"bad-block": 1}
+
+
+async def test_false_marks_do_not_stop_the_node_that_fetches_them(
+    behind, no_outlines, autojump_clock
+):
+    behind.faulty = {0}
+    behind.filters[0] = replies(
+        lambda r: [frames.Blocks(r.request, [replace(part, marks=b"") for part in r.parts])]
+    )
+    await behind.start(3)
+    await behind.settle(within=1)
+    assert behind.nodes[3].peers[0].faults == {"bad-block": 1}
+
+
+async def test_a_node_that_only_missed_the_votes_fetches_no_batch_again(net, autojump_clock):
+    for node in range(3):
+        net.filters[node] = lambda target, frame: (
+            [] if target == 3 and isinstance(frame, frames.Packet | frames.Vote) else [frame]
+        )
+    await net.grow(2, size=MIB // 4)
+    await net.settle()
+    assert net.frames(frames.Recall, source=3)
+    assert not net.frames(frames.Fetch)
+
+
+async def test_a_block_that_outgrows_its_header_is_cut_off(behind, no_outlines, autojump_clock):
+    """Or a server could make this node hold as many large transactions as the header counts."""
+    await behind.nodes[0].chain.accept([behind.author.put(f"k{i}", b"") for i in range(5)])
+    await behind.until(lambda: behind.height(0) == 5)
+    bloated = behind.author.put("k", bytes(server.REPLY_BYTES)).raw
+    block = behind.nodes[0].chain.store.head
+
+    def bloat(reply):
+        if reply.request.height < 5:
+            return [frames.Blocks(reply.request, reply.parts[:-1])]
+        part = frames.BlockPart(
+            block.header.encode(), block.certificate, reply.request.start, [bloated]
+        )
+        return [frames.Blocks(reply.request, [part])]
+
+    behind.faulty = {0}
+    behind.filters = dict.fromkeys((1, 2), replies(lambda _: [])) | {0: replies(bloat)}
+    await behind.start(3)
+    await behind.until(lambda: behind.nodes[3].peers[0].faults)
+    assert max(request.start for request in behind.frames(frames.Fetch, target=0)) == 1
 
 
 @pytest.mark.parametrize("empty_reply", [False, True])
@@ -82,7 +157,7 @@ async def test_a_staller_that_claims_to_be_far_ahead_costs_one_timeout(
 
 
 async def test_a_server_that_trickles_does_not_set_the_pace(
-    behind, monkeypatch, nursery, autojump_clock
+    behind, no_outlines, monkeypatch, nursery, autojump_clock
 ):
     async def trickle():
         while True:
@@ -107,7 +182,7 @@ async def test_a_server_that_trickles_does_not_set_the_pace(
 
 
 async def test_replies_that_are_repeated_late_or_unasked_change_nothing(
-    behind, monkeypatch, autojump_clock
+    behind, no_outlines, monkeypatch, autojump_clock
 ):
     monkeypatch.setattr(server, "REPLY_BLOCKS", 1)
     earlier = []
@@ -126,7 +201,7 @@ async def test_replies_that_are_repeated_late_or_unasked_change_nothing(
 
 
 async def test_a_fetched_block_that_consensus_has_just_committed_is_stored_once(
-    net, autojump_clock
+    net, no_outlines, autojump_clock
 ):
     held = []
     for node in range(3):
@@ -146,7 +221,7 @@ async def test_a_fetched_block_that_consensus_has_just_committed_is_stored_once(
 
 
 @pytest.mark.parametrize("limit", ["bytes", "transactions"])
-async def test_blocks_larger_than_one_reply(behind, monkeypatch, limit, autojump_clock):
+async def test_blocks_larger_than_one_reply(behind, no_outlines, monkeypatch, limit, autojump_clock):
     size = MIB if limit == "bytes" else 1
     if limit == "transactions":
         monkeypatch.setattr(server, "REPLY_TRANSACTIONS", 2)

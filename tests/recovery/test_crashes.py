@@ -40,7 +40,6 @@ async def test_an_acknowledged_transaction_commits_once_after_its_node_returns(n
     net.isolate(1)
     await net.submit(1)
     await trio.sleep(0.1)
-    # The first is in a proposal, and so in the journal too. This one is in the mempool alone.
     tx = await net.submit(1)
     await net.kill(1)
     await net.grow(2)
@@ -97,19 +96,19 @@ async def test_a_restarted_node_finishes_a_height_that_needs_it(net, seed, autoj
 
 @pytest.mark.parametrize("rule_kept", [True, False])
 async def test_nothing_is_sent_before_it_is_synced(net, monkeypatch, rule_kept, autojump_clock):
-    """The second case shows that the first would notice."""
+    """The second case shows that the first would notice. Node 2 leads, so its clock is sent."""
     if not rule_kept:
         monkeypatch.setattr(Journal, "sync", lambda self: None)
-    await net.kill(2, 3)
-    await net.submit(1)
+    await net.kill(1, 3)
+    await net.submit(2)
     await trio.sleep(1)
-    said = [packet for packet in net.frames(frames.Packet, 1, 0) if packet.height == 2]
-    await net.kill(1)
+    said = [packet for packet in net.frames(frames.Packet, 2, 0) if packet.height == 2]
+    await net.kill(2)
     net.sent.clear()
-    await net.start(1)
+    await net.start(2)
     await trio.sleep(1)
     assert said
-    assert (net.frames(frames.Packet, 1, 0) == said) == rule_kept
+    assert (net.frames(frames.Packet, 2, 0) == said) == rule_kept
     assert bool(net.contradictions) != rule_kept
     net.contradictions.clear()
 
@@ -119,7 +118,7 @@ async def test_a_block_that_one_node_committed_before_all_crashed_is_the_one_tha
 ):
     for node in net.members:
         net.filters[node] = lambda target, frame: (
-            [frame] if target == 0 or isinstance(frame, frames.Packet) else []
+            [] if target != 0 and isinstance(frame, frames.Vote | frames.Committed) else [frame]
         )
     await net.commit(0)
     tip = net.nodes[0].chain.tip

@@ -59,11 +59,15 @@ async def test_a_full_mempool_log_acknowledges_nothing_more(net, monkeypatch, au
 
 
 async def test_a_full_database_stops_the_node_and_announces_no_block(net, autojump_clock):
-    net.nodes[3].chain.store.database.run("PRAGMA max_page_count = 1")
-    await net.commit(0, size=100_000)
+    chain = net.nodes[3].chain
+    chain.store.database.run("PRAGMA max_page_count = 1")
+    for _ in range(20):
+        await net.submit(0, size=3000)
+    await net.until(lambda: 3 in net.failures)
     await net.stopped(3)
     assert "the disk is full" in str(net.failures.pop(3))
-    assert net.frames(frames.Committed, source=3)[-1].height == 1
+    assert net.frames(frames.Committed, source=3)[-1].height == chain.tip.height
+    assert chain.tip.height < net.height(0)
     await net.start(3)
     await net.settle()
 

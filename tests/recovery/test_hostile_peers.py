@@ -6,6 +6,7 @@ import msgspec
 import pytest
 
 from bbext_chain.ledger.genesis import MIB
+from bbext_lab import power
 from bbext_lab.chaos.traitor import FORGED_KEY, treacherous
 from bbext_node import frames
 from bbext_node.consensus import replica
@@ -83,7 +84,8 @@ async def test_nothing_piles_up_for_a_dead_peer(net, traced, autojump_clock):
         await net.commit(0, size=MIB // 4)
         await net.settle()
         net.forget_frames()
-        held.append(traced()[0])
+        by_file = tracemalloc.take_snapshot().statistics("filename")
+        held.append(sum(s.size for s in by_file if s.traceback[0].filename != power.__file__))
     assert min(held[-3:]) - max(held[:3]) < MIB
 
 

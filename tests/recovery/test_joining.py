@@ -14,8 +14,9 @@ async def test_a_wiped_node_catches_up_before_it_votes(net, autojump_clock):
     await net.grow(2)
     await net.wipe(3)
     net.sent.clear()
+    replies = frames.Blocks | frames.Outlines
     for node in range(3):
-        net.filters[node] = lambda _, frame: [] if isinstance(frame, frames.Blocks) else [frame]
+        net.filters[node] = lambda _, frame: [] if isinstance(frame, replies) else [frame]
     await net.start(3)
     await net.submit(3)
     await trio.sleep(2 * MAX_WAIT)

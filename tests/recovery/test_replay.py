@@ -13,7 +13,8 @@ VICTIM = 2
 
 
 def state(height):
-    return list(height.outbox), list(height.timers), height.proposed, height.wanted, height.decision
+    lists = map(list, (height.outbox, height.timers, height.witnessed.items()))
+    return *lists, height.proposed, height.wanted, height.decision
 
 
 @pytest.fixture
@@ -28,7 +29,7 @@ def test_crash_and_replay_at_every_journal_position(homes, crashed):
     whole.run_until(whole.decided)
     positions = range(len(whole.tapes[VICTIM].events) + 1)
     assert len(positions) > 40
-    assert {event[0] for event in whole.tapes[VICTIM].events} == {0, 1, 2}
+    assert {event[0] for event in whole.tapes[VICTIM].events} == {0, 1, 2, 3}
     for position in positions:
         run = Run(homes, seed=3)
         run.run_until(lambda: len(run.tapes[VICTIM].events) == position)  # noqa: B023
