@@ -3,6 +3,9 @@
 With n - t HAVEs the entry could go out. It waits a grace period for the other parties that have
 been keeping up, since a party that sees an entry for a batch that it lacks starts repair. That
 wait also paces the lane: on a shared uplink, the faster links leave room for the slowest.
+
+The author's uplink is what bounds a lane. So while it is busy, each party gets only a small share
+of it for repairs, and must otherwise turn to the other holders.
 """
 
 from collections.abc import Iterator
@@ -17,6 +20,10 @@ from bbext_chain.extension.suite import Mode, Suite
 from bbext_chain.lanes import entries
 from bbext_chain.lanes.entries import START, Entry, Label, Position
 from bbext_chain.lanes.messages import Host, Offer, Opened, Output, Piece, Ready, Vouch, Whole
+from bbext_chain.lanes.order import Standing
+
+_REPAIR_SHARE = 16
+_REPAIR_BYTES = 4 * 2**20
 
 
 @dataclass
@@ -27,6 +34,7 @@ class _Sent:
     relaying: Relaying | None = None
     signatures: dict[PartyId, bytes] = field(default_factory=dict)
     vouched: set[PartyId] = field(default_factory=set)
+    may_pull: set[PartyId] = field(default_factory=set)
     pulled: set[PartyId] = field(default_factory=set)
 
 
@@ -45,7 +53,10 @@ class Author:
         self._relays = Relays(context)
         self._behind: set[PartyId] = set()
         self._sent: dict[Label, _Sent] = {}
+        self._repaired: dict[PartyId, int] = {}
         self.next = START
+        self.is_cut_off = False
+        """Whether a batch has expired, so that no later one of this stream can follow it."""
 
     @property
     def uncertified(self) -> list[Label]:
@@ -54,7 +65,7 @@ class Author:
     def begin(self, stream: int) -> None:
         """Give up on all that is not ordered, and start a stream."""
         self._sent.clear()
-        self.next = Position(stream, 0)
+        self.next, self.is_cut_off = Position(stream, 0), False
 
     def send_inline(self, batch: bytes, height: int) -> tuple[Label, Step[Output]]:
         label = self._label(batch, height, entries.inline_commitment(batch))
@@ -67,6 +78,8 @@ class Author:
         """Send a batch that needs a certificate. A stream opens inline, if need be with nothing."""
         step = self.send_inline(b"", height)[1] if self.next.batch == 0 else NOTHING
         encoded = self._suite.encode(self._context.committee, batch)
+        earned = len(batch) // _REPAIR_SHARE
+        self._repaired = {p: size - earned for p, size in self._repaired.items() if size > earned}
         label = self._label(batch, height, encoded.commitment)
         sent = self._sent[label] = _Sent(label, (next(self._slots),))
         return label, step + Step.output(Opened(sent.path)) + self._spread(sent, encoded, mode)
@@ -97,9 +110,20 @@ class Author:
                 return self._publish(sent)
         return NOTHING
 
+    def spares(self, peer: PartyId, label: Label, shards: int) -> bool:
+        """Whether to send `peer` so many more shards of a batch. If so, they are counted."""
+        repaired = self._repaired.get(peer, 0)
+        if repaired >= _REPAIR_BYTES and self.uncertified:
+            return False
+        size = shards * label.size // self._context.committee.quorum
+        self._repaired[peer] = min(repaired + size, 2 * _REPAIR_BYTES)
+        return True
+
     def on_missing(self, peer: PartyId, label: Label, missing: Missing) -> Step[Output]:
         sent = self._sent.get(label)
         if not (sent and sent.relaying) or sent.relaying.has_answered(peer):
+            return NOTHING
+        if not self.spares(peer, label, 1):
             return NOTHING
         encoded = self._suite.encode(self._context.committee, self._read(label))
         step = sent.relaying.on_missing(peer, missing, encoded)
@@ -109,7 +133,9 @@ class Author:
 
     def on_pull(self, peer: PartyId, label: Label) -> Step[Output]:
         sent = self._sent.get(label)
-        if not sent or sent.entry or peer in sent.pulled or not self._host.can_send(peer):
+        if not sent or sent.entry or peer not in sent.may_pull - sent.pulled:
+            return NOTHING
+        if not self._host.can_send(peer):
             return NOTHING
         sent.pulled.add(peer)
         return Step.send((peer,), Whole(label, self._read(label)))
@@ -117,17 +143,24 @@ class Author:
     def remind(self, peer: PartyId, *, relinked: bool) -> Step[Output]:
         """Tell `peer` again what it may have lost, or had no room for."""
         step = NOTHING
+        if not relinked:
+            self._repaired.pop(peer, None)
         for sent in self._sent.values():
             if relinked:
                 sent.pulled.discard(peer)
             if sent.entry is not None:
                 step += Step.send((peer,), Ready(sent.entry))
             elif peer not in sent.vouched:
+                sent.may_pull.add(peer)
                 step += Step.send((peer,), Offer(sent.label, again=True))
         return step
 
-    def advance(self, cursor: Position) -> None:
-        self._sent = {label: s for label, s in self._sent.items() if label.position > cursor}
+    def advance(self, standing: Standing) -> None:
+        cursor = standing.cursor(self._context.me)
+        self.is_cut_off |= any(
+            label.position > cursor and standing.has_expired(label) for label in self._sent
+        )
+        self._sent = {label: s for label, s in self._sent.items() if standing.is_ahead(label)}
 
     def _label(self, batch: bytes, height: int, commitment: bytes) -> Label:
         stream, number = self.next

@@ -1,29 +1,30 @@
 """Everyone's batches at one party: taking them in, vouching for them, and repairing them.
 
 Availability: an entry has n - t signers, so an honest party keeps its batch until it has committed
-the block that moves the lane past it. Until then `Repair` gives the batch to every honest party
-that asks; after that, the block does.
+the block that orders it, passes it over or lets it expire. Until then `Repair` gives the batch to
+every honest party that asks; after that, the block does.
 
 Room: what an author has sent and is not yet ordered counts towards its quota. A batch beyond the
-quota is ignored, unless a decided block needs it.
+quota is ignored, unless a decided block needs it. Relaying costs more upload than it costs the
+author, so it stops for an author that keeps abandoning its batches.
 
 Nothing here is journalled, and links lose messages when they break. So a repeated message is no
 fault, and each request is answered once for each link.
 """
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.step import NOTHING, Fault, Send, Step, Timer, Wait
 from bbext_chain.extension.blocks import Encoded, Shard
-from bbext_chain.extension.relay import Missing
+from bbext_chain.extension.relay import Missing, Relayed
 from bbext_chain.extension.repair import Repair, answer
 from bbext_chain.extension.suite import Suite
 from bbext_chain.lanes import entries
-from bbext_chain.lanes.entries import START, Entry, Label
+from bbext_chain.lanes.entries import Entry, Label
 from bbext_chain.lanes.messages import (
     Arrived,
     Ask,
@@ -38,13 +39,14 @@ from bbext_chain.lanes.messages import (
     Vouch,
     Whole,
 )
-from bbext_chain.lanes.order import Cursors
+from bbext_chain.lanes.order import EXPIRY_HEIGHTS, Standing
 
 LEAST_COST = 64 * 1024
 """What even the smallest batch takes of a quota, so that their number is bounded too."""
 LINGER_HEIGHTS = 32
 """For how long a committed batch is still served, to parties that are just behind."""
 
+_BYTES_TO_MAKE_UP = 4
 _EARLY_SHARDS, _EARLY_BYTES = 4, 2**20
 
 
@@ -72,13 +74,14 @@ class Holder:
         self._host = host
         self._bounds = bounds
         self._slots = slots
-        self._cursors: Cursors = {}
+        self.standing = Standing(0, {})
         self._open: dict[Label, _Batch] = {}
         self._lingering: dict[Label, tuple[int, _Batch]] = {}
         self._early: defaultdict[PartyId, deque[tuple[Label, Shard]]] = defaultdict(
             lambda: deque(maxlen=_EARLY_SHARDS)
         )
         self._used: Counter[PartyId] = Counter()
+        self._abandoned: Counter[PartyId] = Counter()
 
     @property
     def is_asking(self) -> bool:
@@ -88,12 +91,13 @@ class Holder:
         """Whether the batch is here, or known to be on its way."""
         return label in self._open
 
-    def held_up_to(self, last: Label) -> int:
-        """How much of its author's quota ordering `last` would free."""
-        if self._used[last.author] == 0:
-            return 0
-        own = (label for label in self._open if label.author == last.author)
-        return sum(cost(label) for label in own if label.position <= last.position)
+    def lacked_by(self, label: Label, parties: Collection[PartyId]) -> bool:
+        """Whether one of `parties` has had to ask for the batch."""
+        batch = self._open.get(label)
+        if batch is None:
+            return False
+        own = batch.asked and self._context.me in parties
+        return own or not batch.answered.isdisjoint(parties)
 
     def is_certified(self, label: Label) -> bool:
         return label in self._open and self._open[label].entry is not None
@@ -125,6 +129,8 @@ class Holder:
             self._early[peer].append((label, shard))
         if batch is None or batch.repair is None:
             return step
+        if isinstance(shard, Relayed) and self._abandoned[label.author] > self._bounds.quota // 2:
+            shard = Shard(shard.index, shard.data, shard.witness)
         return step + self._lift(batch, batch.repair.on_message(peer, shard))
 
     def on_entry(self, entry: Entry, *, decided: bool = False) -> Step[Output]:
@@ -184,9 +190,8 @@ class Holder:
         ]
         return Step(tuple(Send((peer,), ask) for ask in asks))
 
-    def advance(self, height: int, cursors: Cursors) -> Step[Output]:
-        """The block at `height` is committed, and the lanes stand at `cursors`."""
-        self._cursors = cursors
+    def advance(self, standing: Standing) -> Step[Output]:
+        self.standing, height = standing, standing.height
         dropped = [label for label, (until, _) in self._lingering.items() if until <= height]
         for label in dropped:
             del self._lingering[label]
@@ -197,10 +202,13 @@ class Holder:
                     self._lingering[label] = (height + LINGER_HEIGHTS, batch)
                 else:
                     dropped.append(label)
+                ordered = label.stream == standing.cursor(label.author).stream
+                wasted = -label.size // _BYTES_TO_MAKE_UP if ordered else label.size
+                self._abandoned[label.author] = max(self._abandoned[label.author] + wasted, 0)
         return Step(outputs=tuple(map(Dropped, dropped)))
 
     def is_ahead(self, label: Label) -> bool:
-        return label.position > self._cursors.get(label.author, START)
+        return self.standing.is_ahead(label)
 
     def _admit(
         self, label: Label, *, past_quota: bool = False
@@ -211,7 +219,8 @@ class Holder:
             return None, Step.fault(
                 label.author, Fault.OVERSIZED if label.batch else Fault.MALFORMED
             )
-        if self._used[label.author] + cost(label) > self._bounds.quota and not past_quota:
+        full = self._used[label.author] + cost(label) > self._bounds.quota
+        if (full or label.height > self.standing.height + EXPIRY_HEIGHTS) and not past_quota:
             return None, NOTHING
         self._used[label.author] += cost(label)
         # Shards are bounded by the size that the author has been charged for.

@@ -17,7 +17,7 @@ from bbext_chain.extension.relay import Missing
 from bbext_chain.extension.suite import Suite
 from bbext_chain.lanes import entries
 from bbext_chain.lanes.author import Author
-from bbext_chain.lanes.entries import START, Entry, Label, Position
+from bbext_chain.lanes.entries import Entry, Label, Position
 from bbext_chain.lanes.holder import LEAST_COST, Holder
 from bbext_chain.lanes.messages import (
     Arrived,
@@ -33,7 +33,7 @@ from bbext_chain.lanes.messages import (
     Vouch,
     Whole,
 )
-from bbext_chain.lanes.order import Cursors, Order
+from bbext_chain.lanes.order import Cursors, Order, Standing
 
 
 class Lanes(Machine[None, Output]):
@@ -45,9 +45,16 @@ class Lanes(Machine[None, Output]):
         slots = (slot % 2**32 for slot in count())
         self.author = Author(context, suite, host, slots)
         self.holder = Holder(context, suite, host, bounds, slots)
-        self.cursors: Cursors = {}
         self._bounds = bounds
         self._ready: list[dict[Position, Entry]] = [{} for _ in self.committee.members]
+
+    @property
+    def standing(self) -> Standing:
+        return self.holder.standing
+
+    @property
+    def cursors(self) -> Cursors:
+        return self.standing.cursors
 
     def input(self, value: None) -> Step[Output]:
         return NOTHING
@@ -73,6 +80,8 @@ class Lanes(Machine[None, Output]):
                 return self.author.on_vouch(peer, message)
             case Ready():
                 return self._on_entry(peer, message.entry)
+            case _ if label.author == self.me and not self.author.spares(peer, label, 2):
+                return NOTHING
             case _:
                 return self._on_entry(peer, message.entry) + self.holder.on_ask(peer, label)
 
@@ -81,7 +90,7 @@ class Lanes(Machine[None, Output]):
 
     def due(self, author: PartyId) -> list[Entry]:
         """The known entries that carry on a lane without a gap."""
-        due, last, ready = [], self.cursors.get(author, START), self._ready[author]
+        due, last, ready = [], self.standing.cursor(author), self._ready[author]
         for position in sorted(ready):
             if position.follows(last):
                 due.append(ready[position])
@@ -91,13 +100,13 @@ class Lanes(Machine[None, Output]):
     def proposal(self, first: PartyId = 0) -> list[Entry]:
         """The entries that could be ordered next. Lanes take turns, starting with `first`."""
         lanes = [self.due((first + i) % self.committee.n) for i in self.committee.members]
-        order = Order(self.cursors, self._bounds.block)
+        order = Order(self.standing, self._bounds.block)
         order.extend(filter(None, chain(*zip_longest(*lanes))), lambda _: True)
         return order.entries
 
     def order(self, proposals: Iterable[tuple[PartyId, list[Entry]]]) -> tuple[Order, Step[Output]]:
         """The next block's entries, from those that an engine has decided on."""
-        order, step = Order(self.cursors, self._bounds.block), NOTHING
+        order, step = Order(self.standing, self._bounds.block), NOTHING
         for proposer, proposed in proposals:
             if not order.extend(proposed, self._is_valid):
                 step += Step.fault(proposer, Fault.BAD_PROPOSAL)
@@ -109,14 +118,14 @@ class Lanes(Machine[None, Output]):
         return sum((self.holder.on_entry(entry, decided=True) for entry in certified), NOTHING)
 
     def advance(self, height: int, cursors: Cursors) -> Step[Output]:
-        self.cursors, step = cursors, NOTHING
-        for author, ready in enumerate(self._ready):
-            for position in [p for p in ready if p <= cursors.get(author, START)]:
-                entry = ready.pop(position)
+        standing, step = Standing(height, cursors), NOTHING
+        for ready in self._ready:
+            for entry in [entry for entry in ready.values() if not standing.is_ahead(entry.label)]:
+                del ready[entry.label.position]
                 if entry.inline is not None:
                     step += Step.output(Dropped(entry.label))
-        self.author.advance(cursors.get(self.me, START))
-        return step + self.holder.advance(height, cursors)
+        self.author.advance(standing)
+        return step + self.holder.advance(standing)
 
     def remind(self, peer: PartyId, *, relinked: bool = False) -> Step[Output]:
         step = self.author.remind(peer, relinked=relinked)

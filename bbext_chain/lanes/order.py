@@ -1,14 +1,18 @@
 """From an engine's decision to the batches of a block. Every honest party gets the same.
 
 An entry counts only if it follows the last one ordered in its lane. So an author's batches are
-ordered once each and in their own order, whoever proposes them and however often.
+ordered once each and in their own order, whoever proposes them and however often. A batch
+that is not ordered within `EXPIRY_HEIGHTS` never is, so nobody has to keep it for longer.
 """
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
 
 from bbext_chain.core.committee import PartyId
 from bbext_chain.lanes.entries import INLINE_BYTES, START, Entry, Label, Position
+
+EXPIRY_HEIGHTS = 4096
 
 _BATCHES = 64
 _INLINE_BYTES = 8 * INLINE_BYTES
@@ -18,13 +22,30 @@ Cursors = Mapping[PartyId, Position]
 """The last position that has been ordered in each lane."""
 
 
-class Order:
-    """The entries of one block, as they are chosen. An author gets `max_bytes` of it."""
+class Standing(NamedTuple):
+    """The lanes after the block at `height`."""
 
-    def __init__(self, cursors: Cursors, max_bytes: int) -> None:
+    height: int
+    cursors: Cursors
+
+    def cursor(self, author: PartyId) -> Position:
+        return self.cursors.get(author, START)
+
+    def has_expired(self, label: Label) -> bool:
+        return label.height + EXPIRY_HEIGHTS <= self.height
+
+    def is_ahead(self, label: Label) -> bool:
+        """Whether a later block could still order it."""
+        return label.position > self.cursor(label.author) and not self.has_expired(label)
+
+
+class Order:
+    """The entries of the next block, as they are chosen. An author gets `max_bytes` of it."""
+
+    def __init__(self, standing: Standing, max_bytes: int) -> None:
         self.entries: list[Entry] = []
         self.moved: dict[PartyId, Position] = {}
-        self._cursors = cursors
+        self._standing = standing
         self._max_bytes = max_bytes
         self._batches: Counter[PartyId] = Counter()
         self._bytes: Counter[PartyId] = Counter()
@@ -48,7 +69,8 @@ class Order:
     def _is_due(self, label: Label, inline: int) -> bool:
         author = label.author
         return (
-            label.position.follows(self.moved.get(author) or self._cursors.get(author, START))
+            label.position.follows(self.moved.get(author) or self._standing.cursor(author))
+            and not self._standing.has_expired(label)
             and self._batches[author] < _BATCHES
             and self._bytes[author] + label.size <= self._max_bytes
             and self._inline_bytes[author] + inline <= _INLINE_BYTES

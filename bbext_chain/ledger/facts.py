@@ -60,3 +60,8 @@ def of_marks(marks: bytes) -> dict[str, bytes]:
     if len(marks) % _MARK.size:
         raise InvalidBlock("the block's marks are malformed")
     return {f"lane/{author}": position for author, position in _MARK.iter_unpack(marks)}
+
+
+def moved(marks: bytes) -> list[int]:
+    """The authors of those lanes."""
+    return [author for author, _ in _MARK.iter_unpack(marks)]

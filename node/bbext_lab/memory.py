@@ -58,6 +58,7 @@ class Network:
         """By sender: from a recipient and a decoded frame to the frames that really leave."""
         self.sent: list[tuple[float, int, int, frames.Frame]] = []
         self.acknowledged: list[bytes] = []
+        self.accepted_by: dict[bytes, int] = {}
         self.contradictions: list[object] = []
         self.blames: set[tuple[int, int, str]] = set()
         self.failures: dict[int, Exception] = {}
@@ -147,6 +148,7 @@ class Network:
         tx = signed_write(self._key, self.genesis.chain_id, key, size, self.random)
         await self.nodes[node].chain.accept([tx])
         self.acknowledged.append(tx.id)
+        self.accepted_by[tx.id] = node
         return tx
 
     async def commit(self, node: int, size: int = 10, within: float = 30) -> float:
@@ -182,7 +184,10 @@ class Network:
             await trio.sleep(0.02)
 
     async def settle(self, within: float = 30) -> None:
-        """All honest running nodes come to hold one chain with every acknowledged transaction."""
+        """All honest running nodes come to hold one chain with every acknowledged transaction.
+
+        Each is there once, and in the order in which its node accepted it.
+        """
         chains = [node.chain for i, node in self.nodes.items() if i not in self.faulty]
         expected = set(self.acknowledged)
         await self.until(
@@ -194,7 +199,12 @@ class Network:
         )
         for chain in chains:
             ids = [entry.id for entry in chain.store.entries(0, chain.store.transaction_count)]
-            assert len(ids) == len(set(ids))
+            if len(ids) != len(set(ids)):
+                raise AssertionError("a transaction has committed twice")
+            for node in set(self.members) - self.faulty:
+                own = [i for i in self.acknowledged if self.accepted_by.get(i) == node]
+                if [i for i in ids if i in own] != own:
+                    raise AssertionError(f"node {node}'s transactions have committed out of order")
 
     async def problems(self) -> list[str]:
         """Stop all nodes, and say what went wrong."""

@@ -6,6 +6,7 @@ from contextlib import ExitStack, closing, contextmanager
 
 import trio
 
+from bbext_chain.lanes.order import Standing
 from bbext_chain.ledger import facts, rules
 from bbext_chain.ledger.block import Header, InvalidBlock, certified_header
 from bbext_chain.ledger.execution import Executed
@@ -43,12 +44,14 @@ def open_node(home: NodeHome, mesh_type: type[Mesh] = Mesh) -> Iterator["Node"]:
         store = stack.enter_context(closing(ChainStore(folder / DATABASE, genesis.chain_id)))
         bodies = stack.enter_context(closing(Bodies(store.body_files)))
         mempool, shelf = Mempool(bodies, home.config.limits), Shelf(bodies, store, home.me)
-        cursors = facts.cursors(genesis, store)
+        standing = Standing(store.height, facts.cursors(genesis, store))
         for kind, place, data in bodies.recover():
             if kind is Record.ACCEPTED:
                 mempool.restore(place, data)
+            elif kind is Record.DROPPED:
+                mempool.restore_dropped(place, data)
             elif kind is not Record.FETCHED:
-                shelf.restore(kind, place, data, cursors)
+                shelf.restore(kind, place, data, standing)
         store.check_body_files(bodies.newest)
         mempool.take_over(folder / OLD_MEMPOOL)
         mempool.remove(store.committed(mempool.ids))

@@ -36,6 +36,8 @@ class Record(IntEnum):
     OWN_BATCH = 2
     FETCHED = 3
     """A transaction of a block that came by no lane."""
+    DROPPED = 4
+    """The ids of accepted transactions that will never enter a block."""
 
 
 class BodyFiles:

@@ -24,7 +24,7 @@ def test_metrics_follow_a_chain_of_four(tmp_path):
         assert done["bbext_commit_latency_seconds_count"] == 1
         assert done["bbext_commit_latency_seconds_sum"] >= 0.2
         assert [done["bbext_peer_connected", peer] for peer in "123"] == [1, 1, 0]
-        assert done["bbext_peer_sent_bytes_total", "1"] > size
+        assert sum(done["bbext_peer_sent_bytes_total", peer] for peer in "12") > size
         assert done["bbext_peer_received_bytes_total", "1"] > 0
         assert done["bbext_peer_sent_bytes_total", "3"] == 0
         assert done["bbext_fsync_seconds_count"] > waiting["bbext_fsync_seconds_count"] > 0

@@ -289,6 +289,7 @@ NAMES = [
     "wire",
     "acs",
     "leader",
+    "fast",
     "frames",
     "framing",
     "transaction",

@@ -7,8 +7,9 @@ import pytest
 
 from bbext_chain import Application, Outcome, Rejected
 from bbext_chain.crypto.signing import SigningKey
+from bbext_chain.ledger import rules
 from bbext_chain.ledger.block import InvalidBlock, Tip
-from bbext_chain.ledger.execution import Diverged, Ledger
+from bbext_chain.ledger.execution import ApplicationFailed, Diverged, Halt, Ledger
 from bbext_chain.ledger.kv import KeyValueStore, encode_writes
 from bbext_chain.ledger.transaction import Kind, Transaction, pack_batch
 from bbext_storage.store import ChainStore
@@ -177,3 +178,32 @@ def test_a_failed_commit_leaves_nothing_behind(admin, ledger, store):
     with pytest.raises(Exception, match="NOT NULL"):
         store.commit(block, b"")
     assert (store.blocks(1, 1), store.find([tx.id]), store.get("k")) == ([], {}, None)
+
+
+class Brittle(Counter):
+    def finalize_block(self, block, state):
+        return [Outcome([("share", b"%d" % (6 // len(tx.payload)))]) for tx in block.transactions]
+
+
+def test_an_application_that_raises_is_named_with_height_and_transaction(admin, run, store):
+    ledger = Ledger(admin.genesis, Brittle(admin.genesis), store)
+    run([admin.sign(b"a")], ledger=ledger)
+    block = [admin.sign(payload) for payload in (b"a", b"ab", b"", b"abc", b"")]
+    with pytest.raises(ApplicationFailed) as caught:
+        run(block, ledger=ledger)
+    assert f"block 2, at transaction {block[2].id.hex()}: ZeroDivisionError" in str(caught.value)
+
+
+def test_only_an_admin_moves_the_rules_and_never_back(admin, stranger, run, store, ledger):
+    def upgrade(author, version):
+        return author.sign(version.to_bytes(2), Kind.UPGRADE)
+
+    run([admin.sign(stranger.key.public, Kind.GRANT)])
+    block = run([upgrade(stranger, 9), upgrade(admin, 1), admin.sign(b"x", Kind.UPGRADE)])
+    assert (codes(block), ledger.rules) == (["not-admin", "ok", "bad-payload"], rules.NEWEST)
+    future = upgrade(admin, rules.NEWEST + 1)
+    with pytest.raises(Rejected, match="knows the rules up to"):
+        ledger.authorise(future)
+    run([future])
+    with pytest.raises(Halt, match=f"block 4 follows version {rules.NEWEST + 1}"):
+        run([])

@@ -221,7 +221,9 @@ async def test_a_fetched_block_that_consensus_has_just_committed_is_stored_once(
 
 
 @pytest.mark.parametrize("limit", ["bytes", "transactions"])
-async def test_blocks_larger_than_one_reply(behind, no_outlines, monkeypatch, limit, autojump_clock):
+async def test_blocks_larger_than_one_reply(
+    behind, no_outlines, monkeypatch, limit, autojump_clock
+):
     size = MIB if limit == "bytes" else 1
     if limit == "transactions":
         monkeypatch.setattr(server, "REPLY_TRANSACTIONS", 2)

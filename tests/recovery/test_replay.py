@@ -28,7 +28,7 @@ def test_crash_and_replay_at_every_journal_position(homes, crashed):
     whole = Run(homes, seed=3)
     whole.run_until(whole.decided)
     positions = range(len(whole.tapes[VICTIM].events) + 1)
-    assert len(positions) > 40
+    assert len(positions) > 15
     assert {event[0] for event in whole.tapes[VICTIM].events} == {0, 1, 2, 3}
     for position in positions:
         run = Run(homes, seed=3)

@@ -100,7 +100,18 @@ def test_an_interrupted_load_is_resumed(release, nodes, past, client, name):
         assert len(list(client.history(f"{name}/{row:04}"))) == 1
 
 
-# `bbext upgrade` belongs here: the tests above meet the release's rules, and those below the new.
+def test_the_rules_move_on_once_every_validator_is_known_to_have_them(nodes):
+    """The tests above meet the release's rules, and those below the new."""
+    upgrade = ("upgrade", "--home", nodes.home)
+    nodes.end(signal.SIGTERM, [3])
+    nodes.wait_until(lambda: not nodes.read(0, "/v1/status")["peers"][2]["connected"], "3 is gone")
+    assert b"node 3" in CURRENT.bbext(*upgrade, "--node", 0, status=1)
+    nodes.start(CURRENT, [3])
+    assert {status["rules"] for status in nodes.statuses()} == {1}
+    assert b"from block" in CURRENT.bbext(*upgrade)
+    nodes.settle()
+    assert all(status["rules"] == status["known_rules"] > 1 for status in nodes.statuses())
+    assert b"Nothing to do" in CURRENT.bbext(*upgrade)
 
 
 def test_the_releases_commands_work(release, nodes, past):

@@ -41,7 +41,10 @@ TAMPERING = {
         "UPDATE transactions SET serial = 4 WHERE serial = 5;"
         "UPDATE transactions SET serial = 5 WHERE serial = 99",
     ),
-    "planted transaction": (4, "INSERT INTO transactions VALUES (-1, x'00', 1, 'ok', x'', x'')"),
+    "planted transaction": (
+        4,
+        "INSERT INTO transactions VALUES (-1, x'00', 1, 'ok', x'', x'', NULL, NULL, NULL)",
+    ),
     "value": (3, "UPDATE records SET value = x'00', size = 1 WHERE key = 'key4'"),
     "value's place": (2, "UPDATE records SET start = start + 1 WHERE key = 'key2'"),
     "key": (1, "UPDATE records SET key = 'other' WHERE key = 'key0'"),

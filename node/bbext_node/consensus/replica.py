@@ -1,9 +1,9 @@
 """The driver of consensus: it owns the order of journal, network and commit.
 
-A node opens a height when its lanes have work, or when t + 1 peers have entered it. Until then it
-only holds their packets, so no faulty validator can start a height alone. Packets for the open
-height are applied as they arrive. Everything else happens in `run`, once for all the packets of a
-turn of the event loop. A node keeps voting in a height until it holds that height's certificate.
+A node opens a height when its lanes have work, or when its peers call for one. Until then it only
+holds their packets. Packets for the open height are applied as they arrive. Everything else happens
+in `run`, once for all the packets of a turn of the event loop. A node keeps voting in a height
+until it holds that height's certificate.
 """
 
 import logging
@@ -16,15 +16,18 @@ import trio
 from bbext_chain.consensus.engine import Decision, Proposal
 from bbext_chain.crypto import signing
 from bbext_chain.lanes.entries import PAYLOAD_BYTES, pack_payload
+from bbext_chain.ledger import facts
 from bbext_chain.ledger.block import (
     Header,
     encode_certificate,
     vote_statement,
 )
+from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.genesis import MIB, Genesis, max_payload_bytes
 from bbext_node import frames
 from bbext_node.consensus import patience
 from bbext_node.consensus.builder import Builder
+from bbext_node.consensus.calling import Calling
 from bbext_node.consensus.height import Height
 from bbext_node.consensus.joining import Joining, entry_statement
 from bbext_node.consensus.mailbox import Mail
@@ -68,17 +71,22 @@ class Replica:
         self._committee = home.genesis.committee
         self._outbox = Outbox(mesh.send)
         self._joining = Joining(self._committee, journal.height)
+        self._calling = Calling(self._committee, peers)
         self._mail: defaultdict[int, Mail] = defaultdict(Mail)
         self._wakeup = Wakeup()
         self._dirty = True
         self.voting = False
         """Whether this node takes part in the next height."""
 
-        chain.on_commit.append(lambda _: self._next_height())
+        chain.on_commit.append(self._on_commit)
         lanes.on_change.append(self._on_lanes_change)
         self._next_height()
         if journal.height == self._number:
             self._open()
+
+    def _on_commit(self, block: Executed) -> None:
+        self._calling.on_block(len(block.transactions), facts.moved(block.marks))
+        self._next_height()
 
     def _next_height(self) -> None:
         self._number = self._chain.tip.height + 1
@@ -153,10 +161,12 @@ class Replica:
                 self._dirty = False
                 if not self.voting:
                     self._try_to_join()
-                if self._height is None and self.voting and self._is_called_for():
-                    self._open()
-                height, deadline = self._height, self._joining.deadline
-                if height is not None:
+                deadline = self._joining.deadline
+                if self._height is None and self.voting:
+                    deadline = self._opening_time()
+                    if deadline <= trio.current_time():
+                        self._open()
+                if (height := self._height) is not None:
                     deadline = min(self._propose(height), self._timers.fire_due(height))
                     if height.decision is not None and not self._building:
                         self._building = True
@@ -189,10 +199,10 @@ class Replica:
             if certified := self._joining.certificate_for(peer):
                 self._mesh.send(peer.index, frames.encode(certified))
 
-    def _is_called_for(self) -> bool:
-        begun = self._journal.height == self._number
-        entered = len(self._mail[self._number].entered)
-        return begun or entered >= self._committee.one_honest or self._lanes.has_work()
+    def _opening_time(self) -> float:
+        if self._journal.height == self._number or self._lanes.has_work():
+            return -math.inf
+        return self._calling.due(self._mail[self._number].entered)
 
     def _open(self) -> None:
         number, home = self._number, self._home
@@ -242,6 +252,7 @@ class Replica:
             self._outbox.flush(peer)
 
     async def _sign(self, height: Height, decision: Decision) -> None:
+        self._decided_at = trio.current_time()
         built = await self._builder.from_decision(decision) if self._height is height else None
         if built is None or self._height is not height:
             return
@@ -266,9 +277,17 @@ class Replica:
                 else:
                     self._report(peer, "bad-vote")
         if len(self._signatures) >= self._committee.quorum:
+            self._charge_tolls(self._built)
             self._chain.commit(self._built, encode_certificate(self._signatures))
         elif self._certified is not None and self._certified[0] == header:
             self._chain.commit(self._built, self._certified[1])
+
+    def _charge_tolls(self, built: Built) -> None:
+        usual = patience.pace(self._peers, self._committee) + 2 * self._builder.seconds
+        holder = self._lanes.machine.holder
+        labels = (entry.label for entry in built.outline or () if entry.inline is None)
+        repaired = {label: holder.lacked_by(label, self._signatures) for label in labels}
+        self._lanes.tolls.charge(repaired, trio.current_time() - self._decided_at - usual)
 
     def _report(self, peer: int, fault: str) -> None:
         if peer in self._peers:

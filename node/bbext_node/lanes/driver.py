@@ -1,7 +1,8 @@
 """Runs the `Lanes` machine on the links and the clock."""
 
 import heapq
-from collections import OrderedDict
+import math
+from collections import Counter, OrderedDict
 from collections.abc import Callable
 from itertools import count
 
@@ -19,6 +20,7 @@ from bbext_chain.ledger.transaction import batch_size
 from bbext_node import frames
 from bbext_node.home.folder import NodeHome
 from bbext_node.lanes.shelf import Shelf
+from bbext_node.lanes.tolls import Tolls
 from bbext_node.ledger.chain import Chain
 from bbext_node.links.mesh import Mesh
 from bbext_node.peers import Peers, round_trip
@@ -31,6 +33,7 @@ RELAYED_BYTES = 128 * 1024
 """Below this, a second hop takes longer than sending the batch to everyone."""
 
 _LEAST_WAIT_SECONDS = 0.05
+_MUTED_SECONDS = (0.1, 0.5, 2.0, 10.0, 60.0)
 
 
 def bounds_of(genesis: Genesis) -> Bounds:
@@ -52,6 +55,12 @@ class LaneDriver:
         self.mode = home.lane_suite.mode
         self.large_batch_at: dict[int, float] = {}
         """When each author's last batch arrived that was worth relaying."""
+        self.needs_room = False
+        """Whether this node's lane is stuck until a block frees its quota at the peers."""
+        self.tolls = Tolls()
+        self._barren: set[Label] = set()
+        self._faults: Counter[int] = Counter()
+        self._muted_until: dict[int, float] = {}
         self._party = Party(self.machine)
         self._chain = chain
         self._peers = peers
@@ -75,22 +84,25 @@ class LaneDriver:
         return near and self._mesh.queued(peer) < self.bounds.quota // 2
 
     def has_work(self) -> bool:
-        """Whether a block is worth making: a lane has a new transaction, or needs its room back.
+        """Whether a block is worth making: a lane has a new transaction, or ours needs room.
 
-        Other entries wait for the next block, so no validator can make empty blocks at will.
+        Other entries wait for the next block, so no author can make empty blocks at will.
         """
-        may_enter = self._chain.ledger.admission.may_enter
-        for author in self.machine.committee.members:
-            if due := self.machine.due(author):
-                for entry in due:
-                    if any(map(may_enter, self.shelf.fresh(entry.label).values())):
-                        return True
-                if self.machine.holder.held_up_to(due[-1].label) >= WINDOW_BYTES // 2:
-                    return True
+        due = (entry for lane in self.machine.committee.members for entry in self.machine.due(lane))
+        return self.needs_room or any(self.adds_something(entry.label) for entry in due)
+
+    def adds_something(self, label: Label) -> bool:
+        """Whether the batch is here, with a transaction that would enter the next block."""
+        if label in self._barren or label not in self.shelf:
+            return False
+        if any(map(self._chain.ledger.admission.may_enter, self.shelf.fresh(label).values())):
+            return True
+        self._barren.add(label)
         return False
 
     def on_frame(self, peer: int, frame: frames.Lane) -> None:
-        self._perform(self._party.receive(peer, frame.data))
+        if trio.current_time() >= self._muted_until.get(peer, -math.inf):
+            self._perform(self._party.receive(peer, frame.data))
 
     def on_hello(self, peer: int) -> None:
         self.apply(self.machine.remind(peer, relinked=True))
@@ -109,8 +121,11 @@ class LaneDriver:
             await self._timer_set.wait(self._timers[0][0] if self._timers else None)
 
     def _on_commit(self, block: Executed) -> None:
-        self.shelf.advance(self._chain.cursors, {tx.id for tx in block.transactions})
-        self.apply(self.machine.advance(block.header.height, self._chain.cursors))
+        self.needs_room = False
+        self._barren.clear()
+        step = self.machine.advance(block.header.height, self._chain.cursors)
+        self.shelf.advance(self.machine.standing, {tx.id for tx in block.transactions})
+        self.apply(step)
 
     def _perform(self, effects: Effects[Output]) -> None:
         for recipients, data in effects.packets:
@@ -120,6 +135,7 @@ class LaneDriver:
         for peer, fault in effects.faults:
             if peer in self._peers:
                 self._peers[peer].report(str(fault))
+                self._mute(peer)
         for output in effects.outputs:
             match output:
                 case Opened(path):
@@ -134,6 +150,12 @@ class LaneDriver:
             heapq.heappush(self._timers, (self._deadline(timer), next(self._timer_numbers), timer))
             self._timer_set.notify()
         self.announce_change()
+
+    def _mute(self, peer: int) -> None:
+        """A few false bytes can cost a pairing, or the coding of a batch."""
+        seconds = _MUTED_SECONDS[min(self._faults[peer], len(_MUTED_SECONDS) - 1)]
+        self._faults[peer] += 1
+        self._muted_until[peer] = trio.current_time() + seconds
 
     def _note_opened(self, path: tuple[int, ...]) -> None:
         now = self._opened[path] = trio.current_time()

@@ -36,10 +36,10 @@ class Intake:
         driver.on_arrival = self._on_arrival
 
     async def run(self, author: int) -> None:
-        arrived, rest = self._arrived[author], 0.0
+        arrived, paid_at, rest = self._arrived[author], self._driver.tolls.paid_at, 0.0
         while True:
-            while not arrived:
-                await self._wakeups[author].wait()
+            while not arrived or trio.current_time() < paid_at[author]:
+                await self._wakeups[author].wait(paid_at[author] if arrived else None)
             label = next(iter(arrived))
             useful = await self._take(arrived[label])
             arrived.pop(label, None)
@@ -90,8 +90,7 @@ class Intake:
                     self._holder.discard(label)
                     return False
             self._keep(label, arrival.batch, transactions)
-        may_enter = self._chain.ledger.admission.may_enter
-        return label not in self._shelf or any(map(may_enter, self._shelf.fresh(label).values()))
+        return label not in self._shelf or self._driver.adds_something(label)
 
     def _keep(self, label: Label, batch: bytes, transactions: list[Transaction]) -> None:
         if label in self._shelf or not self._holder.is_ahead(label):

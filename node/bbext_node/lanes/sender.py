@@ -1,12 +1,13 @@
 """Cuts the mempool into batches for this node's lane, as fast as links and blocks take them."""
 
 import math
+import secrets
 import time
 
 import trio
 
 from bbext_chain.extension.suite import Mode
-from bbext_chain.lanes.entries import INLINE_BYTES, START, Label
+from bbext_chain.lanes.entries import INLINE_BYTES, Label
 from bbext_chain.lanes.holder import cost
 from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.genesis import MIB
@@ -23,6 +24,7 @@ _UNCERTIFIED_BYTES = 8 * MIB
 _QUEUED_BYTES = MIB // 2
 # Each batch has a fixed cost, so only a few that are not full are under way at a time.
 _PARTIAL_BATCHES, _INLINE_BATCHES = 2, 8
+_STREAM_SPREAD = 2**20
 _BUSY_SECONDS = 5.0
 _POLL_SECONDS = (0.002, 0.02)
 _REMINDER_SECONDS = (2.0, 16.0)
@@ -37,7 +39,8 @@ class Sender:
         self._peers = peers
         self._mesh = mesh
         self._batch_bytes = min(_BATCH_BYTES, driver.bounds.batch)
-        self._under_way: dict[Label, list[bytes]] = {}
+        self._under_way: dict[Label, dict[bytes, bytes]] = {}
+        """The signer of each transaction, by its id."""
         self._wakeup = Wakeup()
         self._waiting = Wakeup()
         driver.on_change.append(self._on_change)
@@ -71,9 +74,11 @@ class Sender:
                 pause = least
                 continue
             pause = min(2 * pause, most)
-            for peer in linked:
-                if self._mesh.queued(peer) == 0 or self._lanes.holder.is_asking:
-                    self._driver.apply(self._lanes.remind(peer))
+            idle = [peer for peer in linked if self._mesh.queued(peer) == 0]
+            if len(idle) + 1 >= self._lanes.committee.quorum and self._lanes.due(self._lanes.me):
+                self._driver.needs_room = True
+            for peer in linked if self._lanes.holder.is_asking else idle:
+                self._driver.apply(self._lanes.remind(peer))
 
     @property
     def _round_trip(self) -> float:
@@ -93,19 +98,23 @@ class Sender:
         self._waiting.notify()
 
     def _begin_stream(self) -> None:
-        """By the clock, so that it is above any stream that this node has forgotten."""
-        cursor = self._lanes.cursors.get(self._lanes.me, START)
-        self._lanes.author.begin(max(time.time_ns() // 1000, cursor.stream + 1))
+        """Above any stream that this node has forgotten, or by chance apart from it."""
+        past_cursor = self._lanes.standing.cursor(self._lanes.me).stream + 1
+        stream = max(time.time_ns() // 1000, past_cursor + secrets.randbelow(_STREAM_SPREAD))
+        self._lanes.author.begin(stream)
         self._under_way.clear()
         self._mempool.rewind()
 
     def _on_commit(self, _: Executed) -> None:
-        cursor = self._lanes.cursors.get(self._lanes.me, START)
-        if cursor.stream > self._lanes.author.next.stream:
+        standing, may_enter = self._lanes.standing, self._chain.ledger.admission.may_enter
+        lost = standing.cursor(self._lanes.me) >= self._lanes.author.next
+        for label in [label for label in self._under_way if not standing.is_ahead(label)]:
+            left = {i: key for i, key in self._under_way.pop(label).items() if i in self._mempool}
+            # A revoked key's have no place in a block. Any other was passed over, and goes again.
+            self._mempool.drop([i for i, key in left.items() if not may_enter(key)])
+            lost = lost or any(map(may_enter, left.values()))
+        if lost or self._lanes.author.is_cut_off:
             self._begin_stream()
-        for label in [label for label in self._under_way if label.position <= cursor]:
-            # What was ordered and is still here is of a revoked key, and has no place in a block.
-            self._mempool.remove(self._under_way.pop(label))
         self._on_change()
 
     def _next_batch(self) -> dict[bytes, Place]:
@@ -113,8 +122,8 @@ class Sender:
         unsent = self._mempool.unsent_bytes
         if not unsent:
             return {}
-        # A batch whose transactions all came by another lane waits for no block of its own.
-        live = [label for label in self._under_way if self._driver.shelf.fresh(label)]
+        # Any other batch calls for no block, so nothing may wait for it.
+        live = list(filter(self._driver.adds_something, self._under_way))
         if unsent < self._batch_bytes:
             partial = sum(INLINE_BYTES < label.size < self._batch_bytes // 2 for label in live)
             if partial >= _PARTIAL_BATCHES or len(live) >= _INLINE_BATCHES > unsent // INLINE_BYTES:
@@ -145,7 +154,7 @@ class Sender:
         else:
             label, step = author.send(batch, height, self._mode(len(batch)))
             shelf.put_own(label, transactions, list(places.values()))
-        self._under_way[label] = list(places)
+        self._under_way[label] = {tx.id: tx.signer for tx in transactions}
         self._mempool.mark_sent(places)
         self._driver.apply(step)
         del transactions, batch, step

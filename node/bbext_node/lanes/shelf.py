@@ -12,8 +12,8 @@ from itertools import accumulate
 import msgspec
 
 from bbext_chain.lanes import entries
-from bbext_chain.lanes.entries import START, Label
-from bbext_chain.lanes.order import Cursors
+from bbext_chain.lanes.entries import Label
+from bbext_chain.lanes.order import Standing
 from bbext_chain.ledger.transaction import (
     Transaction,
     batch_size,
@@ -74,11 +74,11 @@ class Shelf:
         """Its entry holds it, so it need not survive a restart."""
         self._waiting[label] = _Kept(inline=transactions, fresh=self._fresh_of(transactions))
 
-    def restore(self, kind: Record, record: Place, data: bytes, cursors: Cursors) -> None:
+    def restore(self, kind: Record, record: Place, data: bytes, standing: Standing) -> None:
         """Take back a batch that the body files hold, unless its lane has moved past it."""
         start = 2 + int.from_bytes(data[:2])
         label = msgspec.msgpack.decode(data[2:start], type=Label)
-        if label.position <= cursors.get(label.author, START):
+        if not standing.is_ahead(label):
             return
         self.drop(label)
         if kind is Record.BATCH:
@@ -116,12 +116,13 @@ class Shelf:
         if kept := self._waiting.pop(label, None):
             self._bodies.pins.subtract(kept.pinned)
 
-    def advance(self, cursors: Cursors, committed: set[bytes]) -> None:
-        """A block holds the transactions `committed`, and has left the lanes at `cursors`."""
+    def advance(self, standing: Standing, committed: set[bytes]) -> None:
+        """A block holds the transactions `committed`, and has left the lanes at `standing`."""
         for label, kept in list(self._waiting.items()):
-            if label.position <= cursors.get(label.author, START):
+            if not standing.is_ahead(label):
                 self.drop(label)
-                self._ordered[label] = _Kept(kept.places)
+                if kept.places:
+                    self._ordered[label] = _Kept(kept.places)
                 continue
             for transaction_id in kept.fresh.keys() & committed:
                 del kept.fresh[transaction_id]

@@ -16,6 +16,8 @@ from bbext_storage.errors import file_errors
 from bbext_storage.folder import sync_folder
 from bbext_storage.log import Place, SegmentLog
 
+_ID_BYTES = 32
+
 
 class Mempool:
     def __init__(self, bodies: Bodies, limits: Limits) -> None:
@@ -96,6 +98,22 @@ class Mempool:
         """Count all as unsent again."""
         self._unsent = OrderedDict(self._places)
         self.unsent_bytes = sum(batch_size(place.size) for place in self._places.values())
+
+    def drop(self, ids: list[bytes]) -> None:
+        """Remove these for good, although no block holds them.
+
+        The record of that keeps its segment open until a start finds them gone.
+        """
+        if ids:
+            self._bodies.pins[self._bodies.append(Record.DROPPED, *ids).segment] += 1
+            self.sync()
+            self.remove(ids)
+
+    def restore_dropped(self, place: Place, ids: bytes) -> None:
+        before = len(self)
+        self.remove(ids[at : at + _ID_BYTES] for at in range(0, len(ids), _ID_BYTES))
+        if len(self) < before:
+            self._bodies.pins[place.segment] += 1
 
     def remove(self, ids: Iterable[bytes]) -> None:
         gone = [transaction_id for transaction_id in ids if transaction_id in self._places]

@@ -110,11 +110,24 @@ def campaign(
         list[str] | None, _name("Run only this protocol; may be repeated. [default: all]")
     ] = None,
     seed: Seed = 0,
+    whole_nodes: Annotated[
+        bool,
+        typer.Option(
+            "--whole-nodes",
+            help="Run real nodes on in-memory links, with late starts, power cuts and withheld "
+            "votes. Needs Linux.",
+        ),
+    ] = False,
 ) -> None:
     """Run many random cases, and stop at the first breach with the command that replays it."""
     from bbext_chain.sim.campaign import run_campaign
     from bbext_chain.sim.catalogue import SCENARIOS, find_scenario
 
+    if whole_nodes:
+        if protocol:
+            fail("--whole-nodes runs every engine, so it takes no --protocol", 2)
+        _run_whole_nodes(runs, seed)
+        return
     try:
         scenarios = {name: find_scenario(name) for name in protocol or SCENARIOS}
     except ValueError as error:
@@ -152,6 +165,19 @@ def conform(
     except sim.ConformanceError as error:
         print(f"replay: {error.command}", flush=True)
         fail("; ".join(error.breaches))
+    print(f"no breach in {runs:,} schedules (seed {seed})")
+
+
+def _run_whole_nodes(runs: int, seed: int) -> None:
+    from bbext_lab.schedules import run_schedule
+
+    for number in range(runs):
+        if breaches := run_schedule(seed + number):
+            replay = f"bbext campaign --whole-nodes --runs 1 --seed {seed + number}"
+            print(f"replay: {replay}", flush=True)
+            fail(f"schedule {number + 1} of {runs}: {'; '.join(breaches)}")
+        if (number + 1) % 100 == 0 and number + 1 < runs:
+            print(f"{number + 1:,} of {runs:,}", file=sys.stderr)
     print(f"no breach in {runs:,} schedules (seed {seed})")
 
 

@@ -1,0 +1,168 @@
+"""Whatever one validator does with its lane, it cannot stop, slow or fill the others."""
+
+import time
+
+import pytest
+import trio
+
+from bbext_chain.extension.relay import Missing, Relayed
+from bbext_chain.lanes import order
+from bbext_chain.lanes.entries import Label
+from bbext_chain.lanes.messages import Ask, Offer, Piece, Pull, Ready, Vouch, Whole
+from bbext_chain.ledger.admission import TAIL_BYTES
+from bbext_chain.ledger.genesis import MIB
+from bbext_chain.ledger.transaction import Kind, Transaction
+from bbext_node import frames
+from tests.recovery.lanes import FAULTY, HONEST, Lane, administer, faults, said, writer
+
+
+@pytest.fixture
+def engine():
+    return "fast"
+
+
+def sent_bytes(net, source, target=None):
+    return sum(len(frame.data) for frame in net.frames(frames.Lane, source, target))
+
+
+async def test_committed_transactions_sent_again_are_named_and_never_verified(
+    net, monkeypatch, autojump_clock
+):
+    old = [net.author.put("k", b"") for _ in range(200)]
+    await net.nodes[0].chain.accept(old)
+    net.acknowledged += [tx.id for tx in old]
+    await net.settle()
+    height, lane, verified = net.height(0), Lane(net), []
+    monkeypatch.setattr(Transaction, "is_signed", lambda tx: verified.append(tx) or True)
+    for _ in range(8):
+        lane.send(old)
+    lane.send(old * 40)
+    await trio.sleep(10)
+    assert faults(net) >= {"stale-transaction"}
+    assert (verified, said(net, Vouch, target=FAULTY), net.height(0)) == ([], [], height)
+
+
+async def test_a_forged_transaction_gets_no_vouch(net, autojump_clock):
+    raw = net.author.put("k", bytes(5000)).raw
+    Lane(net).send([Transaction(raw[:-64] + bytes(64))])
+    await trio.sleep(1)
+    assert (faults(net), said(net, Vouch)) == ({"invalid-transaction"}, [])
+
+
+async def test_a_revoked_key_stores_a_bounded_tail(net, autojump_clock):
+    author, lane = await writer(net), Lane(net)
+    await administer(net, author, Kind.REVOKE)
+    for _ in range(8):
+        label = lane.send([author.put("k", bytes(TAIL_BYTES // 3))])
+        lane.tell(Ready(await lane.certify(label)))
+        await net.commit(0)
+    store = net.nodes[0].chain.store
+    codes = [entry.result.code for entry in store.entries(0, store.transaction_count)]
+    assert codes.count("no-access") == 3
+
+
+async def test_entries_with_nothing_new_make_no_block(net, autojump_clock):
+    committed = await net.submit(0)
+    await net.settle()
+    height = net.height(0)
+    for stream in range(1, 20):
+        lane = Lane(net, stream)
+        lane.tell(Offer(Label(FAULTY, stream, 1, 0, 8 * MIB, bytes(32)), again=False))
+        lane.inline()
+        lane.inline([committed])
+        await trio.sleep(60)
+    assert (net.height(0), faults(net)) == (height, {"stale-transaction"})
+
+
+async def test_a_validator_that_calls_for_empty_blocks_gets_few_and_is_named(net, autojump_clock):
+    net.faulty = {FAULTY}
+    net.nodes[FAULTY].lanes.has_work = lambda: True
+    net.nodes[FAULTY].replica.wake()
+    await trio.sleep(24 * 3600)
+    assert 3 < net.height(0) < 40
+    assert faults(net) == {"empty-blocks"}
+    assert await net.commit(0) < 0.5
+
+
+async def test_an_entry_shown_to_one_node_does_not_backdate_a_later_block(net, autojump_clock):
+    lone = net.author.put("lone", b"")
+    Lane(net).inline([lone], to=[0])
+    await trio.sleep(3600)
+    assert net.nodes[1].chain.store.committed([lone.id])
+    now = time.time_ns() // 1000
+    await net.commit(1)
+    assert net.nodes[1].chain.tip.time >= now
+
+
+async def test_an_author_that_makes_blocks_wait_is_soon_made_to_wait(net, autojump_clock):
+    """It serves two nodes and withholds its votes, so each of its blocks waits for repair."""
+    lane, latencies = Lane(net), []
+    net.filters[FAULTY] = lambda _, frame: [] if isinstance(frame, frames.Vote) else [frame]
+    net.uplinks.update(dict.fromkeys(HONEST, 2 * MIB))
+    started = trio.current_time()
+    for _ in range(6):
+        label = lane.send([net.author.put("k", bytes(4 * MIB))], to=(0, 1))
+        lane.tell(Ready(await lane.certify(label, within=200)), to=(0, 1))
+        await trio.sleep(0.01)
+        latencies.append(0)
+        while net.nodes[0].chain.cursors.get(FAULTY) != label.position:
+            latencies[-1] += await net.commit(0)
+        net.forget_frames()
+    assert min(latencies) > 1
+    assert sum(latencies) < (trio.current_time() - started) / 3
+
+
+async def test_a_hoarded_certificate_expires_with_its_batch(net, monkeypatch, autojump_clock):
+    monkeypatch.setattr(order, "EXPIRY_HEIGHTS", 4)
+    lane = Lane(net)
+    entry = await lane.certify(lane.send([net.author.put("k", bytes(5000))], to=(0, 1)))
+    await net.grow(4)
+    await net.settle()
+    assert not any(entry.label in net.nodes[i].lanes.shelf for i in HONEST)
+    machine = net.nodes[FAULTY].lanes.machine
+    machine.proposal = lambda _: [entry]
+    await net.grow(4)
+
+
+async def test_a_false_message_earns_a_spell_of_not_being_heard(net, autojump_clock):
+    lane = Lane(net)
+    for _ in range(200):
+        lane.tell(Whole(Label(FAULTY, 1, 1, 0, 1, bytes(32)), b"x"), to=[0])
+        await trio.sleep(0.05)
+    assert 0 < net.nodes[0].peers[FAULTY].faults.total() <= 4
+
+
+async def test_a_greedy_peer_gets_a_small_share_of_a_busy_author(net, nursery, autojump_clock):
+    lane, heard = Lane(net), net.nodes[FAULTY].lanes.on_frame
+    net.uplinks[0] = 5 * MIB
+
+    def ask_for_everything(peer, frame):
+        heard(peer, frame)
+        for offer in said(net, Offer, 0, FAULTY)[-1:]:
+            lane.tell(Pull(offer.label), to=[0])
+        for ready in said(net, Ready, 0, FAULTY)[-1:]:
+            lane.tell(Ask(ready.entry), to=[0])
+            lane.tell(Piece(ready.entry.label, Missing(b"\0")), to=[0])
+
+    net.nodes[FAULTY].lanes.on_frame = ask_for_everything
+    for _ in range(24):
+        await net.submit(0, size=MIB - 1000)
+    await net.settle()
+    assert sent_bytes(net, 0, FAULTY) - sent_bytes(net, 0, 1) < 10 * MIB
+
+
+async def test_nobody_relays_for_an_author_that_keeps_abandoning_batches(net, autojump_clock):
+    encoded = net.homes[FAULTY].lane_suite.encode(net.genesis.committee, bytes(8 * MIB))
+    shard, relayed = encoded.shard(0), []
+    for stream in range(1, 7):
+        lane = Lane(net, stream)
+        lane.inline()
+        await trio.sleep(0.1)
+        await net.commit(1)
+        await net.settle()
+        net.forget_frames()
+        label = Label(FAULTY, stream, 1, 0, 8 * MIB, encoded.commitment)
+        lane.tell(Piece(label, Relayed(0, shard.data, shard.witness)), to=[0])
+        await trio.sleep(0.1)
+        relayed.append(sent_bytes(net, 0) > MIB)
+    assert relayed == [True] * 3 + [False] * 3

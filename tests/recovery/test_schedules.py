@@ -1,0 +1,17 @@
+"""The campaign of whole nodes finds nothing, and would find a late starter's halt."""
+
+from bbext_lab.schedules import run_schedule
+from bbext_node.consensus.joining import Joining
+
+LATE_STARTER = 23
+
+
+def test_a_few_schedules(seed):
+    for number in range(3):
+        assert run_schedule(seed + number) == [], seed + number
+
+
+def test_a_node_that_sits_out_a_certified_height_in_silence_is_caught(monkeypatch):
+    assert run_schedule(LATE_STARTER) == []
+    monkeypatch.setattr(Joining, "certificate_for", lambda *_: None)
+    assert "not within" in run_schedule(LATE_STARTER)[0]
