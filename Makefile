@@ -2,7 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv/lowest
 
-.PHONY: run test test-browser test-lowest test-release test-system lint lint-windows lock
+.PHONY: run test test-browser test-lowest test-mutations test-release test-system
+.PHONY: lint lint-windows lock
 
 run: .venv/with-test
 	@exec $(BIN)/bbext devnet
@@ -20,6 +21,9 @@ test-lowest: $(LOWEST)/installed
 
 test-system: .venv/with-test
 	$(BIN)/pytest -q -m system
+
+test-mutations: .venv/with-test
+	$(BIN)/python -m tests.mutations.run
 
 test-release: .venv/with-test
 	$(BIN)/pytest -q -m release tests/release

@@ -77,3 +77,16 @@ def test_the_attack_ends_at_the_first_real_coin():
 def test_without_the_confirmation_round_it_never_ends(monkeypatch):
     monkeypatch.setattr(MmrRound, "_confirmed_bits", lambda self: self._reported)
     assert rounds_survived() == ROUNDS
+
+
+def test_a_party_confirms_what_was_reported_and_not_all_that_it_has_accepted():
+    """Or parties could confirm both bits, take the coin, and leave the only bit reported behind."""
+    network = network_of(4, lambda context: MmrRound(context, None), absent=[1, 2, 3])
+    network.input(0, True)
+    for message in (Estimate(True), Estimate(False), Report(True)):
+        for source in (1, 2, 3):
+            forge(network, source, [0], message)
+    confirmed = [
+        bits for bits in (1, 2, 3) for p in network.packets if carries(p, (), Confirm(bits))
+    ]
+    assert set(confirmed) == {2}

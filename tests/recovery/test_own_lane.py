@@ -24,6 +24,27 @@ def without_lanes(_, frame):
     return [] if isinstance(frame, frames.Lane) else [frame]
 
 
+async def test_what_is_acknowledged_survives_a_power_cut_at_once(net, autojump_clock):
+    await net.kill(1, 2, 3)
+    tx = await net.submit(0, size=10_000)
+    await net.kill(0)
+    await net.start(0)
+    assert tx.id in net.nodes[0].chain.mempool
+
+
+async def test_a_fetched_block_survives_a_power_cut_at_once(net, autojump_clock):
+    await net.kill(3)
+    await net.commit(0, size=10_000)
+    net.isolate(3)
+    await net.start(3)
+    net.nodes[3].chain.on_commit.append(lambda _: net.crash(3))
+    net.heal()
+    await net.stopped(3)
+    await net.kill(0, 1, 2)
+    await net.start(3)
+    assert len(net.nodes[3].chain.store.get("key1")) == 10_000
+
+
 async def test_a_batch_survives_a_power_cut_of_those_who_vouched(net, autojump_clock):
     net.filters[0] = lambda target, frame: [frame] if target != 3 else []
     for node in (1, 2):

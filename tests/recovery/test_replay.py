@@ -59,3 +59,15 @@ def test_a_faulty_peer_cannot_fill_the_journal(homes):
         height.receive(2, frames.Packet(1, serial, memoryview(bytes(10_000))))
     assert len(run.tapes[0].events) == FAULTS_BEFORE_MUTING
     assert set(run.faults) == {(1, "malformed"), (2, "flood")}
+
+
+def test_what_is_signed_for_one_height_or_chain_is_void_in_another(homes, tmp_path):
+    """Coins and signed echoes are bound to the engine's name, so each must have its own."""
+    make_chain(tmp_path / "other", nodes=1)
+    other = NodeHome.load(tmp_path / "other" / "node0")
+    engines = [homes[0].make_engine(1, 2), homes[0].make_engine(5, 2), other.make_engine(1, 2)]
+    names = [engine.context.name for engine in engines] + [homes[0].lane_context.name]
+    keys = engines[0].context.keys
+    signature = keys.sign(names[0], b"statement")
+    valid = [keys.verify(0, name, b"statement", signature) for name in names]
+    assert valid == [True, False, False, False]
