@@ -64,3 +64,9 @@ def home_with(chain, tmp_path):
             return home
 
         yield home_with
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """Writes move on from a silent node at once. Most slow tests here only wait for such timers."""
+    monkeypatch.setattr("bbext_client.delivery.PATIENCE_SECONDS", 0.1)

@@ -10,6 +10,7 @@ from bbext_client import Client, Pending, Refused, Unavailable
 from bbext_node.home.folder import TLS_KEY
 from bbext_node.links.tls import make_identity
 from tests.client.fronts import (
+    PENDING,
     Front,
     Reply,
     Request,
@@ -25,7 +26,7 @@ from tests.harness import PATIENCE
 
 
 def withholding(request):
-    return Reply(202, {"status": "pending"})
+    return PENDING
 
 
 def hanging_up(request):
@@ -37,6 +38,7 @@ def hanging_up(request):
     [down(), frozen, withholding, hanging_up, lambda _: refusal("stopping", 503)],
     ids=["down", "frozen", "withholding", "hanging-up", "stopping"],
 )
+@pytest.mark.usefixtures("impatient")
 def test_a_write_and_a_read_move_on_to_the_next_node(home_with, key, first):
     home = home_with(first, 1, 2, 3)
     with Client(home, timeout=PATIENCE) as writer, Client(home, timeout=PATIENCE) as reader:
@@ -129,10 +131,11 @@ def test_a_read_never_goes_back_after_a_failover(home_with, client, key):
         assert reader.keys(key) == [key]
 
 
-def test_a_node_that_stays_behind_is_named(home_with, client, key):
+def test_a_node_that_stays_behind_is_named(home_with, client, key, monkeypatch):
+    monkeypatch.setattr("bbext_client.checks._GRACE_SECONDS", 0)
     client.put(key, b"v")
     with (
-        Client(home_with(lagging(10**9)), timeout=4) as reader,
+        Client(home_with(lagging(10**9)), timeout=2) as reader,
         pytest.raises(Unavailable, match=r"node 0 .* is behind, at block 0"),
     ):
         reader.get(key)

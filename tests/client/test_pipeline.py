@@ -87,6 +87,8 @@ def test_the_next_node_takes_over_in_order(home_with, writes, forwarded, acknowl
     def next_node(request):
         if "wait=0" in request.path and request.command == "POST":
             taken_over.append(request.body)
+        elif then and request.command == "POST":
+            return request.forward() and PENDING
         return request.forward()
 
     transactions = writes("abcdef")

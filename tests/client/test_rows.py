@@ -235,6 +235,7 @@ def test_a_clean_table_raises_no_doubt(content):
         ("People\n\n" + TABLE, 3, "line 3, 'id, name, n'; 1 line above it left out, from 'People'"),
         (TABLE + "\n4,d,8\n", 4, "line 6, '4, d, 8', follows a blank line"),
         (TABLE + "admin,d,8\n", 4, "line 5, 'admin, d, 8', has words"),
+        ("id,n\n1,5\nPage 1 of 2,\n3,7\n", 3, "line 3, 'Page 1 of 2', has nothing but a key"),
         (TABLE + "4,d,8,\n", 4, "line 5, '4, d, 8', has 4 cells"),
         ("id,a\nShell,NL\nTotal,FR\n", 2, "the last row, 'Total'"),
         ("id,a\nx,y\nid,z\n", 2, "has the key field's name for its key"),

@@ -56,6 +56,7 @@ def interrupted_after(commits, send_many=Client.send_many):
     return interrupted
 
 
+@pytest.mark.usefixtures("impatient")
 def test_rows_keep_their_order_when_a_node_sits_on_a_batch(submit, table, home_with, client, key):
     posts = []
 

@@ -65,6 +65,7 @@ def test_one_refusal_is_not_final(foiled, key):
     assert foiled(liar, lambda c: c.put(key, b"v"), r"^\?\[2Jgo\?away$").code == "ok"
 
 
+@pytest.mark.usefixtures("impatient")
 def test_a_refusal_stands_although_a_liar_acknowledges(home_with):
     home = home_with(lambda _: Reply(202, {"status": "pending"}), 1, 2, 3)
     with Client(home, timeout=PATIENCE) as client, pytest.raises(Refused) as raised:

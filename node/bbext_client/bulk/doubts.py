@@ -86,6 +86,8 @@ class Doubts:
                 self._check_aside(row)
             if "\n" in text and row.delimiter:
                 self._check_quotes(row)
+            if len(text) == len(key) and self._usually_filled > 1 and " " in key.strip():
+                self._note(row, "has nothing but a key, like a heading or a page number")
             if _SUM.fullmatch(key):
                 self._check_sum(row, key, is_last=False)
             yield row
