@@ -16,6 +16,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from itertools import pairwise
 from math import ceil
 from pathlib import Path
 from typing import NamedTuple
@@ -59,7 +60,7 @@ def tcp(links: Links, nodes: int, seconds: float) -> float:
 
 
 def throughput(chain: Chain, writers: Sequence[int], seconds: float) -> tuple[float, str]:
-    """Steady bytes a second under 1 MiB values, and who used the processors meanwhile.
+    """Steady bytes a second under 1 MiB values, and a note on pauses and processors.
 
     What is in flight at the end is abandoned.
     """
@@ -75,7 +76,9 @@ def throughput(chain: Chain, writers: Sequence[int], seconds: float) -> tuple[fl
         load.wait(drain=False)
         cores = [f"{n} {(cpu_seconds(users[n]) - before[n]) / load.elapsed:.2f}" for n in users]
     rate = load.steady_rate() or sum(commit.size for commit in load.commits) / seconds
-    return rate, f"; cores: {', '.join(cores)}"
+    moments = sorted([0, *(commit.done for commit in load.commits), seconds])
+    gap = max(later - earlier for earlier, later in pairwise(moments))
+    return rate, f"; longest pause {gap:.1f} s; cores: {', '.join(cores)}"
 
 
 def latencies(chain: Chain, writers: Sequence[int], seconds: float) -> list[float]:
