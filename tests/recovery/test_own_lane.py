@@ -35,6 +35,7 @@ async def test_what_is_acknowledged_survives_a_power_cut_at_once(net, autojump_c
 async def test_a_fetched_block_survives_a_power_cut_at_once(net, autojump_clock):
     await net.kill(3)
     await net.commit(0, size=10_000)
+    await net.grow(2)
     net.isolate(3)
     await net.start(3)
     net.nodes[3].chain.on_commit.append(lambda _: net.crash(3))
