@@ -77,8 +77,12 @@ class ReliableBroadcast(Machine[bytes, bytes]):
         return step + self.absorb(COMMITMENT, self._oracle.input(encoded.commitment))
 
     def _choose_relays(self, encoded: Encoded) -> frozenset[PartyId] | None:
-        """A short value is not worth the second hop. Each instance starts at its own relay."""
-        if self._suite.mode is not Mode.RELAY or len(encoded.value) < _SHORTEST_RELAYED:
+        """A short value is not worth the second hop. Each instance starts at its own relay.
+
+        An outsider sends once and leaves, so it could not stand in for a relay that fails.
+        """
+        short, outsider = len(encoded.value) < _SHORTEST_RELAYED, self.me == self.committee.n
+        if self._suite.mode is not Mode.RELAY or short or outsider:
             return None
         turn = int.from_bytes(encoded.commitment[:2])
         return Relays(self.context, turn).choose(self.context.others)

@@ -4,8 +4,8 @@ With n - t HAVEs the entry could go out. It waits a grace period for the other p
 been keeping up, since a party that sees an entry for a batch that it lacks starts repair. That
 wait also paces the lane: on a shared uplink, the faster links leave room for the slowest.
 
-The author's uplink is what bounds a lane. So while it is busy, each party gets only a small share
-of it for repairs, and must otherwise turn to the other holders.
+The author's uplink is what bounds a lane. So while it has a backlog, each party gets only a small
+share of it for repairs, and a fair one for relaying. Beyond that it must turn to others.
 """
 
 from collections.abc import Iterator
@@ -18,12 +18,12 @@ from bbext_chain.extension.blocks import Encoded, distribute
 from bbext_chain.extension.relay import Missing, Relaying, Relays
 from bbext_chain.extension.suite import Mode, Suite
 from bbext_chain.lanes import entries
+from bbext_chain.lanes.allowance import Allowance
 from bbext_chain.lanes.entries import START, Entry, Label, Position
 from bbext_chain.lanes.messages import Host, Offer, Opened, Output, Piece, Ready, Vouch, Whole
 from bbext_chain.lanes.order import Standing
 
-_REPAIR_SHARE = 16
-_REPAIR_BYTES = 4 * 2**20
+_MIB = 2**20
 
 
 @dataclass
@@ -51,9 +51,14 @@ class Author:
         self._host = host
         self._slots = slots
         self._relays = Relays(context)
-        self._behind: set[PartyId] = set()
+        self.behind: set[PartyId] = set()
+        """Those who have missed a grace period, and are still a whole batch late."""
+        self.vouches = 0
         self._sent: dict[Label, _Sent] = {}
-        self._repaired: dict[PartyId, int] = {}
+        self._repairs = Allowance(1 / 16, 4 * _MIB)
+        self._relayed = Allowance(5 / 4, 8 * _MIB)
+        self.has_backlog = False
+        """For the host to set, while its batches wait for the links."""
         self.next = START
         self.is_cut_off = False
         """Whether a batch has expired, so that no later one of this stream can follow it."""
@@ -78,18 +83,23 @@ class Author:
         """Send a batch that needs a certificate. A stream opens inline, if need be with nothing."""
         step = self.send_inline(b"", height)[1] if self.next.batch == 0 else NOTHING
         encoded = self._suite.encode(self._context.committee, batch)
-        earned = len(batch) // _REPAIR_SHARE
-        self._repaired = {p: size - earned for p, size in self._repaired.items() if size > earned}
+        self._repairs.earn(len(batch))
+        self._relayed.earn(len(batch))
         label = self._label(batch, height, encoded.commitment)
         sent = self._sent[label] = _Sent(label, (next(self._slots),))
-        return label, step + Step.output(Opened(sent.path)) + self._spread(sent, encoded, mode)
+        return label, step + Step.output(Opened(sent.path, label)) + self._spread(
+            sent, encoded, mode
+        )
 
     def on_vouch(self, peer: PartyId, vouch: Vouch) -> Step[Output]:
         sent = self._sent.get(vouch.label)
         if sent is None or peer in sent.vouched:
             return NOTHING
         sent.vouched.add(peer)
-        self._behind.discard(peer)
+        self.vouches += 1
+        later = (s for label, s in self._sent.items() if label.position > sent.label.position)
+        if not any(s.entry and s.entry.inline is None for s in later):
+            self.behind.discard(peer)
         if sent.entry is not None:
             return NOTHING
         step, quorum = NOTHING, self._context.committee.quorum
@@ -106,18 +116,18 @@ class Author:
     def on_timer(self, timer: Timer) -> Step[Output]:
         for sent in self._sent.values():
             if sent.path == timer.path and sent.entry is None:
-                self._behind |= set(self._context.others) - sent.vouched
+                self.behind |= set(self._context.others) - sent.vouched
                 return self._publish(sent)
         return NOTHING
 
     def spares(self, peer: PartyId, label: Label, shards: int) -> bool:
         """Whether to send `peer` so many more shards of a batch. If so, they are counted."""
-        repaired = self._repaired.get(peer, 0)
-        if repaired >= _REPAIR_BYTES and self.uncertified:
-            return False
         size = shards * label.size // self._context.committee.quorum
-        self._repaired[peer] = min(repaired + size, 2 * _REPAIR_BYTES)
-        return True
+        return not self.has_backlog or self._repairs.spend(peer, size)
+
+    def relays(self, label: Label) -> bool:
+        """Whether to pass on a shard of another's batch. If so, the batch is counted."""
+        return not self.has_backlog or self._relayed.spend(label.author, label.size)
 
     def on_missing(self, peer: PartyId, label: Label, missing: Missing) -> Step[Output]:
         sent = self._sent.get(label)
@@ -144,7 +154,7 @@ class Author:
         """Tell `peer` again what it may have lost, or had no room for."""
         step = NOTHING
         if not relinked:
-            self._repaired.pop(peer, None)
+            self._repairs.renew(peer)
         for sent in self._sent.values():
             if relinked:
                 sent.pulled.discard(peer)
@@ -173,7 +183,7 @@ class Author:
         return batch
 
     def _keeping_up(self) -> set[PartyId]:
-        return set(filter(self._host.can_send, self._context.others)) - self._behind
+        return set(filter(self._host.can_send, self._context.others)) - self.behind
 
     def _spread(self, sent: _Sent, encoded: Encoded, mode: Mode) -> Step[Output]:
         label, me = sent.label, self._context.me

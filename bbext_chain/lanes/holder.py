@@ -5,8 +5,7 @@ the block that orders it, passes it over or lets it expire. Until then `Repair` 
 every honest party that asks; after that, the block does.
 
 Room: what an author has sent and is not yet ordered counts towards its quota. A batch beyond the
-quota is ignored, unless a decided block needs it. Relaying costs more upload than it costs the
-author, so it stops for an author that keeps abandoning its batches.
+quota is ignored, unless a decided block needs it.
 
 Nothing here is journalled, and links lose messages when they break. So a repeated message is no
 fault, and each request is answered once for each link.
@@ -20,7 +19,7 @@ from typing import Any
 from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.step import NOTHING, Fault, Send, Step, Timer, Wait
 from bbext_chain.extension.blocks import Encoded, Shard
-from bbext_chain.extension.relay import Missing, Relayed
+from bbext_chain.extension.relay import Missing
 from bbext_chain.extension.repair import Repair, answer
 from bbext_chain.extension.suite import Suite
 from bbext_chain.lanes import entries
@@ -46,7 +45,6 @@ LEAST_COST = 64 * 1024
 LINGER_HEIGHTS = 32
 """For how long a committed batch is still served, to parties that are just behind."""
 
-_BYTES_TO_MAKE_UP = 4
 _EARLY_SHARDS, _EARLY_BYTES = 4, 2**20
 
 
@@ -81,7 +79,6 @@ class Holder:
             lambda: deque(maxlen=_EARLY_SHARDS)
         )
         self._used: Counter[PartyId] = Counter()
-        self._abandoned: Counter[PartyId] = Counter()
 
     @property
     def is_asking(self) -> bool:
@@ -129,8 +126,6 @@ class Holder:
             self._early[peer].append((label, shard))
         if batch is None or batch.repair is None:
             return step
-        if isinstance(shard, Relayed) and self._abandoned[label.author] > self._bounds.quota // 2:
-            shard = Shard(shard.index, shard.data, shard.witness)
         return step + self._lift(batch, batch.repair.on_message(peer, shard))
 
     def on_entry(self, entry: Entry, *, decided: bool = False) -> Step[Output]:
@@ -202,9 +197,6 @@ class Holder:
                     self._lingering[label] = (height + LINGER_HEIGHTS, batch)
                 else:
                     dropped.append(label)
-                ordered = label.stream == standing.cursor(label.author).stream
-                wasted = -label.size // _BYTES_TO_MAKE_UP if ordered else label.size
-                self._abandoned[label.author] = max(self._abandoned[label.author] + wasted, 0)
         return Step(outputs=tuple(map(Dropped, dropped)))
 
     def is_ahead(self, label: Label) -> bool:
@@ -226,7 +218,9 @@ class Holder:
         # Shards are bounded by the size that the author has been charged for.
         repair = Repair(self._context, replace(self._suite, max_value=label.size), label.author)
         batch = self._open[label] = _Batch(label, (next(self._slots),), repair)
-        step = Step.output(Opened(batch.path)) + self._lift(batch, repair.expect(label.commitment))
+        step = Step.output(Opened(batch.path, label)) + self._lift(
+            batch, repair.expect(label.commitment)
+        )
         for peer, shards in self._early.items():
             for early in [early for early in shards if early[0] == label]:
                 shards.remove(early)

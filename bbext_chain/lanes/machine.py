@@ -13,7 +13,7 @@ from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.machine import Machine
 from bbext_chain.core.step import NOTHING, Fault, Step, Timer
 from bbext_chain.extension.blocks import Shard
-from bbext_chain.extension.relay import Missing
+from bbext_chain.extension.relay import Missing, Relayed
 from bbext_chain.extension.suite import Suite
 from bbext_chain.lanes import entries
 from bbext_chain.lanes.author import Author
@@ -72,6 +72,9 @@ class Lanes(Machine[None, Output]):
                 return self.holder.on_whole(message)
             case Piece(message=Missing() as missing):
                 return self.author.on_missing(peer, label, missing)
+            case Piece(message=Relayed() as own) if peer == label.author:
+                kept = own if self.author.relays(label) else Shard(own.index, own.data, own.witness)
+                return self.holder.on_shard(peer, label, kept)
             case Piece(message=Shard() as shard):
                 return self.holder.on_shard(peer, label, shard)
             case Pull():

@@ -58,6 +58,7 @@ class Opened(NamedTuple):
     """Output: a batch is on its way. Timers about it have this `path`."""
 
     path: tuple[int, ...]
+    label: Label
 
 
 class Arrived(NamedTuple):

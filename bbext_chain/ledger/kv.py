@@ -5,7 +5,7 @@ together and in order.
 """
 
 from collections.abc import Iterable, Iterator
-from typing import Annotated
+from typing import Annotated, Any
 
 import msgspec
 
@@ -17,6 +17,8 @@ MAX_KEY_LENGTH = 512
 
 _Key = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_KEY_LENGTH)]
 _writes = msgspec.msgpack.Decoder(list[tuple[_Key, bytes]])
+_views = msgspec.msgpack.Decoder(list[tuple[_Key, memoryview]])
+_VIEWED_BYTES = 64 * 1024
 
 
 def encode_writes(writes: Iterable[tuple[str, bytes]]) -> bytes:
@@ -24,8 +26,19 @@ def encode_writes(writes: Iterable[tuple[str, bytes]]) -> bytes:
 
 
 def decode_writes(payload: bytes | memoryview) -> list[tuple[str, bytes]]:
+    return _decode(_writes, payload)
+
+
+def _writes_of(transaction: Transaction) -> list[tuple[str, bytes]]:
+    """A long transaction's values are views of it, which cost more than a short copy."""
+    decoder = _views if len(transaction.raw) > _VIEWED_BYTES else _writes
+    return _decode(decoder, transaction.payload_view)
+
+
+def _decode(decoder: msgspec.msgpack.Decoder[Any], payload: bytes | memoryview) -> list[Any]:
     try:
-        return _writes.decode(payload)
+        writes: list[Any] = decoder.decode(payload)
+        return writes
     except UNDECODABLE:
         raise Rejected(
             "bad-payload",
@@ -35,13 +48,13 @@ def decode_writes(payload: bytes | memoryview) -> list[tuple[str, bytes]]:
 
 class KeyValueStore(Application):
     def check(self, transaction: Transaction) -> None:
-        writes = decode_writes(transaction.payload_view)
+        writes = _writes_of(transaction)
         limit = self.genesis.max_value_bytes
         if len(transaction.raw) > limit and (size := sum(len(v) for _, v in writes)) > limit:
             raise Rejected("too-large", f"the value is too large: {size} bytes, of at most {limit}")
 
     def finalize_block(self, block: BlockInput, state: State) -> Iterator[Outcome]:
-        return (Outcome(decode_writes(tx.payload_view)) for tx in block.transactions)
+        return (Outcome(_writes_of(tx)) for tx in block.transactions)
 
     def query(self, path: str, state: State) -> bytes:
         value = state.get(path)

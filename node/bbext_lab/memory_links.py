@@ -49,7 +49,7 @@ class Wire:
         self._large, self._waiting = trio.open_memory_channel[bytes](math.inf)
         self._sent, self._in_flight = trio.open_memory_channel[tuple[float, bytes]](math.inf)
         self.queued = 0
-        traffic.round_trip = 2 * latency
+        traffic.round_trip = traffic.busy_round_trip = 2 * latency
 
     def send(self, frame: bytes) -> None:
         if len(frame) > SMALL_FRAME_BYTES:

@@ -48,5 +48,5 @@ def round_trip(peers: Peers, committee: Committee) -> float:
 
     Peers that are down count among those t.
     """
-    times = sorted(p.traffic.round_trip or 0.0 for p in peers.values() if p.height is not None)
+    times = sorted(p.traffic.busy_round_trip for p in peers.values() if p.height is not None)
     return max(times[: committee.quorum - 1], default=0.0)

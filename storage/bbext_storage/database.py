@@ -33,6 +33,7 @@ _SETTINGS = (
 )
 PRAGMAS = (*LAYOUT, *_SETTINGS)
 
+_KEYS_PER_QUERY = 250
 _CHECKPOINT_PAGES = 1000
 _WAL_GROWTH_BYTES = 4 * 2**20
 _WAL_POLL_SECONDS = 0.01
@@ -82,6 +83,15 @@ class Database:
             else:
                 result = self._connection.execute(statement, parameters)
             return result.all() if result.returns_rows else ()
+
+    def look_up(self, sql: str, keys: Sequence[bytes], *more: Any) -> list[tuple[Any, ...]]:
+        """The rows of `sql`, whose `{}` stands for `keys`. SQLAlchemy would triple the time."""
+        rows: list[tuple[Any, ...]] = []
+        with self._errors():
+            for at in range(0, len(keys), _KEYS_PER_QUERY):
+                part = keys[at : at + _KEYS_PER_QUERY]
+                rows += self._driver.execute(sql.format(",".join("?" * len(part))), (*part, *more))
+        return rows
 
     @contextmanager
     def rows(self, query: sa.Select[Any]) -> Iterator[Iterable[Any]]:

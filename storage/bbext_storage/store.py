@@ -28,7 +28,7 @@ BODIES = "bodies"
 
 _LARGE_BLOCK_BYTES = 4 * 2**20
 _INDEX_BYTES_PER_ID = 4096
-_IDS_PER_QUERY = 900
+_KEYS_PER_QUERY = 900
 _PAGE_ENTRIES = 250
 _PAGE_DATA_BYTES = 256 * 1024
 _SPAN_GAP_BYTES = 4096
@@ -48,16 +48,17 @@ _BLOCKS = (
     .limit(bindparam("limit"))
 )
 _ENTRIES = select(_tx.serial, _tx.id, _tx.height, _tx.code, _tx.data, _size)
-_ENTRIES_BY_ID = _ENTRIES.where(_tx.id.in_(bindparam("ids", expanding=True)))
+_ENTRIES_BY_ID = """
+    SELECT serial, id, height, code, data, coalesce(size, length(raw))
+    FROM transactions WHERE id IN ({})
+"""
 _ENTRIES_IN_RANGE = _ENTRIES.where(_in_range).order_by(_tx.serial)
-_IDS = select(_tx.id).where(
-    _tx.id.in_(bindparam("ids", expanding=True)), _tx.serial < bindparam("end")
-)
+_IDS = "SELECT id FROM transactions WHERE id IN ({}) AND serial < ?"
 _DATA_SIZES_IN_RANGE = select(sa.func.length(_tx.data)).where(_in_range).order_by(_tx.serial)
 _SIZES_IN_RANGE = select(_size).where(_in_range).order_by(_tx.serial)
 _RAWS_IN_RANGE = select(_tx.raw, *_place).where(_in_range).order_by(_tx.serial)
 _PLACE = select(*_place).where(_tx.serial == bindparam("serial"))
-_HEIGHTS = select(_tx.id, _tx.height).where(_tx.id.in_(bindparam("ids", expanding=True)))
+_HEIGHTS = "SELECT id, height FROM transactions WHERE id IN ({})"
 _SPANS = (
     select(spans.c.start, spans.c.stop)
     .where(spans.c.segment == bindparam("segment"))
@@ -248,27 +249,15 @@ class ChainStore:
         return part
 
     def find(self, ids: Sequence[bytes]) -> dict[bytes, Entry]:
-        found = {}
-        for at in range(0, len(ids), _IDS_PER_QUERY):
-            rows = self.database.run(_ENTRIES_BY_ID, ids=ids[at : at + _IDS_PER_QUERY])
-            found.update({entry.id: entry for entry in _entries(rows)})
-        return found
+        return {entry.id: entry for entry in _entries(self.database.look_up(_ENTRIES_BY_ID, ids))}
 
     def committed(self, ids: Sequence[bytes], end: int = MAX_INTEGER) -> set[bytes]:
         """Those of `ids` that are in a block, with a serial below `end`."""
-        return {
-            row[0]
-            for at in range(0, len(ids), _IDS_PER_QUERY)
-            for row in self.database.run(_IDS, ids=ids[at : at + _IDS_PER_QUERY], end=end)
-        }
+        return {row[0] for row in self.database.look_up(_IDS, ids, end)}
 
     def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
         """The height of each of `ids` that is in a block."""
-        return {
-            row[0]: row[1]
-            for at in range(0, len(ids), _IDS_PER_QUERY)
-            for row in self.database.run(_HEIGHTS, ids=ids[at : at + _IDS_PER_QUERY])
-        }
+        return dict(self.database.look_up(_HEIGHTS, ids))
 
     def spans(self, segment: int) -> Spans:
         return [(start, stop) for start, stop in self.database.run(_SPANS, segment=segment)]
@@ -305,8 +294,8 @@ class ChainStore:
     def written_by(self, serial: int, raw: bytes, keys: Sequence[str]) -> dict[str, bytes | None]:
         """What the state holds for `keys` from the transaction `raw` at `serial`."""
         found = {}
-        for at in range(0, len(keys), _IDS_PER_QUERY):
-            rows = self.database.run(_WRITTEN, serial=serial, keys=keys[at : at + _IDS_PER_QUERY])
+        for at in range(0, len(keys), _KEYS_PER_QUERY):
+            rows = self.database.run(_WRITTEN, serial=serial, keys=keys[at : at + _KEYS_PER_QUERY])
             for key, _, size, start, value in rows:
                 if value is None and start is not None and start >= 0:
                     value = raw[start : start + size]

@@ -9,6 +9,7 @@ from bbext_chain.extension.repair import Have, Need
 from bbext_chain.oracles.bracha import Initial
 from bbext_chain.sim.asynchronous.adversaries import NonCodeword
 from bbext_chain.sim.asynchronous.stage import simulated_accumulator
+from bbext_chain.sim.network import Packet
 from tests.sim.harness import blamed, deliver_while, forge, network_of, path_of, tag_of
 
 VALUE = Random(0).randbytes(1000)
@@ -177,3 +178,14 @@ def test_outsider_without_keys_can_be_the_sender(mode, oracle):
     network.run()
     assert delivered(network) == (VALUE,)
     assert not network.faults
+
+
+@pytest.mark.parametrize("down", range(4))
+def test_an_outsider_that_leaves_depends_on_no_relay(down):
+    suite, value = make_suite(mode="relay"), bytes(5000)
+    network = network_of(4, lambda context: ReliableBroadcast(context, suite, 4), absent=[down])
+    outsider = Party(ReliableBroadcast(Context(Committee.of(4), 4, b"test"), suite, 4))
+    for recipients, data in outsider.input(value).packets:
+        network.packets += [Packet(4, party, data) for party in recipients if party != down]
+    network.run()
+    assert list(network.outputs.values()) == [[value]] * 3

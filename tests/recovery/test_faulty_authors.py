@@ -151,18 +151,15 @@ async def test_a_greedy_peer_gets_a_small_share_of_a_busy_author(net, nursery, a
     assert sent_bytes(net, 0, FAULTY) - sent_bytes(net, 0, 1) < 10 * MIB
 
 
-async def test_nobody_relays_for_an_author_that_keeps_abandoning_batches(net, autojump_clock):
-    encoded = net.homes[FAULTY].lane_suite.encode(net.genesis.committee, bytes(8 * MIB))
-    shard, relayed = encoded.shard(0), []
-    for stream in range(1, 7):
-        lane = Lane(net, stream)
-        lane.inline()
-        await trio.sleep(0.1)
-        await net.commit(1)
-        await net.settle()
-        net.forget_frames()
-        label = Label(FAULTY, stream, 1, 0, 8 * MIB, encoded.commitment)
+async def test_a_node_with_a_backlog_relays_only_a_fair_share(net, autojump_clock):
+    encoded = net.homes[FAULTY].lane_suite.encode(net.genesis.committee, bytes(4 * MIB))
+    shard, lane = encoded.shard(0), Lane(net)
+    net.uplinks[0] = MIB
+    for _ in range(8):
+        await net.submit(0, size=MIB - 1000)
+    await trio.sleep(0.1)
+    for number in range(1, 9):
+        label = Label(FAULTY, 1, number, 0, 4 * MIB, encoded.commitment)
         lane.tell(Piece(label, Relayed(0, shard.data, shard.witness)), to=[0])
-        await trio.sleep(0.1)
-        relayed.append(sent_bytes(net, 0) > MIB)
-    assert relayed == [True] * 3 + [False] * 3
+    await trio.sleep(0.1)
+    assert [piece.label.author for piece in said(net, Piece, 0, 1)].count(FAULTY) == 2

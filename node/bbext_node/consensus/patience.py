@@ -17,6 +17,7 @@ _ROUND_TRIPS = {Wait.GRACE: 1.0, Wait.PATIENCE: 2.0, Wait.LEADER: 2.5}
 # What a round trip takes beyond the link: each node's work, which grows with their number.
 _WORK_SECONDS, _WORK_SECONDS_PER_NODE = 0.01, 0.005
 _MAX_DOUBLINGS = 8
+_RECENT_HEIGHTS = 8
 # After a pause of this process, what peers sent in the meantime is read before a timer fires.
 _RECHECK_SECONDS = 0.01
 
@@ -27,15 +28,18 @@ def pace(peers: Peers, committee: Committee) -> float:
 
 
 class Timers:
-    """Those of one height. A peer may be busy with the last block for `block_seconds`."""
-
-    def __init__(
-        self, peers: Peers, committee: Committee, block_seconds: float, max_wait: float
-    ) -> None:
+    def __init__(self, peers: Peers, committee: Committee, max_wait: float) -> None:
         self._peers = peers
         self._committee = committee
-        self._block_seconds = block_seconds
         self._max_wait = max_wait
+        self._missed_at = -math.inf
+        """The last height in which a wait for everybody was in vain."""
+        self.begin(0.0)
+
+    def begin(self, block_seconds: float) -> None:
+        """A height opens. A peer may be busy with the last block for `block_seconds`."""
+        self.opened_at = trio.current_time()
+        self._block_seconds = block_seconds
         self._deadlines: dict[Timer, float] = {}
         self._overdue: set[Timer] = set()
 
@@ -51,7 +55,8 @@ class Timers:
             if now < self._deadlines[timer] and self._is_worth_waiting(timer, height.number):
                 soonest = min(soonest, self._deadlines[timer])
             else:
-                del self._deadlines[timer]
+                if now >= self._deadlines.pop(timer) and _awaits_all(timer) and not height.decision:
+                    self._missed_at = height.number
                 height.fire(timer)
                 soonest = now
         return soonest
@@ -63,8 +68,14 @@ class Timers:
 
     def _is_worth_waiting(self, timer: Timer, height: int) -> bool:
         """A grace period that names no peer is for all of them."""
+        if _awaits_all(timer) and height <= self._missed_at + _RECENT_HEIGHTS:
+            return False
         if timer.peer is not None:
             awaited = [self._peers[timer.peer]] if timer.peer in self._peers else []
         else:
             awaited = list(self._peers.values()) if timer.wait is Wait.GRACE else []
         return all(peer.has_reached(height - 2) for peer in awaited)
+
+
+def _awaits_all(timer: Timer) -> bool:
+    return timer.wait is Wait.GRACE and timer.peer is None and timer.attempt == 0

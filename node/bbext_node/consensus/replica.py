@@ -71,6 +71,7 @@ class Replica:
         self._committee = home.genesis.committee
         self._outbox = Outbox(mesh.send)
         self._joining = Joining(self._committee, journal.height)
+        self._timers = patience.Timers(peers, self._committee, home.config.limits.max_wait_seconds)
         self._calling = Calling(self._committee, peers)
         self._mail: defaultdict[int, Mail] = defaultdict(Mail)
         self._wakeup = Wakeup()
@@ -209,11 +210,7 @@ class Replica:
         signature = home.keyring.signing_key.sign(entry_statement(home.genesis.chain_id, number))
         engine = home.make_engine(number, self._chain.ledger.rules)
         self._height = Height(number, engine, self._journal, self._budget, self._report, signature)
-        self._opened_at = trio.current_time()
-        max_wait = home.config.limits.max_wait_seconds
-        self._timers = patience.Timers(
-            self._peers, self._committee, self._builder.seconds, max_wait
-        )
+        self._timers.begin(self._builder.seconds)
         for peer, proof in self._height.witnessed.items():
             self._peers[peer].note_entered(number, proof)
         mail = self._mail[number]
@@ -235,7 +232,7 @@ class Replica:
             if not height.wanted:
                 return math.inf
             # The work that has woken the others is on its way here too.
-            due = self._opened_at + patience.pace(self._peers, self._committee) / 2
+            due = self._timers.opened_at + patience.pace(self._peers, self._committee) / 2
             if trio.current_time() < due:
                 return due
         proposal = self._lanes.machine.proposal(height.number % self._committee.n)
@@ -252,7 +249,7 @@ class Replica:
             self._outbox.flush(peer)
 
     async def _sign(self, height: Height, decision: Decision) -> None:
-        self._decided_at = trio.current_time()
+        self._decided_at = self._one_short_at = trio.current_time()
         built = await self._builder.from_decision(decision) if self._height is height else None
         if built is None or self._height is not height:
             return
@@ -274,6 +271,8 @@ class Replica:
                 votes[peer] = None
                 if signing.verify(self._signer(peer), statement, signature):
                     self._signatures[peer] = signature
+                    if len(self._signatures) < self._committee.quorum:
+                        self._one_short_at = trio.current_time()
                 else:
                     self._report(peer, "bad-vote")
         if len(self._signatures) >= self._committee.quorum:
@@ -283,11 +282,17 @@ class Replica:
             self._chain.commit(self._built, self._certified[1])
 
     def _charge_tolls(self, built: Built) -> None:
-        usual = patience.pace(self._peers, self._committee) + 2 * self._builder.seconds
-        holder = self._lanes.machine.holder
-        labels = (entry.label for entry in built.outline or () if entry.inline is None)
-        repaired = {label: holder.lacked_by(label, self._signatures) for label in labels}
-        self._lanes.tolls.charge(repaired, trio.current_time() - self._decided_at - usual)
+        """Only for the wait for the last vote, and only to authors that have not cast theirs."""
+        others_took = self._one_short_at - self._decided_at
+        usual = others_took + patience.pace(self._peers, self._committee)
+        holder, signers = self._lanes.machine.holder, self._signatures
+        repaired = {
+            entry.label: entry.label.author not in signers
+            and holder.lacked_by(entry.label, signers)
+            for entry in built.outline or ()
+            if entry.inline is None
+        }
+        self._lanes.tolls.charge(repaired, trio.current_time() - self._one_short_at - usual)
 
     def _report(self, peer: int, fault: str) -> None:
         if peer in self._peers:

@@ -54,7 +54,7 @@ class LaneDriver:
         """Called when there may be something new to propose, to send or to execute."""
         self.mode = home.lane_suite.mode
         self.large_batch_at: dict[int, float] = {}
-        """When each author's last batch arrived that was worth relaying."""
+        """When each author's last batch set out that was worth relaying."""
         self.needs_room = False
         """Whether this node's lane is stuck until a block frees its quota at the peers."""
         self.tolls = Tolls()
@@ -138,11 +138,11 @@ class LaneDriver:
                 self._mute(peer)
         for output in effects.outputs:
             match output:
-                case Opened(path):
+                case Opened(path, label):
                     self._note_opened(path)
-                case Arrived(label):
                     if label.size >= RELAYED_BYTES:
                         self.large_batch_at[label.author] = trio.current_time()
+                case Arrived():
                     self.on_arrival(output)
                 case Dropped(label):
                     self.shelf.drop(label)

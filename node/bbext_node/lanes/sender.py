@@ -13,6 +13,7 @@ from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.transaction import batch_size, pack_batch
 from bbext_node.lanes.driver import BATCH_TRANSACTIONS, RELAYED_BYTES, WINDOW_BYTES, LaneDriver
+from bbext_node.lanes.pacing import Pacing
 from bbext_node.ledger.chain import Chain
 from bbext_node.links.mesh import Mesh
 from bbext_node.peers import Peers, round_trip
@@ -21,12 +22,10 @@ from bbext_storage.log import Place
 
 _BATCH_BYTES = MIB
 _UNCERTIFIED_BYTES = 8 * MIB
-_QUEUED_BYTES = MIB // 2
 # Each batch has a fixed cost, so only a few that are not full are under way at a time.
 _PARTIAL_BATCHES, _INLINE_BATCHES = 2, 8
 _STREAM_SPREAD = 2**20
 _BUSY_SECONDS = 5.0
-_POLL_SECONDS = (0.002, 0.02)
 _REMINDER_SECONDS = (2.0, 16.0)
 
 
@@ -38,6 +37,7 @@ class Sender:
         self._mempool = chain.mempool
         self._peers = peers
         self._mesh = mesh
+        self._pacing = Pacing(driver, peers, mesh)
         self._batch_bytes = min(_BATCH_BYTES, driver.bounds.batch)
         self._under_way: dict[Label, dict[bytes, bytes]] = {}
         """The signer of each transaction, by its id."""
@@ -51,11 +51,11 @@ class Sender:
     async def run(self) -> None:
         while True:
             places = self._next_batch()
+            self._lanes.author.has_backlog = self._mempool.unsent_bytes >= self._batch_bytes
             if not places:
                 await self._wakeup.wait()
-            elif _size(places) > INLINE_BYTES and self._links_are_full():
-                least, most = _POLL_SECONDS
-                await trio.sleep(min(max(self._round_trip / 4, least), most))
+            elif _size(places) > INLINE_BYTES and not self._pacing.has_room():
+                await trio.sleep(self._pacing.poll_seconds)
             else:
                 await self._send(places)
 
@@ -68,7 +68,7 @@ class Sender:
                 pause = least
                 await self._waiting.wait()
             before = self._progress()
-            await trio.sleep(pause + 4 * self._round_trip)
+            await trio.sleep(pause + 4 * round_trip(self._peers, self._lanes.committee))
             linked = [peer for peer in self._peers if self._driver.can_send(peer)]
             if self._progress() != before or len(linked) + 1 < self._lanes.committee.quorum:
                 pause = least
@@ -80,17 +80,13 @@ class Sender:
             for peer in linked if self._lanes.holder.is_asking else idle:
                 self._driver.apply(self._lanes.remind(peer))
 
-    @property
-    def _round_trip(self) -> float:
-        return round_trip(self._peers, self._lanes.committee)
-
     def _is_waiting(self) -> bool:
         return len(self._mempool) > 0 or self._lanes.holder.is_asking
 
     def _progress(self) -> object:
         """What stands still if this node's own lane does, or the block that it is waiting for."""
         height = self._chain.tip.height if self._lanes.holder.is_asking else None
-        return self._lanes.cursors.get(self._lanes.me), height
+        return self._lanes.cursors.get(self._lanes.me), self._lanes.author.vouches, height
 
     def _on_change(self) -> None:
         if self._mempool.unsent_bytes:
@@ -135,15 +131,6 @@ class Sender:
         fits = not live or sum(map(cost, live)) + _size(places) <= WINDOW_BYTES
         return places if fits else {}
 
-    def _links_are_full(self) -> bool:
-        """Batches wait here and not on the links, where repair would queue behind them."""
-        free = sum(
-            self._mesh.queued(peer) < _QUEUED_BYTES
-            for peer in self._peers
-            if self._driver.can_send(peer)
-        )
-        return free + 1 < self._lanes.committee.quorum
-
     async def _send(self, places: dict[bytes, Place]) -> None:
         shelf, author, height = self._driver.shelf, self._lanes.author, self._chain.tip.height
         transactions = shelf.load(places)
@@ -153,6 +140,7 @@ class Sender:
             shelf.put_inline(label, transactions)
         else:
             label, step = author.send(batch, height, self._mode(len(batch)))
+            self._pacing.note_sent()
             shelf.put_own(label, transactions, list(places.values()))
         self._under_way[label] = {tx.id: tx.signer for tx in transactions}
         self._mempool.mark_sent(places)

@@ -6,7 +6,7 @@ import trio
 
 from bbext_node.links.causes import explain
 from bbext_node.links.framing import PIECE_BYTES, Packer, Unpacker
-from bbext_node.links.pacing import Pacer
+from bbext_node.links.pacing import Pacer, Uplink
 from bbext_node.links.pulse import Pulse
 from bbext_node.links.secure import SecureSocket
 
@@ -23,6 +23,7 @@ class Connection:
         link: SecureSocket,
         process: bytes,
         on_clock: Callable[[float], None],
+        uplink: Uplink,
         max_frame: int,
         max_queued: int,
     ) -> None:
@@ -35,7 +36,8 @@ class Connection:
         self._max_queued = max_queued
         self._packer = Packer()
         self._unpacker = Unpacker(max_frame, self._on_heartbeat)
-        self._pacer = Pacer(link.tcp)
+        self._uplink = uplink
+        self._pacer = Pacer(link.tcp, uplink, lambda: self._packer.has_large)
         self._pulse = Pulse(link.traffic, self._on_answer)
         self._wanted = trio.lowlevel.ParkingLot()
         self._answered = trio.lowlevel.ParkingLot()
@@ -73,11 +75,15 @@ class Connection:
 
     async def run(self, on_frame: Callable[[bytes | bytearray], None]) -> None:
         """Serve until the link breaks or is closed. Raises `FramingError` in a group."""
-        with self._scope:
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._write)
-                nursery.start_soon(self._keep_alive)
-                await self._read(on_frame)
+        self._uplink.pacers.add(self._pacer)
+        try:
+            with self._scope:
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(self._write)
+                    nursery.start_soon(self._keep_alive)
+                    await self._read(on_frame)
+        finally:
+            self._uplink.pacers.remove(self._pacer)
 
     async def _read(self, on_frame: Callable[[bytes | bytearray], None]) -> None:
         while True:
@@ -93,6 +99,9 @@ class Connection:
                 on_frame(frame)
             if self._unpacker.large_bytes != large_before:
                 self._traffic.large_received_at = trio.current_time()
+                self._pulse.hurry()
+                if self._pulse.due:
+                    self._wanted.unpark_all()
 
     async def _write(self) -> None:
         in_this_turn = 0
@@ -105,7 +114,7 @@ class Connection:
                     continue
                 await self._link.send(data)
                 if large:
-                    self._traffic.large_sent_at = trio.current_time()
+                    self._pulse.hurry()
                     # Not after each small piece: a busy process would then starve the link.
                     if (in_this_turn := in_this_turn + piece) >= PIECE_BYTES:
                         in_this_turn = 0

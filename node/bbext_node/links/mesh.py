@@ -29,7 +29,7 @@ from bbext_node.links.door import Visitor, answer_all
 from bbext_node.links.framing import FramingError
 from bbext_node.links.greeting import HIGHEST_VERSION, LOWEST_VERSION, Greeting
 from bbext_node.links.health import Health
-from bbext_node.links.pacing import LOSS_TOLERANT, choose_congestion_control
+from bbext_node.links.pacing import LOSS_TOLERANT, Uplink, choose_congestion_control
 from bbext_node.links.secure import SecureSocket, Traffic
 from bbext_node.links.tls import pinned_context
 
@@ -86,7 +86,9 @@ class Mesh:
             process=secrets.token_bytes(16),
         )
         self._congestion_control = congestion_control
-        self._connect = partial(Connection, max_frame=max_frame, max_queued=max_queued)
+        self._connect = partial(
+            Connection, uplink=Uplink(), max_frame=max_frame, max_queued=max_queued
+        )
         self._connections: dict[int, Connection] = {}
         self._health = Health(addresses, self.traffic)
         for peer in self.traffic:

@@ -10,6 +10,7 @@ import struct
 import time
 from collections import deque
 from collections.abc import Callable
+from statistics import fmean
 
 import trio
 
@@ -20,6 +21,8 @@ _ANSWER = struct.Struct(f">{QUESTION_BYTES}sq")
 # Queues and busy processes only add to a round trip, so the least of the recent ones counts.
 _KEPT_SAMPLES = 15
 _FIRST_SAMPLES = 3
+_BUSY_SECONDS = 0.25
+_BUSY_SAMPLES = 3
 
 
 class Pulse:
@@ -35,6 +38,11 @@ class Pulse:
 
     def ask_afresh(self) -> None:
         self.due, self._question = True, None
+
+    def hurry(self) -> None:
+        """The link is busy, so its round trip is changing."""
+        if not self._question and trio.current_time() >= self._asked_at + _BUSY_SECONDS:
+            self.due = True
 
     def take(self) -> bytes:
         """The heartbeats to write now."""
@@ -59,5 +67,6 @@ class Pulse:
             self._samples.append(sample)
             self.due |= len(self._samples) < _FIRST_SAMPLES
             self._traffic.round_trip = min(self._samples)
+            self._traffic.busy_round_trip = fmean(list(self._samples)[-_BUSY_SAMPLES:])
             self._traffic.clock_offset = _ANSWER.unpack(body)[1] / 1e6 - time.time() + sample / 2
             self._on_answer(sample / 2)

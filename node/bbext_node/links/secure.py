@@ -24,7 +24,6 @@ class Traffic:
 
     bytes_sent: int = 0
     bytes_received: int = 0
-    large_sent_at: float = 0.0
     large_received_at: float = 0.0
     version: int | None = None
     """The peer protocol of the latest link. Like `rules`, it is set before `on_connect`."""
@@ -33,7 +32,9 @@ class Traffic:
     problem: str | None = None
     """Why there is no link, as a sentence for the operator."""
     round_trip: float | None = None
-    """In seconds, the least of the last half minute. The peer can lengthen it, not shorten it."""
+    """In seconds, the least of the recent ones. The peer can lengthen it, not shorten it."""
+    busy_round_trip: float = 0.0
+    """The mean of the last few, with the queues and lost packets that messages meet now."""
     clock_offset: float | None = None
     """By how many seconds a linked peer says that its clock is ahead of ours."""
 

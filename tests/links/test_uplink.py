@@ -1,0 +1,54 @@
+"""The limit that links share, against a model of an uplink with a queue."""
+
+import math
+
+import pytest
+
+from bbext_node.links.uplink import Limit, Reading
+
+ROUND_TRIP, LONGEST_QUEUE = 0.1, 0.1
+
+
+class Model:
+    def __init__(self, capacity):
+        self.capacity, self.limit = capacity, Limit()
+        self.now = self.queue = 0.0
+
+    def run(self, seconds, foreign_queue=0.0):
+        """The mean use of the uplink and the mean queue, with three links that want more."""
+        used, queues = [], []
+        for _ in range(round(seconds / ROUND_TRIP)):
+            load = min(self.limit.rate / self.capacity, 2)
+            used.append(min(load + self.queue / ROUND_TRIP, 1))
+            seen = ROUND_TRIP + self.queue + foreign_queue
+            self.queue = min(max(self.queue + (load - 1) * ROUND_TRIP, 0), LONGEST_QUEUE)
+            queues.append(self.queue)
+            self.now += ROUND_TRIP
+            reading = Reading(used[-1] * self.capacity * ROUND_TRIP / 3, seen, ROUND_TRIP)
+            self.limit.step(self.now, [reading] * 3, reached=load < 2)
+        return sum(used) / len(used), sum(queues) / len(queues)
+
+
+@pytest.mark.parametrize("later", [6e6, 1e6, 60e6])
+def test_the_uplink_is_full_and_its_queue_short_also_after_it_changes(later):
+    model = Model(6e6)
+    model.run(3)
+    model.capacity = later
+    model.run(10)
+    used, queue = model.run(20)
+    assert used > 0.97
+    assert queue < 0.6 * LONGEST_QUEUE
+
+
+def test_a_queue_that_others_cause_takes_little_away_at_first():
+    model = Model(6e6)
+    model.run(5)
+    assert model.run(5, foreign_queue=0.2)[0] > 0.85
+
+
+def test_one_link_with_a_queue_limits_nothing():
+    limit = Limit()
+    for step in range(50):
+        stalling, clear = Reading(1000, 1.0, ROUND_TRIP), Reading(10**6, ROUND_TRIP, ROUND_TRIP)
+        limit.step(step * ROUND_TRIP, [stalling, clear][: 1 + step % 2], reached=False)
+    assert limit.rate == math.inf
