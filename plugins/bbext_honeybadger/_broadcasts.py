@@ -125,7 +125,9 @@ class Broadcasts:
         context = _context(sid, pid, n, f, leader)
         if client_mode and leader == n - 1 > 3 * f:
             context = Context(Committee(n - 1, f), pid, context.name)
-        start = self._plain(context, leader)
+        # A client is gone before it could stand in for a silent relay.
+        unattended = client_mode and self._suite.mode is Mode.RELAY
+        start = self._plain(context, leader, Mode.SHARDS if unattended else None)
         return await _on_asyncio.run(start, input, receive, send, self._linger, client_mode)
 
     async def aio_optqrbc(
@@ -199,9 +201,10 @@ class Broadcasts:
         not_lingering._linger = 0
         return _install.swap(self, not_lingering, self._calls)
 
-    def _plain(self, context: Context, leader: int) -> Start:
-        machine = ReliableBroadcast(context, self._suite, leader)
-        return partial(Instance, machine, leader, self._suite.mode, self._patience)
+    def _plain(self, context: Context, leader: int, mode: Mode | None = None) -> Start:
+        suite = self._suite if mode is None else replace(self._suite, mode=mode)
+        machine = ReliableBroadcast(context, suite, leader)
+        return partial(Instance, machine, leader, suite.mode, self._patience)
 
     def _validated(self, context: Context, leader: int) -> Start:
         # A party must have the value before it vouches, so the leader sends it to all.

@@ -2,6 +2,7 @@
 
 import pytest
 
+from bbext_chain import Committee
 from bbext_chain.sim import simulate
 
 MIB = 2**20
@@ -33,6 +34,13 @@ def test_shards_without_faults(n):
     assert busiest <= 3.1
 
 
+@pytest.mark.parametrize("n", [4, 7, 16])
+def test_relay_without_faults(n):
+    total, busiest = cost("async-rb", n, mode="relay")
+    assert 1 < total <= 1.03
+    assert busiest <= (n - 1) / Committee.of(n).quorum + 0.01
+
+
 @every_n
 def test_agreement_on_equal_inputs(n):
     assert cost("async-ba", n)[0] <= 0.05
@@ -44,7 +52,7 @@ def test_eager_sends_all_that_can_be_sent(n):
     assert 3.6 < cost("async-rb", n, mode="eager", accumulator="merkle")[0] <= 4.1
 
 
-@pytest.mark.parametrize("mode", ["whole", "shards"])
+@pytest.mark.parametrize("mode", ["whole", "shards", "relay"])
 @pytest.mark.parametrize("adversary", ["false-need", "false-shards", "withholder"])
 def test_adversary_with_early_timers_and_closing(mode, adversary):
     options = {"schedule": "early-timers", "close": "early"}

@@ -26,9 +26,10 @@ def value_to_3(source, target, size):
         (2, 0, 1, ()),
         (4, 1, 3, ()),
         (4, 1, 0, ()),
+        (7, 2, 0, (3,)),
     ],
 )
-@pytest.mark.parametrize("mode", ["whole", "shards"])
+@pytest.mark.parametrize("mode", ["whole", "shards", "relay"])
 def test_a_client_sends_once_and_leaves(n, f, leader, down, mode, caplog):
     function = Broadcasts(mode=mode).aio_reliablebroadcast
 

@@ -45,12 +45,23 @@ async def test_any_committee_and_value_with_f_parties_down(host):
 
 @on_every_host
 async def test_every_mode_and_accumulator(host):
-    for mode in "whole", "shards", "eager":
+    for mode in "whole", "shards", "relay", "eager":
         for accumulator in "merkle", BilinearAccumulator(generate_key(4, 12345)):
             broadcasts = Broadcasts(mode=mode, accumulator=accumulator, linger=0)
             router = Router(4, host.inbox)
             await deliver(host, broadcasts, router, range(3), VALUE)
-            assert (max(size for *_, size in router.sent) < len(VALUE)) == (mode == "shards")
+            in_shards = max(size for *_, size in router.sent) < len(VALUE)
+            assert in_shards == (mode in ("shards", "relay"))
+
+
+@on_every_host
+async def test_in_relay_nobody_uploads_more_than_one_copy(host):
+    router = Router(7, host.inbox)
+    broadcasts = Broadcasts(mode="relay", patience=NEVER, linger=NEVER)
+    await deliver(host, broadcasts, router, range(7), VALUE, n=7, f=2)
+    assert router.bytes_sent < 6.3 * len(VALUE)
+    for party in range(7):
+        assert sum(size for source, _, size in router.sent if source == party) < 1.1 * len(VALUE)
 
 
 @on_every_host

@@ -149,7 +149,7 @@ def test_too_few_public_keys_are_refused():
 @pytest.mark.parametrize(
     ("settings", "text"),
     [
-        ({"mode": "fast"}, "choose from eager, whole, shards"),
+        ({"mode": "fast"}, "choose from eager, whole, shards, relay"),
         ({"accumulator": "bilinear"}, "dealer's key"),
         ({"patience": -1}, "patience must be"),
         ({"linger": float("inf")}, "linger must be"),

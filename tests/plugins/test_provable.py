@@ -34,7 +34,7 @@ def network(n, seed, mode="whole", signer=sign):
     return Network(dict(enumerate(map(Party, machines))), seed)
 
 
-@pytest.mark.parametrize("mode", ["whole", "shards", "eager"])
+@pytest.mark.parametrize("mode", ["whole", "shards", "relay", "eager"])
 @pytest.mark.parametrize("n", [1, 4, 6, 7])
 def test_everyone_outputs_once_with_a_quorum_of_true_signatures(n, mode, seed):
     quorum = Committee.of(n).quorum

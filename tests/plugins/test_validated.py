@@ -44,7 +44,7 @@ def run(backend, options, value=VALUE, broadcasts=PROMPT, lose=None, delivering=
 
 
 @on_both_loops
-@pytest.mark.parametrize("mode", ["whole", "shards", "eager"])
+@pytest.mark.parametrize("mode", ["whole", "shards", "relay", "eager"])
 def test_an_object_is_checked_once_by_each_party_and_comes_back(backend, mode):
     value, checked = {"block": [1, "é"]}, []
 
