@@ -14,7 +14,7 @@ from bbext_chain.lanes.entries import Label, Position
 from bbext_chain.lanes.holder import LEAST_COST, LINGER_HEIGHTS
 from bbext_chain.lanes.machine import Lanes
 from bbext_chain.lanes.messages import Arrived, Bounds, Dropped, Offer, Ready, Vouch, Whole
-from bbext_chain.lanes.order import Order
+from bbext_chain.lanes.order import EXPIRY_HEIGHTS, Order, Standing
 from bbext_chain.sim.network import Network, contexts
 from tests.sim.harness import blamed, deliver_while, forge
 
@@ -97,15 +97,26 @@ def test_an_entry_needs_a_quorum_on_this_label_or_its_author_on_these_bytes():
 
 def test_only_what_follows_is_ordered_and_a_new_stream_ends_the_old():
     proposed = [(1, 4), (1, 6), (1, 5), (1, 5), (2, 1), (1, 6), (3, 0), (1, 7), (2, 0), (3, 1)]
-    order = Order({0: Position(1, 4)}, 100)
+    order = Order(Standing(0, {0: Position(1, 4)}), 100)
     assert order.extend([entry_at(*position) for position in proposed], lambda _: True)
     assert [e.label.position for e in order.entries] == [(1, 5), (1, 6), (3, 0), (3, 1)]
 
 
 def test_an_author_has_only_its_share_of_a_block():
-    order = Order({0: Position(1, 0)}, 100)
+    order = Order(Standing(0, {0: Position(1, 0)}), 100)
     order.extend([entry_at(1, number, size=50) for number in (1, 2, 3)], lambda _: True)
     assert order.moved == {0: (1, 2)}
+
+
+@pytest.mark.parametrize(("age", "is_kept"), [(EXPIRY_HEIGHTS - 1, True), (EXPIRY_HEIGHTS, False)])
+def test_a_batch_is_kept_for_just_as_long_as_it_can_be_ordered(age, is_kept):
+    cluster = Cluster()
+    label = cluster.send()
+    cluster.lose(lambda packet: packet.target == 2 and isinstance(message_of(packet), Ready))
+    proposal = cluster.lanes[0].proposal()
+    cluster.take(2, cluster.lanes[2].advance(age, {}))
+    order, _ = cluster.lanes[2].order([(0, proposal)])
+    assert (label in cluster.disks[2], bool(order.entries)) == (is_kept, is_kept)
 
 
 def test_no_certificate_before_a_quorum_has_the_batch_on_disk():

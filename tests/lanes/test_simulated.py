@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 from bbext_chain import Committee, Fault
 from bbext_chain.extension.repair import Repair
-from bbext_chain.lanes import entries
+from bbext_chain.lanes import entries, order
 from bbext_chain.lanes.author import Author
 from bbext_chain.lanes.entries import Position
 from bbext_chain.lanes.holder import Holder
@@ -43,6 +43,15 @@ def test_adversary_is_withstood(adversary):
 def test_nothing_is_lost_or_reordered_by_restarts_and_broken_links(engine):
     for case in cases("silent", 5, engine=engine, outages=3):
         assert not run_case(case).breaches, case.command
+
+
+def test_an_author_whose_batches_expire_sends_them_again(monkeypatch):
+    monkeypatch.setattr(order, "EXPIRY_HEIGHTS", 2)
+    begin, streams = Author.begin, set()
+    monkeypatch.setattr(Author, "begin", lambda a, stream: (streams.add(stream), begin(a, stream)))
+    for case in cases("censor", 7, batches=3):
+        assert not run_case(case).breaches, case.command
+    assert max(streams) > 1
 
 
 def test_draws_cover_every_adversary_and_option():

@@ -8,7 +8,9 @@ a height serves the certified block; this one goes on running that height's engi
 from collections import defaultdict, deque
 from dataclasses import replace
 from random import Random
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
+
+from msgspec import Meta
 
 from bbext_chain.consensus.engine import ENGINE_OVERHEAD, Decision, EngineFactory, Proposal, Wanted
 from bbext_chain.core import wire
@@ -30,11 +32,13 @@ WINDOW = 2
 
 _CLOCK = 1_700_000_000_000_000
 # What a timer waits for, given as its `attempt`.
-_SYNC, _RELINK, _REMIND, _WORK = 0, 1, 2, -1
+_WORK, _SYNC, _RELINK, _REMIND = range(-1, 3)
+_CALL = 3
+"""Plus the height. A node is ever slower to follow a lone peer; this one waits for quiet."""
 
 
 class Enter(Message, tag=0):
-    height: int
+    height: Annotated[int, Meta(ge=1)]
 
 
 class Hello(Message, tag=1):
@@ -87,12 +91,14 @@ class Validator(Machine[Work, Entry]):
         self._unsent: deque[bytes] = deque()
         self._unsynced: dict[Label, bytes] = {}
         self._slow_disk = setup.slow_disks and self.random.random() < 0.5
-        self._messages = self._outages = 0
+        self._messages = self._outages = self._streams = 0
         self._cut: set[PartyId] = set()
         self._greeted: defaultdict[PartyId, int] = defaultdict(int)
 
         self._entered: defaultdict[int, set[PartyId]] = defaultdict(set)
         self._mail: defaultdict[int, list[tuple[PartyId, Path, Any]]] = defaultdict(list)
+        self._called: set[int] = set()
+        self._needs_room = False
         self._proposed: set[int] = set()
         self._decisions: dict[int, Decision] = {}
         self._order: Order | None = None
@@ -130,7 +136,12 @@ class Validator(Machine[Work, Entry]):
 
     def on_message(self, peer: PartyId, message: Enter | Hello) -> Step[Entry]:
         if isinstance(message, Enter):
-            self._entered[message.height].add(peer)
+            entered = self._entered[message.height]
+            entered.add(peer)
+            if len(entered) >= self.committee.one_honest:
+                self._called.add(message.height)
+            elif message.height not in self.children:
+                return Step.timer(Wait.PATIENCE, None, _CALL + message.height)
         elif self._greeted[peer] < message.outage <= self.setup.outages:
             self._greeted[peer] = message.outage
             return self.apply(self.lanes.remind(peer, relinked=True))
@@ -146,6 +157,9 @@ class Validator(Machine[Work, Entry]):
         return self.apply(self.lanes.expire(timer._replace(path=timer.path[2:]))) + self._progress()
 
     def on_timer(self, timer: Timer) -> Step[Entry]:
+        if timer.attempt >= _CALL:
+            self._called.add(timer.attempt - _CALL)
+            return NOTHING
         if timer.attempt == _SYNC:
             return self._sync()
         return self._relink() if timer.attempt == _RELINK else self.remind()
@@ -167,8 +181,12 @@ class Validator(Machine[Work, Entry]):
         return NOTHING
 
     def remind(self) -> Step[Entry]:
-        peers = filter(self.can_send, self.context.others if self.is_waiting else ())
-        return sum((self.apply(self.lanes.remind(peer)) for peer in peers), NOTHING)
+        if not self.is_waiting:
+            return NOTHING
+        self._needs_room = bool(self.lanes.due(self.me))
+        peers = filter(self.can_send, self.context.others)
+        step = sum((self.apply(self.lanes.remind(peer)) for peer in peers), NOTHING)
+        return step + self._progress()
 
     def fetch(self, block: Block) -> Step[Entry]:
         """Take the batches of the next block from a peer that has committed it."""
@@ -209,7 +227,12 @@ class Validator(Machine[Work, Entry]):
     def _start_lanes(self) -> None:
         self.lanes = Lanes(self.context.child(LANES), self.suite, self, self.setup.bounds)
         self.children[LANES] = self.lanes
-        self.lanes.author.begin(self.restarts + 1)
+        self._begin_stream()
+
+    def _begin_stream(self) -> None:
+        self._streams += 1
+        self.lanes.author.begin(self._streams)
+        self._unsent = deque(self._uncommitted)
 
     def _on_lanes_packet(self, peer: PartyId, body: Message | wire.Raw) -> Step[Entry]:
         if peer in self._cut:
@@ -244,7 +267,6 @@ class Validator(Machine[Work, Entry]):
         self.restarts += 1
         self._unsynced.clear()
         self.inline.clear()
-        self._unsent = deque(self._uncommitted)
         cursors = self.lanes.cursors
         self._start_lanes()
         step += self.apply(self.lanes.advance(len(self.blocks), cursors))
@@ -274,8 +296,7 @@ class Validator(Machine[Work, Entry]):
         if height in self._proposed or height > MAX_HEIGHT:
             return NOTHING
         step, has_work = NOTHING, self._has_work()
-        called = has_work or len(self._entered[height]) >= self.committee.one_honest
-        if called and height not in self.children:
+        if (has_work or height in self._called) and height not in self.children:
             step = self._open(height)
         return step + self._propose_once(height) if has_work else step
 
@@ -286,12 +307,9 @@ class Validator(Machine[Work, Entry]):
         return self.absorb(height, self.children[height].input(self.propose(height)))
 
     def _has_work(self) -> bool:
-        """Whether a lane has a batch to order, or needs its room back."""
-        return any(
-            entry.label.size or self.lanes.holder.held_up_to(entry.label)
-            for author in self.committee.members
-            for entry in self.lanes.due(author)
-        )
+        """Whether a lane has a batch to order, or this party's needs its room back."""
+        due = (entry for author in self.committee.members for entry in self.lanes.due(author))
+        return self._needs_room or any(entry.label.size for entry in due)
 
     def _open(self, height: int) -> Step[Entry]:
         mode = Mode.WHOLE if self.suite.mode is Mode.RELAY else self.suite.mode
@@ -321,11 +339,14 @@ class Validator(Machine[Work, Entry]):
 
     def _commit(self, block: Block, order: Order) -> Step[Entry]:
         self.blocks.append(block)
-        self._order = None
+        self._order, self._needs_room = None, False
         for label, batch in block.batches:
             if label.author == self.me and batch in self._uncommitted:
                 del self._uncommitted[batch]
                 if batch in self._unsent:
                     self._unsent.remove(batch)
         cursors = {**self.lanes.cursors, **order.moved}
-        return self.apply(self.lanes.advance(len(self.blocks), cursors))
+        step = self.apply(self.lanes.advance(len(self.blocks), cursors))
+        if self.lanes.author.is_cut_off:
+            self._begin_stream()
+        return step
