@@ -169,12 +169,7 @@ def test_without_faults_whole_mode_checks_no_witness(suite, monkeypatch):
     assert delivered(network) == (VALUE,)
 
 
-NO_STAND_IN = pytest.mark.xfail(reason="an outsider leaves before it can replace a silent relay")
-
-
-@pytest.mark.parametrize(
-    "mode", ["eager", "whole", "shards", pytest.param("relay", marks=NO_STAND_IN)]
-)
+@every_mode
 @pytest.mark.parametrize("oracle", ["bracha", "signed"])
 def test_outsider_without_keys_can_be_the_sender(mode, oracle):
     suite = make_suite(mode=mode, broadcast=oracle)
