@@ -25,7 +25,7 @@ from bbext_chain.crypto.signing import SIGNATURE_BYTES
 INLINE_BYTES = 4096
 PAYLOAD_BYTES = 256 * 1024
 
-_MAGIC = b"BBE1"
+_MAGIC, _WITH_CERTIFICATE = b"BBE1", b"BBR1"
 _Number = Annotated[int, Meta(ge=0, le=2**62)]
 
 
@@ -113,15 +113,29 @@ def is_valid(context: Context, entry: Entry) -> bool:
     )
 
 
-def pack_payload(entries: Iterable[Entry]) -> bytes:
+def pack_payload(entries: Iterable[Entry], room: int = PAYLOAD_BYTES) -> bytes:
     """As many of `entries` as fit. With none, it is empty, which engines take for idleness."""
-    taken, room = [], PAYLOAD_BYTES - len(_MAGIC) - 5
+    taken, room = [], room - len(_MAGIC) - 5
     for encoded in map(encode, entries):
         room -= len(encoded)
         if room < 0:
             break
         taken.append(msgspec.Raw(encoded))
     return _MAGIC + encode(taken) if taken else b""
+
+
+def pack_with_certificate(certificate: bytes, entries: Iterable[Entry]) -> bytes:
+    """For a chain whose executor needs to agree on the last block's signers. It is never empty."""
+    head = _WITH_CERTIFICATE + len(certificate).to_bytes(4) + certificate
+    return head + pack_payload(entries, PAYLOAD_BYTES - len(head))
+
+
+def split_certificate(payload: bytes) -> tuple[bytes, bytes]:
+    """The certificate, if there is one, and the rest of the payload."""
+    if not payload.startswith(_WITH_CERTIFICATE):
+        return b"", payload
+    end = 8 + int.from_bytes(payload[4:8])
+    return payload[8:end], payload[end:]
 
 
 def holds_entries(payload: bytes) -> bool:

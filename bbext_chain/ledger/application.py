@@ -64,3 +64,13 @@ class Application(ABC):
     def info(self) -> dict[str, str]:
         """What a node's status shows about the application."""
         return {}
+
+
+class Carrier(Application):
+    """Takes any payload and writes nothing, for a chain whose state is kept outside the ledger."""
+
+    def check(self, transaction: Transaction) -> None:
+        pass
+
+    def finalize_block(self, block: BlockInput, state: State) -> Iterable[Outcome]:
+        return [Outcome()] * len(block.transactions)

@@ -15,7 +15,10 @@ OK = "ok"
 
 _MAGIC = b"BBH1"
 _HEADER = struct.Struct(">4s32sQQ32sIQ32s32s32s")
-_VOTE = struct.Struct(">H64s")
+HEADER_BYTES = _HEADER.size
+_VOTE, _DOUBLE_VOTE = struct.Struct(">H64s"), struct.Struct(">H128s")
+_BEFORE_STATEMENT = b"\xff\xff"
+"""No validator has this number."""
 
 
 class InvalidBlock(ValueError):
@@ -89,17 +92,49 @@ def vote_statement(block_hash: bytes) -> bytes:
     return b"bbext/block/1" + block_hash
 
 
-def encode_certificate(signatures: Mapping[PartyId, bytes]) -> bytes:
-    return b"".join(_VOTE.pack(*vote) for vote in sorted(signatures.items()))
+def sign_vote(key: signing.SigningKey, block_hash: bytes, statement: bytes = b"") -> bytes:
+    """An executor's `statement` gets a second signature, for those who know no block of ours.
+
+    The first signature then covers it too, so a certificate can be checked by itself.
+    """
+    return b"".join(map(key.sign, _signed(block_hash, statement)))
+
+
+def is_vote(key: bytes, block_hash: bytes, statement: bytes, vote: bytes) -> bool:
+    size, messages = signing.SIGNATURE_BYTES, _signed(block_hash, statement)
+    return len(vote) == size * len(messages) and all(
+        signing.verify(key, message, vote[size * i : size * (i + 1)])
+        for i, message in enumerate(messages)
+    )
+
+
+def _signed(block_hash: bytes, statement: bytes) -> tuple[bytes, ...]:
+    if not statement:
+        return (vote_statement(block_hash),)
+    return b"bbext/block/2" + block_hash + statement, statement
+
+
+def encode_certificate(signatures: Mapping[PartyId, bytes], statement: bytes = b"") -> bytes:
+    head = _BEFORE_STATEMENT + len(statement).to_bytes(2) + statement if statement else b""
+    layout = _DOUBLE_VOTE if statement else _VOTE
+    return head + b"".join(layout.pack(*vote) for vote in sorted(signatures.items()))
 
 
 def decode_certificate(certificate: bytes) -> dict[PartyId, bytes]:
-    if len(certificate) % _VOTE.size:
+    statement = _statement_in(certificate)
+    layout = _DOUBLE_VOTE if statement else _VOTE
+    votes = certificate[len(encode_certificate({}, statement)) :]
+    if len(votes) % layout.size:
         raise InvalidBlock("the certificate is malformed")
-    signatures = dict(_VOTE.iter_unpack(certificate))
-    if encode_certificate(signatures) != certificate:
+    signatures = dict(layout.iter_unpack(votes))
+    if encode_certificate(signatures, statement) != certificate:
         raise InvalidBlock("the certificate's signers are repeated or out of order")
     return signatures
+
+
+def _statement_in(certificate: bytes) -> bytes:
+    size = int.from_bytes(certificate[2:4]) if certificate.startswith(_BEFORE_STATEMENT) else 0
+    return certificate[4 : 4 + size]
 
 
 def certified_header(genesis: Genesis, data: bytes, certificate: bytes) -> Header:
@@ -112,9 +147,9 @@ def certified_header(genesis: Genesis, data: bytes, certificate: bytes) -> Heade
         raise InvalidBlock(
             f"the certificate has {len(signatures)} signatures of {genesis.committee.quorum} needed"
         )
-    keys, statement = genesis.validator_keys, vote_statement(header.hash)
+    keys, block_hash, statement = genesis.validator_keys, header.hash, _statement_in(certificate)
     for node, signature in signatures.items():
-        if node >= len(keys) or not signing.verify(keys[node], statement, signature):
+        if node >= len(keys) or not is_vote(keys[node], block_hash, statement, signature):
             raise InvalidBlock(f"the certificate's signature of node {node} is false")
     return header
 

@@ -7,6 +7,7 @@ import struct
 from collections.abc import Sequence
 from typing import Protocol
 
+from bbext_chain.coding.erasure import MAX_SHARDS
 from bbext_chain.lanes.entries import Position
 from bbext_chain.lanes.order import Cursors
 from bbext_chain.ledger.application import State
@@ -17,6 +18,8 @@ RULES = "rules"
 
 _POSITION = struct.Struct(">QQ")
 _MARK = struct.Struct(f">H{_POSITION.size}s")
+_BEFORE_NOTE = b"\xff\xff"
+"""No lane has this number."""
 
 
 class LedgerState(State, Protocol):
@@ -51,12 +54,23 @@ def cursors(genesis: Genesis, state: LedgerState) -> Cursors:
     return {author: Position(*_POSITION.unpack(value)) for author, value in stored if value}
 
 
-def encode_marks(moved: Cursors) -> bytes:
-    """A block's marks say where it leaves the lanes that it moves."""
-    return b"".join(_MARK.pack(lane, _POSITION.pack(*moved[lane])) for lane in sorted(moved))
+def encode_marks(moved: Cursors, note: bytes = b"") -> bytes:
+    """A block's marks say where it leaves the lanes that it moves, and end with any note."""
+    lanes = b"".join(_MARK.pack(lane, _POSITION.pack(*moved[lane])) for lane in sorted(moved))
+    return lanes + _BEFORE_NOTE + note if note else lanes
+
+
+def note_of(marks: bytes) -> bytes:
+    return marks[len(_lanes(marks)) + len(_BEFORE_NOTE) :]
+
+
+def _lanes(marks: bytes) -> bytes:
+    starts = range(0, min(len(marks), MAX_SHARDS * _MARK.size + 1), _MARK.size)
+    return marks[: next((at for at in starts if marks.startswith(_BEFORE_NOTE, at)), None)]
 
 
 def of_marks(marks: bytes) -> dict[str, bytes]:
+    marks = _lanes(marks)
     if len(marks) % _MARK.size:
         raise InvalidBlock("the block's marks are malformed")
     return {f"lane/{author}": position for author, position in _MARK.iter_unpack(marks)}
@@ -64,4 +78,4 @@ def of_marks(marks: bytes) -> dict[str, bytes]:
 
 def moved(marks: bytes) -> list[int]:
     """The authors of those lanes."""
-    return [author for author, _ in _MARK.iter_unpack(marks)]
+    return [author for author, _ in _MARK.iter_unpack(_lanes(marks))]

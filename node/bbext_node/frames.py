@@ -96,6 +96,8 @@ class Recall(_Frame, tag=12):
 
 
 class Outline(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
+    """If the block has a note, that follows in `header`."""
+
     header: bytes
     certificate: bytes
     entries: Annotated[list[Entry], msgspec.Meta(max_length=REPLY_TRANSACTIONS)]

@@ -23,6 +23,7 @@ from bbext_node.lanes.intake import Intake
 from bbext_node.lanes.sender import Sender
 from bbext_node.lanes.shelf import Shelf
 from bbext_node.ledger.chain import Chain
+from bbext_node.ledger.hosted import Guest, Hosted
 from bbext_node.ledger.mempool import Mempool
 from bbext_node.links.mesh import Mesh
 from bbext_node.peers import Peer
@@ -58,14 +59,24 @@ def open_node(home: NodeHome, mesh_type: type[Mesh] = Mesh) -> Iterator["Node"]:
         bodies.seal_unpinned(store.spans)
         journal = stack.enter_context(closing(Journal(folder / JOURNAL, store.height)))
         chain = Chain(genesis, home.application, store, bodies, mempool)
-        yield Node(home, chain, shelf, journal, mesh_type)
+        guest = None
+        if isinstance(home.application, Hosted):
+            guest = stack.enter_context(home.application.open(home, chain))
+        yield Node(home, chain, shelf, journal, mesh_type, guest)
 
 
 class Node:
     def __init__(
-        self, home: NodeHome, chain: Chain, shelf: Shelf, journal: Journal, mesh_type: type[Mesh]
+        self,
+        home: NodeHome,
+        chain: Chain,
+        shelf: Shelf,
+        journal: Journal,
+        mesh_type: type[Mesh],
+        guest: Guest | None,
     ) -> None:
         self.home = home
+        self.guest = guest
         self.chain = chain
         genesis, limits = home.genesis, home.config.limits
         self.mesh = mesh = mesh_type(
@@ -86,7 +97,7 @@ class Node:
         self.lanes = lanes = LaneDriver(home, chain, shelf, peers, mesh)
         self._intake = Intake(lanes, chain, peers)
         self._sender = Sender(lanes, chain, peers, mesh)
-        builder = Builder(chain, lanes, self._intake, peers)
+        builder = Builder(chain, lanes, self._intake, peers, guest.executor if guest else None)
         self.replica = Replica(home, chain, journal, lanes, builder, peers, mesh)
         self._fetcher = Fetcher(
             chain, builder, lanes.machine.holder, peers, mesh.send, limits.max_wait_seconds
@@ -101,6 +112,8 @@ class Node:
             nursery.start_soon(self._sender.remind)
             nursery.start_soon(self.replica.run)
             nursery.start_soon(self._fetcher.run)
+            if self.guest:
+                nursery.start_soon(self.guest.executor.run)
             for author in self.home.genesis.committee.members:
                 nursery.start_soon(self._intake.run, author)
             for peer in self.peers:

@@ -1,8 +1,10 @@
 """The ASGI application: who may ask, and how a failure becomes a reply."""
 
+import base64
 import hmac
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 
 from starlette.applications import Starlette
 from starlette.datastructures import Headers
@@ -13,7 +15,7 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from bbext_chain.ledger.transaction import Rejected
-from bbext_node.address import is_loopback
+from bbext_node.address import Address, is_loopback
 from bbext_node.api import blocks, pages, records, status, stream, transactions
 from bbext_node.api.budgets import SENDING_BYTES, SMALL_REPLY_BYTES, Budgets
 from bbext_node.api.exposure import Exposure
@@ -57,10 +59,32 @@ def make_app(
     return app
 
 
+def make_side_app(
+    main: Starlette,
+    plugin: ASGIApp,
+    exposure: Exposure,
+    address: Address,
+    stop: Callable[[Exception], None],
+) -> Starlette:
+    """A plugin's listener, which shares the connections and the budgets of `main`."""
+    guard = Middleware(_Guard, loopback_only=is_loopback(address.host), stop=stop, side=True)
+    app = Starlette(middleware=[guard])
+    app.router.default, app.router.redirect_slashes = plugin, False
+    for name in ("node", "budgets", "connections", "metrics"):
+        setattr(app.state, name, getattr(main.state, name))
+    app.state.token = lambda: exposure.token
+    return app
+
+
 class _Guard:
     def __init__(
-        self, app: ASGIApp, loopback_only: bool, stop: Callable[[Exception], None]
+        self,
+        app: ASGIApp,
+        loopback_only: bool,
+        stop: Callable[[Exception], None],
+        side: bool = False,
     ) -> None:
+        self._side = side
         self._app = app
         self._loopback_only = loopback_only
         self._stop = stop
@@ -105,8 +129,13 @@ class _Guard:
         headers, token = Headers(scope=scope), scope["app"].state.token()
         if token is not None:
             scheme, _, given = headers.get("authorization", "").partition(" ")
-            known = hmac.compare_digest(given.lstrip(" ").encode(), token.encode())
-            if not (known and scheme.lower() == "bearer") and scope["path"] not in OPEN_PATHS:
+            offered = given.lstrip(" ").encode() if scheme.lower() == "bearer" else b""
+            if self._side and scheme.lower() == "basic":
+                # Other people's clients can often send nothing but a URL's password.
+                with suppress(ValueError):
+                    offered = base64.b64decode(given).partition(b":")[2]
+            is_open = scope["path"] in OPEN_PATHS and not self._side
+            if not (hmac.compare_digest(offered, token.encode()) or is_open):
                 raise Rejected("unauthorized", "this node needs its API token as a Bearer token")
         elif self._loopback_only:
             # Otherwise a web page could read the chain by pointing its own name at 127.0.0.1.

@@ -2,7 +2,8 @@
 
 A request is served in the connection's own task and its body is read only when asked for. So
 nothing queues up behind a slow application or a slow client, and a refusal goes out before the
-body has come in. There is no HTTP/2 and no upgrade: a connection is one request at a time.
+body has come in. There is no HTTP/2: a connection is one request at a time, until a plugin takes
+it over for a protocol of its own.
 
 An ASGI server would do, but for these bounds. Hypercorn, the one for trio, has no limit on
 connections, upgrades them to HTTP/2, and breaks one whose body is refused while it still comes.
@@ -95,12 +96,18 @@ class Connection:
                 return False
             self._last |= has_two_lengths(request)
             scope = scope_of(request, self._wire.is_secure)
+            scope["take_over"] = self._take_over
         except Rejected as refusal:
             app, scope, self._last = error_reply(refusal.code, str(refusal)), {"type": "http"}, True
         self._body_wanted = True
         await app(scope, self._receive, self._send)
         self._last |= self._mid_reply or self._http.their_state is not h11.DONE
         return not self._last
+
+    def _take_over(self) -> tuple[Wire, bytes]:
+        """The wire, and what has been read from it since the request's head. No reply is due."""
+        self._last = True
+        return self._wire, self._http.trailing_data[0] + self._unread
 
     async def _next_request(self) -> h11.Request | None:
         """h11 bounds only a head that is incomplete, so it is given no more than the bound."""

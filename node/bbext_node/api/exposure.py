@@ -48,15 +48,17 @@ class Exposure:
     def of(cls, home: NodeHome, insecure: bool) -> Self:
         api = home.config.api
         address = Address.parse(api.listen)
-        if not (is_loopback(address.host) or insecure or (api.tls_file and api.token_file)):
-            raise DocumentError(
-                f"{home.folder / CONFIG}: field `api.listen`: {address} is beyond loopback, which "
-                "needs TLS and a token; set `api.tls_file` and `api.token_file`, or pass "
-                "--insecure-api"
-            )
+        _require_protection(home, address, "api.listen", insecure)
         certificate = _read_certificate(home, api.tls_file) if api.tls_file else None
         token = _read_token(home, api.token_file) if api.token_file else None
         return cls(address, token, certificate, home)
+
+    def beside(self, address: Address, setting: str, insecure: bool) -> "Exposure":
+        """For a second listener. It shares what protects this one, unless it alone is local."""
+        _require_protection(self._home, address, setting, insecure)
+        if is_loopback(address.host) and not is_loopback(self.address.host):
+            return Exposure(address, None, None, self._home)
+        return self
 
     @property
     def tls(self) -> ssl.SSLContext | None:
@@ -102,6 +104,16 @@ class Exposure:
                 concern,
                 self._home.config.api.tls_file,
             )
+
+
+def _require_protection(home: NodeHome, address: Address, setting: str, insecure: bool) -> None:
+    api = home.config.api
+    if not (is_loopback(address.host) or insecure or (api.tls_file and api.token_file)):
+        raise DocumentError(
+            f"{home.folder / CONFIG}: field `{setting}`: {address} is beyond loopback, which "
+            "needs TLS and a token; set `api.tls_file` and `api.token_file`, or pass "
+            "--insecure-api"
+        )
 
 
 def _read_certificate(home: NodeHome, name: str) -> _Certificate:

@@ -93,13 +93,13 @@ async def _accept(
 ) -> list[bytes]:
     """Read, check and store a request's transactions. Only their ids outlive the call."""
     with request.app.state.budgets.upload_bytes.share() as share:
-        transactions = parse(await _body(request, limit, share))
+        transactions = parse(await read_body(request, limit, share))
         share.grow(_PARSED_BYTES * len(transactions))
         await node_of(request).chain.accept(transactions)
         return [tx.id for tx in transactions]
 
 
-async def _body(request: Request, limit: int, share: Share) -> bytes:
+async def read_body(request: Request, limit: int, share: Share) -> bytes:
     too_large = "too-large", f"the request is too large: the limit is {limit} bytes"
     declared = int(request.headers.get("content-length", 0))
     if declared > limit:

@@ -18,7 +18,7 @@ from typing import TypeVar
 import trio
 
 from bbext_chain.lanes.holder import LINGER_HEIGHTS, Holder
-from bbext_chain.ledger.block import Header, InvalidBlock, certified_header
+from bbext_chain.ledger.block import HEADER_BYTES, Header, InvalidBlock, certified_header
 from bbext_chain.ledger.execution import OtherWrites
 from bbext_chain.ledger.transaction import Rejected, Transaction
 from bbext_node import frames
@@ -148,7 +148,8 @@ class Fetcher:
         reply = await self._receive(peer)
         assert isinstance(reply, frames.Outlines)
         for outline in reply.outlines:
-            header = certified_header(self._chain.genesis, outline.header, outline.certificate)
+            encoded, note = outline.header[:HEADER_BYTES], outline.header[HEADER_BYTES:]
+            header = certified_header(self._chain.genesis, encoded, outline.certificate)
             if header.height <= self._chain.tip.height:
                 continue
             if header.height != self._chain.tip.height + 1:
@@ -159,7 +160,7 @@ class Fetcher:
                 > header.size
             ):
                 break
-            built = await self._builder.from_outline(header, outline.entries, _TURN_SECONDS)
+            built = await self._builder.from_outline(header, outline.entries, _TURN_SECONDS, note)
             if header.height > self._chain.tip.height:
                 if built is None:
                     break

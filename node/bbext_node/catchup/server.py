@@ -2,6 +2,7 @@
 
 import trio
 
+from bbext_chain.ledger import facts
 from bbext_chain.ledger.genesis import MIB
 from bbext_node import frames
 from bbext_node.frames import REPLY_BLOCKS, REPLY_TRANSACTIONS
@@ -81,7 +82,10 @@ class BlockServer:
             if entries is None or block is None:
                 break
             room -= sum(_ENTRY_BYTES + len(e.signatures) + len(e.inline or b"") for e in entries)
+            room -= len(note := facts.note_of(block.marks))
             if room < 0:
                 break
-            outlines.append(frames.Outline(block.header.encode(), block.certificate, entries))
+            outlines.append(
+                frames.Outline(block.header.encode() + note, block.certificate, entries)
+            )
         return outlines

@@ -14,15 +14,19 @@ from bbext_chain.lanes import entries
 from bbext_chain.lanes.entries import Entry
 from bbext_chain.lanes.order import Order
 from bbext_chain.ledger import facts, rules
+from bbext_chain.ledger.application import BlockInput
 from bbext_chain.ledger.block import Header, InvalidBlock, Tip
 from bbext_chain.ledger.transaction import Rejected
 from bbext_node.lanes.driver import LaneDriver
 from bbext_node.lanes.intake import Intake
 from bbext_node.ledger.chain import Built, Chain, in_turns
+from bbext_node.ledger.hosted import Executor, Verdict
 from bbext_node.peers import Peers
 from bbext_storage.log import Place
 
 Bare = Sequence[tuple[int, bytes]]
+Note = bytes | list[bytes]
+"""A block's note, or the certificates with which the executor is to be asked for it."""
 
 
 class _Last(NamedTuple):
@@ -33,7 +37,15 @@ class _Last(NamedTuple):
 class Builder:
     """Each call returns None if the chain has grown in the meantime."""
 
-    def __init__(self, chain: Chain, driver: LaneDriver, intake: Intake, peers: Peers) -> None:
+    def __init__(
+        self,
+        chain: Chain,
+        driver: LaneDriver,
+        intake: Intake,
+        peers: Peers,
+        executor: Executor | None,
+    ) -> None:
+        self.executor = executor
         self._chain = chain
         self._driver = driver
         self._intake = intake
@@ -46,8 +58,11 @@ class Builder:
         chain.on_commit.append(lambda _: self._abandon())
 
     async def from_decision(self, decision: Decision) -> Built | None:
-        proposals, bare = [], []
+        proposals, bare, certificates = [], [], []
         for proposer, payload in decision.payloads:
+            if self.executor:
+                certificate, payload = entries.split_certificate(payload)
+                certificates.append(certificate)
             if (proposed := entries.unpack_payload(payload)) is not None:
                 proposals.append((proposer, proposed))
             elif payload and self._chain.ledger.rules < rules.BOUNDED:
@@ -56,16 +71,16 @@ class Builder:
                 self._peers[proposer].report("bad-proposal")
         order, faults = self._driver.machine.order(proposals)
         self._driver.apply(faults)
-        return await self._build(decision.time, order, bare)
+        return await self._build(decision.time, order, bare, certificates if self.executor else b"")
 
     async def from_outline(
-        self, header: Header, outline: list[Entry], seconds: float
+        self, header: Header, outline: list[Entry], seconds: float, note: bytes = b""
     ) -> Built | None:
         """The block that a peer says these entries make, if their batches come in time."""
         order, _ = self._driver.machine.order([(self._driver.machine.me, outline)])
         if order.entries != outline:
             raise InvalidBlock("the entries are not valid, or not in their order")
-        return await self._build(header.time, order, (), seconds)
+        return await self._build(header.time, order, (), note, seconds)
 
     def _abandon(self) -> None:
         self._last = None
@@ -73,10 +88,11 @@ class Builder:
             scope.cancel()
 
     async def _build(
-        self, time: int, order: Order, bare: Bare, seconds: float = math.inf
+        self, time: int, order: Order, bare: Bare, note: Note, seconds: float = math.inf
     ) -> Built | None:
         tip, scope = self._chain.tip, trio.move_on_after(seconds)
-        ingredients = (max(time, tip.time + 1), [entry.label for entry in order.entries], [*bare])
+        time = max(time, tip.time + 1)
+        ingredients = (time, [entry.label for entry in order.entries], [*bare], note)
         self._scopes.add(scope)
         try:
             with scope:
@@ -87,14 +103,14 @@ class Builder:
                 # A decision and an outline can name the same block, which is then run once.
                 async with self._running:
                     if self._last is None or self._last.ingredients != ingredients:
-                        built = await self._run(tip, time, order, bare)
+                        built = await self._run(tip, time, order, bare, note)
                         self._last = _Last(ingredients, built)
                     return self._last.built if self._chain.tip == tip else None
         finally:
             self._scopes.remove(scope)
         return None
 
-    async def _run(self, tip: Tip, time: int, order: Order, bare: Bare) -> Built:
+    async def _run(self, tip: Tip, time: int, order: Order, bare: Bare, note: Note) -> Built:
         started, selection = trio.current_time(), self._chain.ledger.selection()
         places: dict[bytes, Place] = {}
         for proposer, payload in bare:
@@ -111,8 +127,15 @@ class Builder:
             selection.add(transactions)
             if found:
                 await trio.lowlevel.checkpoint()
-        marks = facts.encode_marks(order.moved)
+        chosen = list(selection.chosen.values())
         await trio.lowlevel.checkpoint_if_cancelled()
-        block = self._chain.ledger.execute(tip, time, list(selection.chosen.values()), marks)
+        if isinstance(note, bytes):
+            verdict = Verdict(note, b"")
+        else:
+            assert self.executor
+            verdict = await self.executor.execute(BlockInput(tip.height + 1, time, chosen), note)
+            await trio.lowlevel.checkpoint_if_cancelled()
+        marks = facts.encode_marks(order.moved, verdict.note)
+        block = self._chain.ledger.execute(tip, time, chosen, marks)
         self.seconds = trio.current_time() - started
-        return Built(block, places, None if bare else order.entries)
+        return Built(block, places, None if bare else order.entries, verdict.statement)

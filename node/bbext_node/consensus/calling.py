@@ -35,12 +35,12 @@ class Calling:
             self._due.setdefault(peer, now + _FIRST_SECONDS * 2**doublings)
         return min(self._due.values(), default=math.inf)
 
-    def on_block(self, transactions: int, moved: Collection[int]) -> None:
-        """An empty block is the doing of the authors whose lanes it `moved`, or of its caller."""
+    def on_block(self, wanted: bool, moved: Collection[int]) -> None:
+        """An unwanted block is the doing of those whose lanes it `moved`, or of its caller."""
         now = trio.current_time()
         callers = [peer for peer, due in self._due.items() if now >= due - _FIRST_SECONDS / 2]
         self._due.clear()
-        if transactions:
+        if wanted:
             self._empty_blocks.clear()
         elif callers:
             for peer in self._peers.keys() & (moved or callers):

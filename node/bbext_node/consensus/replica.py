@@ -15,12 +15,13 @@ import trio
 
 from bbext_chain.consensus.engine import Decision, Proposal
 from bbext_chain.crypto import signing
-from bbext_chain.lanes.entries import PAYLOAD_BYTES, pack_payload
+from bbext_chain.lanes.entries import PAYLOAD_BYTES, pack_payload, pack_with_certificate
 from bbext_chain.ledger import facts
 from bbext_chain.ledger.block import (
     Header,
     encode_certificate,
-    vote_statement,
+    is_vote,
+    sign_vote,
 )
 from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.genesis import MIB, Genesis, max_payload_bytes
@@ -86,13 +87,17 @@ class Replica:
             self._open()
 
     def _on_commit(self, block: Executed) -> None:
-        self._calling.on_block(len(block.transactions), facts.moved(block.marks))
+        wanted = bool(block.transactions) or trio.current_time() >= self._due
+        self._calling.on_block(wanted, facts.moved(block.marks))
         self._next_height()
 
     def _next_height(self) -> None:
         self._number = self._chain.tip.height + 1
         self._chain.ledger.require_known_rules(self._number)
         self._budget = peer_budget(self._home.genesis, self._chain.ledger.rules)
+        executor = self._builder.executor
+        self._due = trio.current_time() + executor.pause() if executor else math.inf
+        """When this height is to have a block, even an empty one."""
         self._height: Height | None = None
         self._built: Built | None = None
         self._certified: tuple[Header, bytes] | None = None
@@ -203,7 +208,7 @@ class Replica:
     def _opening_time(self) -> float:
         if self._journal.height == self._number or self._lanes.has_work():
             return -math.inf
-        return self._calling.due(self._mail[self._number].entered)
+        return min(self._due, self._calling.due(self._mail[self._number].entered))
 
     def _open(self) -> None:
         number, home = self._number, self._home
@@ -228,15 +233,21 @@ class Replica:
         ahead = sum(peer.has_reached(height.number) for peer in self._peers.values())
         if ahead >= self._committee.one_honest:
             return math.inf
-        if not self._lanes.has_work():
+        has_work = self._lanes.has_work() or trio.current_time() >= self._due
+        if not has_work:
             if not height.wanted:
-                return math.inf
+                return self._due
             # The work that has woken the others is on its way here too.
             due = self._timers.opened_at + patience.pace(self._peers, self._committee) / 2
             if trio.current_time() < due:
                 return due
         proposal = self._lanes.machine.proposal(height.number % self._committee.n)
-        height.propose(Proposal(time.time_ns() // 1000, pack_payload(proposal)))
+        if self._builder.executor and (proposal or has_work):
+            head = self._chain.store.head
+            payload = pack_with_certificate(head.certificate if head else b"", proposal)
+        else:
+            payload = pack_payload(proposal)
+        height.propose(Proposal(time.time_ns() // 1000, payload))
         return math.inf
 
     def _flush(self) -> None:
@@ -250,11 +261,16 @@ class Replica:
 
     async def _sign(self, height: Height, decision: Decision) -> None:
         self._decided_at = self._one_short_at = trio.current_time()
+        if self._builder.executor:
+            # It runs a block only once, and a lone validator's decision rests on nothing else.
+            self._journal.sync()
         built = await self._builder.from_decision(decision) if self._height is height else None
         if built is None or self._height is not height:
             return
         self._built = built
-        signature = self._home.keyring.signing_key.sign(vote_statement(built.block.header.hash))
+        signature = sign_vote(
+            self._home.keyring.signing_key, built.block.header.hash, built.statement
+        )
         self._signatures[self._home.me] = signature
         vote = frames.encode(frames.Vote(height.number, signature))
         height.outbox.append((tuple(self._peers), vote))
@@ -265,11 +281,11 @@ class Replica:
         if self._built is None:
             return
         header = self._built.block.header
-        statement, votes = vote_statement(header.hash), self._mail[header.height].votes
+        statement, votes = self._built.statement, self._mail[header.height].votes
         for peer, signature in votes.items():
             if signature is not None and len(self._signatures) < self._committee.quorum:
                 votes[peer] = None
-                if signing.verify(self._signer(peer), statement, signature):
+                if is_vote(self._signer(peer), header.hash, statement, signature):
                     self._signatures[peer] = signature
                     if len(self._signatures) < self._committee.quorum:
                         self._one_short_at = trio.current_time()
@@ -277,7 +293,7 @@ class Replica:
                     self._report(peer, "bad-vote")
         if len(self._signatures) >= self._committee.quorum:
             self._charge_tolls(self._built)
-            self._chain.commit(self._built, encode_certificate(self._signatures))
+            self._chain.commit(self._built, encode_certificate(self._signatures, statement))
         elif self._certified is not None and self._certified[0] == header:
             self._chain.commit(self._built, self._certified[1])
 

@@ -1,7 +1,7 @@
 """`config.toml`: where a node listens, where its peers are, and its local limits."""
 
 import json
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from msgspec import Meta, field
 
@@ -37,6 +37,8 @@ class NodeConfig(Document):
     peers: PeersConfig
     api: ApiConfig
     limits: Limits = field(default_factory=Limits)
+    app: dict[str, Any] = field(default_factory=dict)
+    """For an application that runs in a process of its own, whose plugin reads it."""
 
     def __post_init__(self) -> None:
         addresses = {"peers.listen": self.peers.listen, "api.listen": self.api.listen}
@@ -76,4 +78,6 @@ class NodeConfig(Document):
         for name in self.limits.__struct_fields__:
             value = getattr(self.limits, name)
             lines.append(f"{'# ' if value == getattr(defaults, name) else ''}{name} = {value}")
+        if self.app:
+            lines += ["", "[app]", *(f"{k} = {json.dumps(v)}" for k, v in self.app.items())]
         return "\n".join([*lines, ""]).encode()

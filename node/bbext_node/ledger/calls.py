@@ -7,7 +7,7 @@ from typing import Any
 
 import trio
 
-from bbext_chain.ledger.application import Application
+from bbext_chain.ledger.application import Application, Carrier
 from bbext_chain.ledger.kv import KeyValueStore
 from bbext_chain.ledger.transaction import Rejected, Transaction
 from bbext_node.ledger.turns import Turns
@@ -16,7 +16,13 @@ from bbext_storage.store import ChainStore
 
 INFO_SECONDS = 2
 
-_BRIEF = (KeyValueStore.check, KeyValueStore.query, Application.query, Application.info)
+_BRIEF = (
+    KeyValueStore.check,
+    KeyValueStore.query,
+    Carrier.check,
+    Application.query,
+    Application.info,
+)
 """These cost no more than their input and their answer, so they need no worker."""
 _WARNING_INTERVAL_SECONDS = 60
 

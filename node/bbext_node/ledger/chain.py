@@ -45,6 +45,8 @@ class Built(NamedTuple):
     places: dict[bytes, Place]
     outline: list[LaneEntry] | None
     """The entries that it was made of, if it was."""
+    statement: bytes = b""
+    """What an executor wants signed with it."""
 
 
 class Chain:

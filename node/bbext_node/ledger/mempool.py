@@ -5,7 +5,7 @@ Their bytes stay in the body files, which makes the acknowledgement true; memory
 
 import shutil
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
 
@@ -38,6 +38,10 @@ class Mempool:
     @property
     def ids(self) -> list[bytes]:
         return list(self._places)
+
+    def transactions(self) -> Iterator[Transaction]:
+        self.sync()
+        return (Transaction(self._bodies.read(place)) for place in list(self._places.values()))
 
     def restore(self, place: Place, raw: bytes) -> None:
         """Take back a transaction that the body files hold."""

@@ -2,20 +2,23 @@
 
 import logging
 import signal
+from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import trio
 
 from bbext_chain.ledger.documents import DocumentError
 from bbext_chain.ledger.execution import Halt
 from bbext_node.address import Address, is_loopback, listen
-from bbext_node.api.app import make_app
+from bbext_node.api.app import make_app, make_side_app
 from bbext_node.api.capacity import Capacity
 from bbext_node.api.exposure import Exposure
 from bbext_node.api.server import serve
 from bbext_node.errors import NodeError
 from bbext_node.home.folder import NodeHome
+from bbext_node.ledger.hosted import Hosted
 from bbext_node.node import open_node
 from bbext_node.process.resources import claim_descriptors, memory_limit
 from bbext_node.process.tuning import tune_process
@@ -24,13 +27,23 @@ from bbext_storage.errors import StorageError
 logger = logging.getLogger(__name__)
 
 
-def run_node(folder: Path, *, insecure_api: bool = False) -> None:
-    """Run until SIGINT or SIGTERM. Raises `NodeError` if the node cannot start or must stop."""
+def run_node(folder: Path, *, insecure_api: bool = False, app: Mapping[str, Any] = {}) -> None:
+    """Run until SIGINT or SIGTERM. Raises `NodeError` if the node cannot start or must stop.
+
+    `app` overrides settings in that table of the config.
+    """
     # Until the certificate and the token are first read, there is nothing to read again.
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     tune_process()
     try:
-        trio.run(_run_until_signal, NodeHome.load(folder), insecure_api)
+        home = NodeHome.load(folder)
+        home.config.app.update(app)
+        if home.config.app and not isinstance(home.application, Hosted):
+            raise NodeError(
+                f"`{next(iter(home.config.app))}` is for an application in a process of its own, "
+                f"and this chain's application, {home.genesis.app}, runs inside the node"
+            )
+        trio.run(_run_until_signal, home, insecure_api)
     except* (NodeError, StorageError, DocumentError, Halt) as group:
         cause: BaseException = group
         while isinstance(cause, BaseExceptionGroup):
@@ -41,13 +54,16 @@ def run_node(folder: Path, *, insecure_api: bool = False) -> None:
     raise failure
 
 
-async def _serve(home: NodeHome, exposure: Exposure) -> None:
+async def _serve(home: NodeHome, exposure: Exposure, insecure_api: bool) -> None:
     """Run a validator and its API until cancelled."""
     descriptors = claim_descriptors()
     peer_address = Address.parse(home.config.peers.listen)
     failures: list[Exception] = []
     with ExitStack() as stack:
         node = stack.enter_context(open_node(home))
+        if side := node.guest and node.guest.listener:
+            side_exposure = exposure.beside(side.address, side.setting, insecure_api)
+            side_clients = trio.SocketListener(stack.enter_context(listen(side.address)))
         peers, clients = (
             trio.SocketListener(stack.enter_context(listen(address)))
             for address in (peer_address, exposure.address)
@@ -71,6 +87,10 @@ async def _serve(home: NodeHome, exposure: Exposure) -> None:
             app = make_app(node, exposure, local, stop, capacity.budgets)
             nursery.start_soon(node.run, peers)
             nursery.start_soon(serve, app, clients, exposure, capacity)
+            if side:
+                logger.info("the application's clients are served on %s", side.address)
+                side_app = make_side_app(app, side.app, side_exposure, side.address, stop)
+                nursery.start_soon(serve, side_app, side_clients, side_exposure, capacity)
             nursery.start_soon(exposure.watch_expiry)
     if failures:
         raise failures[0]
@@ -80,7 +100,7 @@ async def _run_until_signal(home: NodeHome, insecure_api: bool) -> None:
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals:
         exposure = Exposure.of(home, insecure_api)
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(_serve, home, exposure)
+            nursery.start_soon(_serve, home, exposure, insecure_api)
             while await anext(signals) == signal.SIGHUP:
                 exposure.reload()
             logger.info("stopping")
