@@ -1,14 +1,17 @@
 """A chain whose nodes are all child processes of this one."""
 
 import contextlib
+import os
+import re
 import secrets
+import shlex
 import signal
 import socket
 import subprocess
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Self
+from typing import IO, Self
 
 from bbext_chain.ledger.genesis import Genesis
 from bbext_client.home import GENESIS, read_document
@@ -22,6 +25,7 @@ from bbext_tools.dealer import node_folder
 from bbext_tools.launch import node_command, spawn
 
 LOG = "node.log"
+APP_HOME, APP_LOG = "app", "app.log"
 
 _POLL_SECONDS = 0.05
 _START_SECONDS = 180
@@ -39,15 +43,17 @@ def free_base_port(count: int) -> int:
 
 
 class Cluster:
-    """As a context manager, it stops every node that it has started.
+    """As a context manager, it stops every process that it has started.
 
-    `command` gives the command line of a node from its index and folder.
+    `command` gives the command line of a node from its index and folder. `app_command` starts a
+    node's ABCI application, and may hold `{address}`, `{home}`, `{rpc}` and `{node}`.
     """
 
     def __init__(
         self,
         home: Path,
         command: Callable[[int, Path], list[str]] = lambda _, folder: node_command(folder),
+        app_command: str | None = None,
     ) -> None:
         self.home = home
         self.genesis = read_document(home / GENESIS, Genesis.parse)
@@ -56,6 +62,8 @@ class Cluster:
             read_document(self.folder(i) / CONFIG, NodeConfig.parse) for i in self.nodes
         ]
         self.processes: dict[int, subprocess.Popen[bytes]] = {}
+        self.applications: dict[int, subprocess.Popen[bytes]] = {}
+        self.app_command = app_command
         self._command = command
 
     def __enter__(self) -> Self:
@@ -63,6 +71,7 @@ class Cluster:
 
     def __exit__(self, *_: object) -> None:
         self.stop(list(self.processes))
+        self.end_applications(list(self.applications), signal.SIGTERM)
 
     def folder(self, node: int) -> Path:
         return node_folder(self.home, node)
@@ -81,14 +90,48 @@ class Cluster:
                 raise NodeError(str(error)) from None
             for address in (config.peers.listen, config.api.listen):
                 bind(Address.parse(address)).close()
+            # A node would take whatever listens there for its application.
+            if self.app_command and (own := config.app.get("proxy_app", "")).startswith("tcp://"):
+                with contextlib.suppress(ValueError):
+                    bind(Address.parse(own.removeprefix("tcp://"))).close()
 
     def spawn(self, node: int) -> None:
-        try:
-            log = (self.folder(node) / LOG).open("ab")
-        except OSError as error:
-            raise NodeError(f"cannot write {error.filename}: {error.strerror}") from None
-        with log:
+        """With its application, unless that is running."""
+        application = self.applications.get(node)
+        if self.app_command and (application is None or application.poll() is not None):
+            self.spawn_application(node)
+        with self._log(node, LOG) as log:
             self.processes[node] = spawn(self._command(node, self.folder(node)), log)
+
+    def application_command(self, node: int) -> list[str]:
+        settings = self.configs[node].app
+        values = {
+            "address": settings.get("proxy_app"),
+            "home": (self.folder(node) / APP_HOME).absolute(),
+            "rpc": settings.get("rpc_laddr"),
+            "node": node,
+        }
+        names = re.compile(rf"\{{({'|'.join(values)})\}}")
+        words = shlex.split(self.app_command or "")
+        return [names.sub(lambda found: str(values[found[1]]), word) for word in words]
+
+    def spawn_application(self, node: int) -> None:
+        command = self.application_command(node)
+        with self._log(node, APP_LOG) as log:
+            try:
+                (self.folder(node) / APP_HOME).mkdir(exist_ok=True)
+                self.applications[node] = spawn(command, log)
+            except OSError as error:
+                raise NodeError(f"cannot run {command[0]}: {error.strerror}") from None
+
+    def end_applications(self, nodes: Iterable[int], how: signal.Signals) -> None:
+        """With whatever each has started, since its command may be a script."""
+        processes = [self.applications[node] for node in nodes]
+        for process in processes:
+            if process.poll() is None:
+                os.killpg(process.pid, how)
+                os.killpg(process.pid, signal.SIGCONT)
+        _wait_for(processes)
 
     def start(self, nodes: Iterable[int] | None = None) -> None:
         """Start these nodes, or all, and wait until each takes clients."""
@@ -130,10 +173,20 @@ class Cluster:
         for process in processes:
             process.send_signal(how)
             process.send_signal(signal.SIGCONT)
-        deadline = time.monotonic() + _STOP_SECONDS
-        for process in processes:
-            try:
-                process.wait(max(deadline - time.monotonic(), 0))
-            except subprocess.TimeoutExpired:
-                process.kill()
-                process.wait()
+        _wait_for(processes)
+
+    def _log(self, node: int, name: str) -> IO[bytes]:
+        try:
+            return (self.folder(node) / name).open("ab")
+        except OSError as error:
+            raise NodeError(f"cannot write {error.filename}: {error.strerror}") from None
+
+
+def _wait_for(processes: Iterable[subprocess.Popen[bytes]]) -> None:
+    deadline = time.monotonic() + _STOP_SECONDS
+    for process in processes:
+        try:
+            process.wait(max(deadline - time.monotonic(), 0))
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()

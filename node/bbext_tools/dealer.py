@@ -6,10 +6,10 @@ import secrets
 import shutil
 import ssl
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from bbext_chain import registry
 from bbext_chain.core.committee import Committee
@@ -34,6 +34,8 @@ from bbext_node.links.tls import make_identity
 from bbext_storage.folder import sync_folder
 
 API_CERTIFICATES = "api.crt"
+ABCI = "abci"
+USUAL_BASE_PORT = 7700
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +44,7 @@ class Plan:
 
     nodes: int | None = None
     hosts: Sequence[str] = ()
-    base_port: int = 7700
+    base_port: int = USUAL_BASE_PORT
     engine: str = "fast"
     accumulator: str = "bilinear"
     mode: str | None = None
@@ -51,6 +53,17 @@ class Plan:
     app: str = "kv"
     app_options: dict[str, Any] = field(default_factory=dict)
     limits: Limits = field(default_factory=Limits)
+    comet_genesis: Path | None = None
+    block_interval: float | None = None
+
+
+class _Extras(NamedTuple):
+    """What an application adds to the genesis, to every node's folder, and to each one's config."""
+
+    options: dict[str, Any]
+    writers: Sequence[bytes] = ()
+    files: Mapping[str, bytes] = {}
+    settings: Mapping[int, dict[str, Any]] = {}
 
 
 def node_folder(home: Path, node: int) -> Path:
@@ -91,8 +104,9 @@ def peer_addresses(plan: Plan) -> list[Address]:
         raise NodeError(f"a chain has from 1 to 256 nodes, not {n}")
     if plan.hosts and len(plan.hosts) != n:
         raise NodeError(f"--hosts names {len(plan.hosts)} hosts, but --nodes is {n}")
-    if not 0 < plan.base_port <= 2**16 - 2 * n:
-        raise NodeError(f"--base-port must be from 1 to {2**16 - 2 * n}, not {plan.base_port}")
+    highest = 2**16 - (4 if plan.app == ABCI else 2) * n
+    if not 0 < plan.base_port <= highest:
+        raise NodeError(f"--base-port must be from 1 to {highest}, not {plan.base_port}")
     local = all(map(is_loopback, plan.hosts))
     for host in plan.hosts:
         try:
@@ -119,6 +133,23 @@ def _ip_address(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | No
     return None
 
 
+def _extras(plan: Plan, name: str, keys: Sequence[bytes], hosts: Sequence[str]) -> _Extras:
+    if plan.app != ABCI:
+        if plan.comet_genesis is not None or plan.block_interval is not None:
+            raise NodeError(f"--comet-genesis and --block-interval need --app {ABCI}")
+        return _Extras(plan.app_options)
+    # Only such a chain needs protobuf loaded.
+    from bbext_comet import founding, genesis
+
+    file, n = founding.genesis_file(plan.comet_genesis, name, keys), len(hosts)
+    first_port = None if plan.base_port == USUAL_BASE_PORT else plan.base_port + 2 * n
+    machines = ["" if is_loopback(host) else host for host in hosts]
+    places = (machines[:node].count(machines[node]) for node in range(n))
+    settings = (founding.settings(p, first_port, plan.block_interval or 0.0) for p in places)
+    options = plan.app_options | founding.options(file)
+    return _Extras(options, keys, {genesis.FILE: file}, dict(enumerate(settings)))
+
+
 def _write_chain(home: Path, plan: Plan, addresses: Sequence[Address]) -> Genesis:
     hosts = [address.host for address in addresses]
     committee = Committee.of(len(hosts))
@@ -133,6 +164,7 @@ def _write_chain(home: Path, plan: Plan, addresses: Sequence[Address]) -> Genesi
     registry.make_suite(
         accumulator=registry.make_accumulator(accumulator, accumulator_key), mode=mode
     )
+    extras = _extras(plan, name, keyrings[0].signers, hosts)
     genesis = Genesis(
         version=2,
         rules=rules.NEWEST,
@@ -143,11 +175,11 @@ def _write_chain(home: Path, plan: Plan, addresses: Sequence[Address]) -> Genesi
         broadcast=plan.broadcast,
         agreement=plan.agreement,
         app=plan.app,
-        app_options=plan.app_options,
+        app_options=extras.options,
         max_value_bytes=8 * MIB,
         max_proposal_bytes=16 * MIB,
         admins=[client.public.hex()],
-        writers=[client.public.hex()],
+        writers=[key.hex() for key in extras.writers or [client.public]],
         validators=[
             Validator(key=key.hex(), coin_key=coin.hex(), certificate=tls.certificate.hex())
             for key, coin, tls in public
@@ -166,6 +198,8 @@ def _write_chain(home: Path, plan: Plan, addresses: Sequence[Address]) -> Genesi
 
     def write_shared(folder: Path) -> None:
         write_new(folder / GENESIS, to_json(genesis))
+        for file, content in extras.files.items():
+            write_new(folder / file, content)
         if token:
             write_new(folder / API_TOKEN, token, secret=True)
         sync_folder(folder)
@@ -182,7 +216,8 @@ def _write_chain(home: Path, plan: Plan, addresses: Sequence[Address]) -> Genesi
         if token:
             api.tls_file, api.token_file = TLS_KEY, API_TOKEN
         links = PeersConfig(listen=peers[node], addresses=peers)
-        config = NodeConfig(version=1, peers=links, api=api, limits=plan.limits)
+        own = extras.settings.get(node, {})
+        config = NodeConfig(version=1, peers=links, api=api, limits=plan.limits, app=own)
         write_new(folder / VALIDATOR_KEY, to_json(key_file), secret=True)
         write_new(folder / TLS_KEY, identities[node].pem, secret=True)
         write_new(folder / CONFIG, config.to_toml())

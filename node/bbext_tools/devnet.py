@@ -11,20 +11,23 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from bbext_client.home import GENESIS
+from bbext_client.home import GENESIS, read_document
 from bbext_node.address import Address, ForeignAddress, bind
 from bbext_node.errors import NodeError
-from bbext_tools.cluster import LOG, Cluster
-from bbext_tools.dealer import Plan, create_chain, node_folder, peer_addresses
+from bbext_tools.cluster import APP_LOG, LOG, Cluster
+from bbext_tools.dealer import ABCI, Plan, create_chain, node_folder, peer_addresses
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _WATCH_SECONDS = 0.25
 
 
-def prepare_devnet(home: Path, choices: Mapping[str, Any]) -> list[Address]:
+def prepare_devnet(
+    home: Path, choices: Mapping[str, Any], app_command: str | None = None
+) -> list[Address]:
     """Make the chain, or check the one in `home`, for this machine. Returns its peer addresses."""
     if not os.path.exists(home / GENESIS):
         plan = Plan(**choices)
+        _check_app_command(app_command, plan.app)
         # First, as a chain once made keeps its hosts and ports.
         for host, port in peer_addresses(plan):
             with _on_this_machine(host):
@@ -36,7 +39,8 @@ def prepare_devnet(home: Path, choices: Mapping[str, Any]) -> list[Address]:
             f"{home} has a chain's genesis but no node0, and devnet needs every node's folder; "
             'run a single node with "bbext node", or choose another --home'
         )
-    cluster = Cluster(home)
+    cluster = Cluster(home, app_command=app_command)
+    _check_app_command(app_command, cluster.genesis.app)
     peers = [Address.parse(config.peers.listen) for config in cluster.configs]
     _check_choices(cluster, peers, choices)
     for peer in peers:
@@ -44,6 +48,19 @@ def prepare_devnet(home: Path, choices: Mapping[str, Any]) -> list[Address]:
             bind(Address(peer.host, 0)).close()
     cluster.check_free()
     return peers
+
+
+def _check_app_command(command: str | None, app: str) -> None:
+    if command is None:
+        return
+    if app != ABCI:
+        raise NodeError(f"--app-command needs --app {ABCI}")
+    try:
+        words = shlex.split(command)
+    except ValueError as error:
+        raise NodeError(f"--app-command cannot be split into words: {error}") from None
+    if not words or not ("{" in words[0] or shutil.which(words[0])):
+        raise NodeError(f"--app-command: there is no program {words[0] if words else ''!r}")
 
 
 @contextmanager
@@ -60,8 +77,16 @@ def _on_this_machine(host: str) -> Iterator[None]:
 def _check_choices(cluster: Cluster, peers: list[Address], choices: Mapping[str, Any]) -> None:
     """Refuse to resume a chain with options that it was not made with."""
     home = cluster.home
-    layout = {"nodes": len(peers), "hosts": [p.host for p in peers], "base_port": peers[0].port}
+    layout = {
+        "nodes": len(peers),
+        "hosts": [peer.host for peer in peers],
+        "base_port": peers[0].port,
+        "block_interval": cluster.configs[0].app.get("block_interval"),
+    }
     for name, chosen in choices.items():
+        if name == "comet_genesis":
+            _check_comet_genesis(cluster, Path(chosen))
+            continue
         actual = layout[name] if name in layout else getattr(cluster.genesis, name)
         if chosen != actual:
             raise NodeError(
@@ -70,13 +95,28 @@ def _check_choices(cluster: Cluster, peers: list[Address], choices: Mapping[str,
             )
 
 
-def run_devnet(home: Path, home_is_default: bool, say: Callable[[str], None]) -> None:
-    with Cluster(home) as cluster:
+def _check_comet_genesis(cluster: Cluster, file: Path) -> None:
+    from bbext_comet import founding
+
+    if founding.options(read_document(file, bytes)) != cluster.genesis.app_options:
+        raise NodeError(
+            f"the chain in {cluster.home} was not made with {file} as it is now; "
+            "leave --comet-genesis out, or choose another --home"
+        )
+
+
+def run_devnet(
+    home: Path, home_is_default: bool, say: Callable[[str], None], app_command: str | None = None
+) -> None:
+    with Cluster(home, app_command=app_command) as cluster:
         for number in _STOP_SIGNALS:
             signal.signal(number, _interrupt)
         try:
             _start(cluster, say)
-            _say_what_to_type(cluster, home_is_default, say)
+            if cluster.genesis.app == ABCI:
+                _say_where_to_connect(cluster, say)
+            else:
+                _say_what_to_type(cluster, home_is_default, say)
             _watch(cluster, say)
         except KeyboardInterrupt:
             say("Stopping. Run the same command to resume this chain.")
@@ -122,6 +162,17 @@ def _say_what_to_type(cluster: Cluster, home_is_default: bool, say: Callable[[st
     say("Press Ctrl-C to stop.")
 
 
+def _say_where_to_connect(cluster: Cluster, say: Callable[[str], None]) -> None:
+    say("")
+    say("Each address serves a dashboard. CometBFT's clients connect here:")
+    for node, config in enumerate(cluster.configs):
+        started = cluster.applications.get(node)
+        where = f"pid {started.pid} on" if started else "to be started on"
+        rpc, application = config.app.get("rpc_laddr"), config.app.get("proxy_app")
+        say(f"  node {node}  {rpc}  application {where} {application}")
+    say("Press Ctrl-C to stop.")
+
+
 def _watch(cluster: Cluster, say: Callable[[str], None]) -> None:
     while cluster.processes:
         time.sleep(_WATCH_SECONDS)
@@ -131,4 +182,10 @@ def _watch(cluster: Cluster, say: Callable[[str], None]) -> None:
                 say(f"node {node} died: {cluster.cause_of_death(node)}. Its log is {folder / LOG}.")
                 say(f"  Start it again with: bbext node --home {shlex.quote(str(folder))}")
                 del cluster.processes[node]
+        for node, process in list(cluster.applications.items()):
+            if process.poll() is not None:
+                log = cluster.folder(node) / APP_LOG
+                say(f"The application of node {node} has ended. Its log is {log}.")
+                say(f"  The node waits for: {shlex.join(cluster.application_command(node))}")
+                del cluster.applications[node]
     raise NodeError("every node has died")

@@ -40,9 +40,25 @@ AgreementName = Annotated[
     str | None, _option("NAME", "Binary agreement: mmr (default), local-coin.")
 ]
 AppName = Annotated[
-    str | None, _option("NAME", "The application: kv (default), or an installed one.")
+    str | None, _option("NAME", "The application: kv (default), abci, or an installed one.")
 ]
 AppOptions = Annotated[str | None, _option("JSON", "An object that the application reads.")]
+CometGenesis = Annotated[
+    Path | None, _option("FILE", "For abci: a genesis of CometBFT or the Cosmos SDK.")
+]
+BlockInterval = Annotated[
+    float | None, _option("SECONDS", "For abci: make a block this long after the last one.")
+]
+AppCommand = Annotated[
+    str | None,
+    _option("CMD", "For abci: starts each application; may use {address} {home} {rpc} {node}."),
+]
+ProxyApp = Annotated[
+    str | None, _option("ADDRESS", "For abci: the application, at tcp://HOST:PORT or unix://PATH.")
+]
+RpcAddress = Annotated[
+    str | None, _option("tcp://HOST:PORT", "For abci: where to serve CometBFT's JSON-RPC.")
+]
 
 
 @app.command()
@@ -59,6 +75,8 @@ def init(
     agreement: AgreementName = None,
     app: AppName = None,
     app_options: AppOptions = None,
+    comet_genesis: CometGenesis = None,
+    block_interval: BlockInterval = None,
 ) -> None:
     """Make a chain: one folder for each node, and a client's key and config."""
     _require_node_platform()
@@ -92,6 +110,9 @@ def devnet(
     agreement: AgreementName = None,
     app: AppName = None,
     app_options: AppOptions = None,
+    comet_genesis: CometGenesis = None,
+    block_interval: BlockInterval = None,
+    app_command: AppCommand = None,
 ) -> None:
     """Run a whole chain on this machine. Makes it first, or resumes the one in DIR."""
     _require_node_platform()
@@ -100,9 +121,10 @@ def devnet(
     from bbext_tools.devnet import prepare_devnet, run_devnet
 
     with _errors():
-        peers = prepare_devnet(home, _choices(context))
+        peers = prepare_devnet(home, _choices(context), app_command)
         _caution([*cautions.of_layout(peers), *cautions.of_secrets(node_folder(home, 0))])
-        run_devnet(home, home == Path(os.environ.get("BBEXT_HOME") or DEFAULT_HOME), say)
+        is_default = home == Path(os.environ.get("BBEXT_HOME") or DEFAULT_HOME)
+        run_devnet(home, is_default, say, app_command)
 
 
 @app.command()
@@ -112,6 +134,8 @@ def node(
         bool, typer.Option("--insecure-api", help="Serve beyond loopback without TLS and a token.")
     ] = False,
     verbose: Annotated[bool, typer.Option("--verbose", help="Log every block.")] = False,
+    proxy_app: ProxyApp = None,
+    rpc_laddr: RpcAddress = None,
 ) -> None:
     """Run one validator in the foreground."""
     _require_node_platform()
@@ -122,11 +146,14 @@ def node(
     logging.basicConfig(
         format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%dT%H:%M:%SZ"
     )
-    logging.getLogger("bbext_node").setLevel(logging.DEBUG if verbose else logging.INFO)
+    for package in ("bbext_node", "bbext_comet"):
+        logging.getLogger(package).setLevel(logging.DEBUG if verbose else logging.INFO)
     for caution in cautions.of_secrets(home):
         logging.getLogger("bbext_node").warning("%s", printable(caution))
+    given = {"proxy_app": proxy_app, "rpc_laddr": rpc_laddr}
     with _errors():
-        run_node(home, insecure_api=insecure_api)
+        overrides = {name: value for name, value in given.items() if value is not None}
+        run_node(home, insecure_api=insecure_api, app=overrides)
 
 
 @app.command()
@@ -168,7 +195,10 @@ def _caution(cautions: Iterable[str]) -> None:
 
 def _choices(context: typer.Context) -> dict[str, Any]:
     """The options of `init` that were given, as fields of a `Plan`."""
-    given = {k: v for k, v in context.params.items() if v is not None and k != "home"}
+    others = ("home", "app_command")
+    given = {k: v for k, v in context.params.items() if v is not None and k not in others}
+    if "comet_genesis" in given:
+        given["comet_genesis"] = Path(given["comet_genesis"])
     if "hosts" in given:
         given["hosts"] = [host.strip().strip("[]") for host in given["hosts"].split(",")]
     if "app_options" in given:

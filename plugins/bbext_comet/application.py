@@ -1,0 +1,56 @@
+"""The application `abci`: what a node loads in order to run an ABCI application beside it."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from hashlib import sha256
+
+from bbext_chain.ledger.documents import DocumentError
+from bbext_chain.ledger.genesis import Genesis
+from bbext_client.home import GENESIS, read_document
+from bbext_comet import genesis as comet
+from bbext_comet.blocks import Validators
+from bbext_comet.executor import AbciExecutor
+from bbext_comet.history import History
+from bbext_comet.index import Index
+from bbext_comet.pool import Pool
+from bbext_comet.rpc.http import Server
+from bbext_comet.settings import Settings, tcp_address
+from bbext_node.home.folder import CONFIG, DATA, NodeHome
+from bbext_node.ledger.chain import Chain
+from bbext_node.ledger.hosted import Guest, Hosted, Listener
+from bbext_storage.folder import make_folder
+
+DIGEST = "comet_genesis_sha256"
+"""The one option. It makes the application's genesis a part of the chain's."""
+
+
+class AbciApplication(Hosted):
+    def __init__(self, genesis: Genesis) -> None:
+        if set(genesis.app_options) != {DIGEST}:
+            raise ValueError(f"the application abci has one option, `{DIGEST}`, which init sets")
+        super().__init__(genesis)
+
+    @contextmanager
+    def open(self, home: NodeHome, chain: Chain) -> Iterator[Guest]:
+        genesis = read_document(home.folder / comet.FILE, self._parse)
+        try:
+            settings = Settings.of(home.config.app)
+        except DocumentError as error:
+            raise DocumentError(f"{home.folder / CONFIG}: {error}") from None
+        make_folder(folder := home.folder / DATA / "abci")
+        with closing(Index(folder / "index.db", chain.tip.height + genesis.offset)) as index:
+            history = History(genesis, Validators(self.genesis.validator_keys), chain.store, index)
+            pool = Pool(settings.mempool_size, home.config.limits.mempool_bytes)
+            key = home.keyring.signing_key
+            executor = AbciExecutor(chain, history, pool, key, settings, folder)
+            server = Server(history, pool, executor, settings)
+            yield Guest(
+                executor, Listener("app.rpc_laddr", tcp_address(settings.rpc_laddr), server)
+            )
+
+    def _parse(self, data: bytes) -> comet.CometGenesis:
+        if sha256(data).hexdigest() != self.genesis.app_options[DIGEST]:
+            raise DocumentError(
+                f"it is not the file that {GENESIS} names; copy it from another node, byte for byte"
+            )
+        return comet.CometGenesis.parse(data)

@@ -1,0 +1,91 @@
+"""The chain in CometBFT's terms, read from the node's store and from the index."""
+
+from bbext_chain.crypto.signing import SIGNATURE_BYTES
+from bbext_chain.ledger import facts
+from bbext_chain.ledger.application import BlockInput
+from bbext_chain.ledger.block import decode_certificate
+from bbext_chain.ledger.transaction import Transaction
+from bbext_comet import blocks
+from bbext_comet.genesis import CometGenesis
+from bbext_comet.index import BlockRow, Index, TxRow
+from bbext_comet.notes import Note
+from bbext_comet.schema import Message
+from bbext_node.wakeup import Wakeup
+from bbext_storage.errors import damaged
+from bbext_storage.store import ChainStore, StoredBlock
+
+NANOS_PER_MICRO = 1000
+
+
+class History:
+    """All heights here are CometBFT's."""
+
+    def __init__(
+        self, genesis: CometGenesis, validators: blocks.Validators, store: ChainStore, index: Index
+    ) -> None:
+        self.genesis = genesis
+        self.validators = validators
+        self.index = index
+        self.height = index.last_height() or genesis.offset
+        """The last that clients may see. The application has committed it, at some time."""
+        self.grown = Wakeup()
+        self._store = store
+
+    @property
+    def certified(self) -> int:
+        """The last height that the node has. The application may be behind."""
+        return self._store.height + self.genesis.offset
+
+    def row(self, height: int) -> BlockRow:
+        if (row := self.index.block(height)) is None:
+            raise damaged(self.index.path, f"block {height} is missing")
+        return row
+
+    def note(self, height: int) -> Note:
+        return Note.decode(facts.note_of(self._stored(height).marks), height)
+
+    def time(self, height: int) -> int:
+        return self._stored(height).header.time * NANOS_PER_MICRO
+
+    def input(self, height: int) -> BlockInput:
+        """The node's block, as it was given to be run."""
+        stored = self._stored(height)
+        raws = self._store.raws(stored.first_serial, stored.end_serial)
+        return BlockInput(stored.header.height, stored.header.time, list(map(Transaction, raws)))
+
+    def signatures(self, height: int) -> dict[int, bytes]:
+        """Those in this node's certificate, which may differ from another's."""
+        return endorsements(self._stored(height).certificate)
+
+    def commit(self, height: int, signatures: dict[int, bytes]) -> Message:
+        if height < self.genesis.initial_height:
+            return blocks.no_commit()
+        block_id = self.note(height).block_id
+        return self.validators.commit(height, block_id, self.time(height), signatures)
+
+    def tx(self, row: TxRow) -> bytes:
+        serial = self._stored(row.height).first_serial + row.bundle
+        return self._checked(self._store.part(serial, row.start, row.size), row.hash, row.height)
+
+    def txs(self, block: BlockRow) -> list[bytes]:
+        stored, txs = self._stored(block.height), []
+        raws = self._store.raws(stored.first_serial, stored.end_serial)
+        for tx_hash, bundle, start, size in self.index.places(block):
+            txs.append(self._checked(raws[bundle][start : start + size], tx_hash, block.height))
+        return txs
+
+    def _stored(self, height: int) -> StoredBlock:
+        stored = self._store.block(height - self.genesis.offset)
+        assert stored is not None
+        return stored
+
+    def _checked(self, tx: bytes, tx_hash: bytes, height: int) -> bytes:
+        if blocks.hash_of(tx) != tx_hash:
+            problem = f"a transaction in block {height} does not match its hash"
+            raise damaged(self._store.database.path, problem)
+        return tx
+
+
+def endorsements(certificate: bytes) -> dict[int, bytes]:
+    """Each signer's signature on CometBFT's vote. Raises `InvalidBlock`."""
+    return {node: vote[SIGNATURE_BYTES:] for node, vote in decode_certificate(certificate).items()}

@@ -1,0 +1,38 @@
+"""What the bridge adds to each of the node's blocks. The block's certificate covers it."""
+
+from typing import Literal, Self
+
+import msgspec
+
+from bbext_chain.ledger.execution import Halt
+from bbext_comet.blocks import BlockId
+
+
+class Plan(msgspec.Struct, array_like=True, frozen=True):
+    """How CometBFT's block is made of the node's. Bundles are named by their places in that."""
+
+    taken: list[int]
+    refused: list[int]
+    """By ProcessProposal."""
+    setbacks: dict[int, int]
+    """By validator, the last height that left out one of its bundles. Its older ones are void."""
+    last_commit: dict[int, bytes]
+    """By validator, its signature on the block before."""
+
+
+class Note(msgspec.Struct, array_like=True, frozen=True):
+    version: Literal[1]
+    plan: Plan
+    block_id: BlockId
+    app_hash: bytes
+    results_hash: bytes
+
+    def encode(self) -> bytes:
+        return msgspec.msgpack.encode(self)
+
+    @classmethod
+    def decode(cls, data: bytes, height: int) -> Self:
+        try:
+            return msgspec.msgpack.decode(data, type=cls)
+        except msgspec.DecodeError:
+            raise Halt(f"block {height} was made by a newer program; upgrade this one") from None

@@ -1,0 +1,236 @@
+"""The transactions that clients have sent to this node, until a block has run them.
+
+They pass CheckTx, wait, and leave in bundles, always in the order in which they came. Nothing is
+gossiped, and no other node checks them.
+"""
+
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import chain
+
+import trio
+
+from bbext_comet import blocks, bundles
+from bbext_comet.abci.connection import Connection, Lost
+from bbext_comet.schema import Message, text
+from bbext_node.wakeup import Wakeup
+
+_NEW, _RECHECK = 0, 1
+_REMEMBERED = 10_000
+_CHECKS_PER_TURN, _CHECKED_BYTES_PER_TURN = 256, 2**21
+_REFUSALS = 3
+
+
+class Refusal(Exception):
+    """Clients match some of these messages, so those are CometBFT's to the letter."""
+
+
+class Pending:
+    __slots__ = ("checked", "gas", "hash", "most", "problem", "refusals", "sent_as", "serial", "tx")
+
+    def __init__(self, tx: bytes) -> None:
+        self.tx = tx
+        self.hash = self.sent_as = blocks.hash_of(tx)
+        self.checked: Message = None
+        """What CheckTx has said, if anything yet."""
+        self.gas = 0
+        self.serial: int | None = None
+        """Its place in the index, once it has run."""
+        self.problem: str | None = None
+        """Why it has been dropped."""
+        self.most = bundles.MAX_TXS
+        """How many transactions its bundle may hold."""
+        self.refusals = 0
+
+
+@dataclass
+class Sent:
+    """A bundle that no block has taken yet. `hashes` has those that the application added, too."""
+
+    height: int
+    size: int
+    gas: int
+    txs: list[Pending]
+    hashes: set[bytes]
+
+
+class Pool:
+    def __init__(self, most: int, most_bytes: int) -> None:
+        self.waiting: dict[bytes, Pending] = {}
+        self.sent: dict[bytes, Sent] = {}
+        self.size = 0
+        self.changed = Wakeup()
+        self.version = 0
+        """Grows whenever there may be something new to prepare."""
+        self.lock = trio.StrictFIFOLock()
+        """Held around CheckTx, and from a Commit to the end of the recheck."""
+        self.max_tx_bytes = most_bytes
+        self.max_gas = -1
+        self._most, self._most_bytes = most, most_bytes
+        self._all: dict[bytes, Pending] = {}
+        self._unchecked: OrderedDict[bytes, Pending] = OrderedDict()
+        self._arrived = Wakeup()
+        self._succeeded: OrderedDict[bytes, None] = OrderedDict()
+
+    def __len__(self) -> int:
+        return len(self._all)
+
+    def __iter__(self) -> Iterator[Pending]:
+        """Those that have passed CheckTx, oldest first."""
+        sent = (p for bundle in self.sent.values() for p in bundle.txs if self._holds(p))
+        return chain(sent, self.waiting.values())
+
+    def submit(self, tx: bytes) -> Pending:
+        """Put it in line for CheckTx, or raise `Refusal`."""
+        if len(tx) > self.max_tx_bytes:
+            raise Refusal(f"Tx too large. Max size is {self.max_tx_bytes}, but got {len(tx)}")
+        if len(self) >= self._most or self.size + len(tx) > self._most_bytes:
+            raise Refusal(
+                f"mempool is full: number of txs {len(self)} (max: {self._most}), "
+                f"total txs bytes {self.size} (max: {self._most_bytes})"
+            )
+        pending = Pending(tx)
+        if pending.hash in self._all or pending.hash in self._succeeded:
+            raise Refusal("tx already exists in cache")
+        self._unchecked[pending.hash] = self._add(pending)
+        self._arrived.notify()
+        return pending
+
+    def restore(self, bundle: bundles.Bundle) -> None:
+        """Take back a bundle that this node had made before it was started again."""
+        txs = list(map(Pending, bundle.txs))
+        for pending in txs:
+            pending.gas = bundle.gas // len(txs)
+            if earlier := self._all.get(pending.hash):
+                self._remove(earlier)
+            self._add(pending)
+        size, hashes = sum(map(len, bundle.txs)), {pending.hash for pending in txs}
+        self.sent[bundle.id] = Sent(bundle.height, size, bundle.gas, txs, hashes)
+
+    async def check(self, connection: Connection) -> None:
+        while True:
+            while not self._unchecked:
+                await self._arrived.wait()
+            async with self.lock:
+                turn = next(_turns(self._unchecked.values()), [])
+                try:
+                    calls = [connection.start("check_tx", tx=p.tx, type=_NEW) for p in turn]
+                    for pending, call in zip(turn, calls, strict=True):
+                        self._admit(pending, await call.answer())
+                except (Lost, trio.Cancelled):
+                    # One of them may be what the application has died of.
+                    for pending in turn:
+                        if pending.checked is None:
+                            self.drop(pending, "the application was lost during CheckTx")
+                    raise
+                finally:
+                    self._note_change()
+
+    async def recheck(self, connection: Connection) -> None:
+        """A Commit has reset what the application knew of them. Hold `lock`."""
+        for turn in _turns(list(self)):
+            calls = [connection.start("check_tx", tx=p.tx, type=_RECHECK) for p in turn]
+            for pending, call in zip(turn, calls, strict=True):
+                answer = await call.answer()
+                # One that is in a bundle cannot be called back.
+                if answer.code and pending.hash in self.waiting:
+                    self.drop(pending, f"it has failed a recheck: {text(answer.log)}")
+
+    def mark_sent(self, bundle_id: bytes, sent: Sent) -> None:
+        self.sent[bundle_id] = sent
+        for pending in sent.txs:
+            del self.waiting[pending.hash]
+        self.version += 1
+
+    def settle(
+        self,
+        ran: Mapping[bytes, tuple[int, int]],
+        taken: set[bytes],
+        refused: set[bytes],
+        setback: int,
+    ) -> None:
+        """A block has run these hashes, with these serials and codes, and taken or refused these
+        bundles. This node's bundles from below the height `setback` are void."""
+        for tx_hash, (serial, code) in ran.items():
+            if pending := self._all.get(tx_hash):
+                pending.serial = serial
+                if tx_hash not in self._unchecked:
+                    self._remove(pending)
+            if code == 0:
+                self._succeeded[tx_hash] = None
+        for _ in range(len(self._succeeded) - _REMEMBERED):
+            self._succeeded.popitem(last=False)
+        again: list[Pending] = []
+        for bundle_id, sent in list(self.sent.items()):
+            if bundle_id in taken or sent.height < setback:
+                del self.sent[bundle_id]
+                left = list(filter(self._holds, sent.txs))
+                if bundle_id in taken:
+                    self._end_rewritten(left, ran)
+                else:
+                    again += self._halve(left) if bundle_id in refused else left
+        if again:
+            self.waiting = {pending.hash: pending for pending in again} | self.waiting
+        self._note_change()
+
+    def drop(self, pending: Pending, problem: str) -> None:
+        pending.problem = problem
+        self._remove(pending)
+        self._note_change()
+
+    def _admit(self, pending: Pending, answer: Message) -> None:
+        pending.checked, pending.gas = answer, max(answer.gas_wanted, 0)
+        del self._unchecked[pending.hash]
+        if answer.code or pending.serial is not None:
+            self._remove(pending)
+        elif 0 <= self.max_gas < pending.gas:
+            self.drop(pending, f"gas wanted {pending.gas} is greater than max gas {self.max_gas}")
+        else:
+            self.waiting[pending.hash] = pending
+
+    def _end_rewritten(self, txs: list[Pending], ran: Mapping[bytes, tuple[int, int]]) -> None:
+        for pending in txs:
+            if pending.sent_as in ran:
+                pending.serial = ran[pending.sent_as][0]
+                self._remove(pending)
+            else:
+                self.drop(pending, "the application has rewritten it into one that has run before")
+
+    def _halve(self, txs: list[Pending]) -> list[Pending]:
+        """Smaller and smaller bundles single out the transaction that ProcessProposal refuses."""
+        for pending in txs:
+            pending.most = max(len(txs) // 2, 1)
+            pending.refusals += len(txs) == 1
+            if pending.refusals >= _REFUSALS:
+                self.drop(pending, "the application refuses every block that holds it")
+        return list(filter(self._holds, txs))
+
+    def _holds(self, pending: Pending) -> bool:
+        return self._all.get(pending.hash) is pending
+
+    def _add(self, pending: Pending) -> Pending:
+        self._all[pending.hash] = pending
+        self.size += len(pending.tx)
+        return pending
+
+    def _remove(self, pending: Pending) -> None:
+        self.size -= len(self._all.pop(pending.hash).tx)
+        self.waiting.pop(pending.hash, None)
+        self._unchecked.pop(pending.hash, None)
+
+    def _note_change(self) -> None:
+        self.version += 1
+        self.changed.notify()
+
+
+def _turns(txs: Iterable[Pending]) -> Iterator[list[Pending]]:
+    turn, size = [], 0
+    for pending in txs:
+        turn.append(pending)
+        size += len(pending.tx)
+        if len(turn) == _CHECKS_PER_TURN or size >= _CHECKED_BYTES_PER_TURN:
+            yield turn
+            turn, size = [], 0
+    if turn:
+        yield turn

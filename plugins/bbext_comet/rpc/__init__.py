@@ -1,0 +1,1 @@
+"""CometBFT 0.38's JSON-RPC, by GET, POST and WebSocket."""

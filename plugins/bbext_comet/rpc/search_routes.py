@@ -1,0 +1,141 @@
+"""Routes that find transactions and blocks."""
+
+import binascii
+from functools import lru_cache
+
+import trio
+
+from bbext_chain.crypto.merkle import MerkleTree
+from bbext_comet import query, search
+from bbext_comet.history import History
+from bbext_comet.pool import Refusal
+from bbext_comet.rpc import views
+from bbext_comet.rpc.bridge import Bridge, page_of, reads, require_page, waits
+from bbext_comet.rpc.chain_routes import whole_block
+from bbext_comet.rpc.parameters import BASE64, FLAG, NUMBER, TEXT
+from bbext_comet.rpc.views import Json
+from bbext_comet.schema import pb
+from bbext_storage.database import Interrupted
+
+PAGE_BYTES = 64 * 2**20
+"""Of transactions and their results, on a page that holds more than one."""
+
+_searching = trio.CapacityLimiter(2)
+
+
+def parse_query(text: str) -> query.Query:
+    if len(text.encode()) > query.MAX_LENGTH:
+        raise Refusal("maximum query length exceeded")
+    try:
+        return query.parse(text)
+    except ValueError as error:
+        raise Refusal(f"failed to parse query: {error}") from None
+
+
+def tx(bridge: Bridge, tx_hash: bytes, prove: bool) -> Json:
+    if not tx_hash:
+        raise Refusal("transaction hash cannot be empty")
+    if (serial := bridge.history.index.serial_of(tx_hash, bridge.history.height)) is None:
+        raise Refusal(f"tx ({views.upper(tx_hash)}) not found")
+    return _describe(bridge.history, serial, prove)[0]
+
+
+async def tx_search(
+    bridge: Bridge, text: str, prove: bool, page: int | None, per_page: int | None, order: str
+) -> Json:
+    conditions, history, descending = parse_query(text), bridge.history, _descends(order or "asc")
+    # As in CometBFT, a hash settles the matter, whatever else is asked.
+    if named := [c.operand for c in conditions if (c.name, c.kind) == ("tx.hash", "text")]:
+        try:
+            serial = history.index.serial_of(binascii.unhexlify(named[0]), history.height)
+        except ValueError:
+            raise Refusal("error during searching for a hash in the query: it is not hex") from None
+        total, serials = (0, []) if serial is None else (1, [serial])
+    else:
+        total, serials = await _search(history, search.TXS, conditions, descending, page, per_page)
+    require_page(page, per_page, total)
+    found, size = [], 0
+    for serial in serials:
+        _require_room(size)
+        async with bridge.node.chain.turns.take():
+            described, weight = _describe(history, serial, prove)
+        found.append(described)
+        size += weight
+    return {"txs": found, "total_count": str(total)}
+
+
+async def block_search(
+    bridge: Bridge, text: str, page: int | None, per_page: int | None, order: str
+) -> Json:
+    conditions, history, descending = parse_query(text), bridge.history, _descends(order or "desc")
+    total, heights = await _search(history, search.BLOCKS, conditions, descending, page, per_page)
+    require_page(page, per_page, total)
+    found, size = [], 0
+    for height in heights:
+        _require_room(size)
+        async with bridge.node.chain.turns.take():
+            found.append(whole_block(history, height))
+            size += history.row(height).size
+    return {"blocks": found, "total_count": str(total)}
+
+
+async def _search(
+    history: History,
+    subject: search.Subject,
+    conditions: query.Query,
+    descending: bool,
+    page: int | None,
+    per_page: int | None,
+) -> tuple[int, list[int]]:
+    arguments = subject, conditions, history.height, descending, page_of(page, per_page)
+    try:
+        return await trio.to_thread.run_sync(
+            search.search,
+            history.index.path,
+            *arguments,
+            limiter=_searching,
+            abandon_on_cancel=True,
+        )
+    except Interrupted:
+        raise Refusal(f"the search took over {search.SECONDS} seconds; narrow it") from None
+
+
+def _descends(order: str) -> bool:
+    if order not in ("asc", "desc"):
+        raise Refusal("expected order_by to be either `asc` or `desc` or empty")
+    return order == "desc"
+
+
+def _require_room(size: int) -> None:
+    if size > PAGE_BYTES:
+        raise Refusal(f"this page holds over {PAGE_BYTES} bytes; ask for fewer with per_page")
+
+
+def _describe(history: History, serial: int, prove: bool) -> tuple[Json, int]:
+    (row,) = history.index.txs(serial, 1)
+    data = history.tx(row)
+    described = {
+        "hash": views.upper(row.hash),
+        "height": str(row.height),
+        "index": row.place,
+        "tx_result": views.result(pb.Result.FromString(row.result)),
+        "tx": data,
+    }
+    if prove:
+        described["proof"] = views.proof(*_tree(history, row.height), row.place, data, row.hash)
+    return described, (1 + prove) * row.size + len(row.result)
+
+
+@lru_cache(maxsize=2)
+def _tree(history: History, height: int) -> tuple[MerkleTree, int]:
+    row = history.row(height)
+    return MerkleTree(place[0] for place in history.index.places(row)), row.tx_count
+
+
+ROUTES = {
+    "tx": reads(tx, hash=BASE64, prove=FLAG),
+    "tx_search": waits(
+        tx_search, query=TEXT, prove=FLAG, page=NUMBER, per_page=NUMBER, order_by=TEXT
+    ),
+    "block_search": waits(block_search, query=TEXT, page=NUMBER, per_page=NUMBER, order_by=TEXT),
+}

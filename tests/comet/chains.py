@@ -1,0 +1,165 @@
+"""Chains with ABCI applications, as processes, and a plain client of their JSON-RPC."""
+
+import base64
+import json
+import shlex
+import signal
+import socket
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import httpx
+from wsproto import ConnectionType, WSConnection, events
+
+from bbext_tools.cluster import APP_HOME, LOG, Cluster, free_base_port
+from bbext_tools.dealer import Plan, create_chain
+
+FICKLE = shlex.join([sys.executable, str(Path(__file__).with_name("fickle.py"))])
+FICKLE += " {address} {home}"
+HTTP = httpx.Client(timeout=60, trust_env=False, verify=False)
+
+
+class RpcError(Exception):
+    pass
+
+
+def until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+    return result
+
+
+def b64(data):
+    return base64.b64encode(data.encode() if isinstance(data, str) else data).decode()
+
+
+def request(method, request_id=1, **params):
+    return {"jsonrpc": "2.0", "id": request_id, "method": method, "params": params}
+
+
+class Rpc:
+    def __init__(self, address):
+        self.address = address
+        self.url = address.replace("tcp://", "http://")
+
+    def __call__(self, method, **params):
+        given = {name: str(v) if type(v) is int else v for name, v in params.items()}
+        reply = self.post(request(method, **given)).json()
+        if "error" in reply:
+            raise RpcError(reply["error"].get("data") or reply["error"]["message"])
+        return reply["result"]
+
+    def post(self, document):
+        return HTTP.post(self.url, json=document)
+
+    def get(self, target, **options):
+        return HTTP.get(self.url + target, **options)
+
+    def height(self):
+        """0 while the node is not there, or its application is not."""
+        try:
+            known = self("status")["sync_info"]
+        except httpx.TransportError:
+            return 0
+        return 0 if known["catching_up"] else int(known["latest_block_height"])
+
+    def reach(self, height):
+        until(lambda: self.height() >= height)
+
+    def commit(self, tx):
+        done = self("broadcast_tx_commit", tx=b64(tx))
+        assert (done["check_tx"]["code"], done["tx_result"]["code"]) == (0, 0), done
+        return int(done["height"])
+
+    def send(self, *txs):
+        """In one batch. Gives each one's reply."""
+        batch = [request("broadcast_tx_sync", i, tx=b64(tx)) for i, tx in enumerate(txs)]
+        replies = self.post(batch).json()
+        return replies if len(txs) > 1 else [replies]
+
+    def value(self, key):
+        value = self("abci_query", data=key.encode().hex())["response"]["value"]
+        return value and base64.b64decode(value).decode()
+
+    def txs(self, height):
+        return [*map(base64.b64decode, self("block", height=height)["block"]["data"]["txs"])]
+
+    @contextmanager
+    def websocket(self, **headers):
+        host, _, port = self.url.removeprefix("http://").rpartition(":")
+        with socket.create_connection((host, int(port)), 30) as connection:
+            yield WebSocket(connection, host, list(headers.items()))
+
+
+class WebSocket:
+    def __init__(self, connection, host, headers):
+        self.connection = connection
+        self.codec = WSConnection(ConnectionType.CLIENT)
+        self.emit(events.Request(host, "/websocket", extra_headers=headers))
+        self.greeting = self.event()
+
+    def emit(self, event):
+        self.connection.sendall(self.codec.send(event))
+
+    def event(self):
+        while (event := next(self.codec.events(), None)) is None:
+            self.codec.receive_data(self.connection.recv(65536) or None)
+        return event
+
+    def send(self, document):
+        self.emit(events.TextMessage(document if type(document) is str else json.dumps(document)))
+
+    def receive(self):
+        text = ""
+        while True:
+            if not isinstance(event := self.event(), events.Ping):
+                text += event.data
+                if event.message_finished:
+                    return json.loads(text)
+
+    def call(self, method, request_id=1, **params):
+        self.send(request(method, request_id, **params))
+        return self.receive()
+
+
+class Chain(Cluster):
+    def __init__(self, home, app_command=FICKLE, nodes=4, **choices):
+        plan = Plan(nodes=nodes, base_port=free_base_port(4 * nodes), app="abci", **choices)
+        create_chain(home, plan)
+        super().__init__(home, app_command=app_command)
+
+    @property
+    def rpcs(self):
+        return [Rpc(config.app["rpc_laddr"]) for config in self.configs]
+
+    def configure(self, node, **settings):
+        self.configs[node].app.update(settings)
+        (self.folder(node) / "config.toml").write_bytes(self.configs[node].to_toml())
+
+    def begin(self):
+        self.start()
+        for rpc in self.rpcs:
+            rpc.reach(1)
+
+    def app_file(self, node, name):
+        (self.folder(node) / APP_HOME).mkdir(exist_ok=True)
+        return self.folder(node) / APP_HOME / name
+
+    def log(self, node):
+        return (self.folder(node) / LOG).read_text()
+
+    def kill_applications(self, nodes):
+        self.end_applications(nodes, signal.SIGKILL)
+
+    def require_proper_use(self):
+        """Of the fickle application."""
+        for node in self.nodes:
+            misused, ran = self.app_file(node, "misused"), self.app_file(node, "ran")
+            assert not misused.exists(), misused.read_text()
+            runs = ran.read_text().splitlines()
+            assert len(runs) == len(set(runs)), "a block ran twice in one application"
+            assert "Traceback" not in self.log(node)
