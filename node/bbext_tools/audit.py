@@ -187,7 +187,7 @@ def _audit_records(store: ChainStore, block: Executed, first_serial: int) -> int
     for serial, (tx, outcome) in enumerate(
         zip(block.transactions, block.outcomes, strict=True), first_serial
     ):
-        writes = dict(outcome.writes)
+        writes = {key: bytes(value) for key, value in outcome.writes}
         count += len(writes)
         if writes and store.written_by(serial, tx.raw, list(writes)) != writes:
             raise InvalidBlock(f"the state is not what transaction {tx.id.hex()} wrote")

@@ -1,4 +1,4 @@
-"""When the links have room for another batch.
+"""When the links have room for another batch, and for how large a one.
 
 Batches wait in the mempool and not on the links, where repair would queue behind them.
 
@@ -7,6 +7,8 @@ quorum's links have room, the lane waits for the others too, which leaves them t
 is at most as long as the quorum's was, and is not for a peer that has missed a grace period.
 """
 
+import math
+
 import trio
 
 from bbext_chain.ledger.genesis import MIB
@@ -14,7 +16,8 @@ from bbext_node.lanes.driver import LaneDriver
 from bbext_node.links.mesh import Mesh
 from bbext_node.peers import Peers, round_trip
 
-_QUEUED_BYTES = MIB // 2
+_BATCH_BYTES, _BATCH_SECONDS = (MIB, 5 * MIB), 0.3
+_RATE_SECONDS = 2.0
 _POLL_SECONDS = (0.002, 0.02)
 _LONGEST_WAIT_SECONDS = 1.0
 
@@ -27,15 +30,22 @@ class Pacing:
         self._mesh = mesh
         self._sent_at = trio.current_time()
         self._deadline: float | None = None
+        self._rate = 0.0
 
     @property
     def poll_seconds(self) -> float:
         least, most = _POLL_SECONDS
         return min(max(round_trip(self._peers, self._committee) / 4, least), most)
 
+    @property
+    def batch_bytes(self) -> int:
+        """Each batch costs a commitment, signatures and a sync, which counts on fast links."""
+        least, most = _BATCH_BYTES
+        return min(max(int(self._rate * _BATCH_SECONDS), least), most, self._driver.bounds.batch)
+
     def has_room(self) -> bool:
         linked = set(filter(self._driver.can_send, self._peers))
-        full = {peer for peer in linked if self._mesh.queued(peer) >= _QUEUED_BYTES}
+        full = {peer for peer in linked if self._mesh.queued(peer) >= self.batch_bytes // 2}
         if len(linked - full) + 1 < self._committee.quorum:
             return False
         now = trio.current_time()
@@ -43,5 +53,8 @@ class Pacing:
             self._deadline = now + min(now - self._sent_at, _LONGEST_WAIT_SECONDS)
         return full <= self._driver.machine.author.behind or now >= self._deadline
 
-    def note_sent(self) -> None:
-        self._sent_at, self._deadline = trio.current_time(), None
+    def note_sent(self, size: int) -> None:
+        now = trio.current_time()
+        kept = math.exp((self._sent_at - now) / _RATE_SECONDS)
+        self._rate = self._rate * kept + size / _RATE_SECONDS
+        self._sent_at, self._deadline = now, None

@@ -20,7 +20,6 @@ from bbext_node.peers import Peers, round_trip
 from bbext_node.wakeup import Wakeup
 from bbext_storage.log import Place
 
-_BATCH_BYTES = MIB
 _UNCERTIFIED_BYTES = 8 * MIB
 # Each batch has a fixed cost, so only a few that are not full are under way at a time.
 _PARTIAL_BATCHES, _INLINE_BATCHES = 2, 8
@@ -38,7 +37,6 @@ class Sender:
         self._peers = peers
         self._mesh = mesh
         self._pacing = Pacing(driver, peers, mesh)
-        self._batch_bytes = min(_BATCH_BYTES, driver.bounds.batch)
         self._under_way: dict[Label, dict[bytes, bytes]] = {}
         """The signer of each transaction, by its id."""
         self._wakeup = Wakeup()
@@ -51,7 +49,7 @@ class Sender:
     async def run(self) -> None:
         while True:
             places = self._next_batch()
-            self._lanes.author.has_backlog = self._mempool.unsent_bytes >= self._batch_bytes
+            self._lanes.author.has_backlog = self._mempool.unsent_bytes >= MIB
             if not places:
                 await self._wakeup.wait()
             elif _size(places) > INLINE_BYTES and not self._pacing.has_room():
@@ -120,14 +118,14 @@ class Sender:
             return {}
         # Any other batch calls for no block, so nothing may wait for it.
         live = list(filter(self._driver.adds_something, self._under_way))
-        if unsent < self._batch_bytes:
-            partial = sum(INLINE_BYTES < label.size < self._batch_bytes // 2 for label in live)
+        if unsent < MIB:
+            partial = sum(INLINE_BYTES < label.size < MIB // 2 for label in live)
             if partial >= _PARTIAL_BATCHES or len(live) >= _INLINE_BATCHES > unsent // INLINE_BYTES:
                 return {}
         uncertified = sum(label.size for label in self._lanes.author.uncertified)
         if uncertified >= _UNCERTIFIED_BYTES:
             return {}
-        places = self._mempool.next_batch(self._batch_bytes, BATCH_TRANSACTIONS)
+        places = self._mempool.next_batch(self._pacing.batch_bytes, BATCH_TRANSACTIONS)
         fits = not live or sum(map(cost, live)) + _size(places) <= WINDOW_BYTES
         return places if fits else {}
 
@@ -140,7 +138,7 @@ class Sender:
             shelf.put_inline(label, transactions)
         else:
             label, step = author.send(batch, height, self._mode(len(batch)))
-            self._pacing.note_sent()
+            self._pacing.note_sent(len(batch))
             shelf.put_own(label, transactions, list(places.values()))
         self._under_way[label] = {tx.id: tx.signer for tx in transactions}
         self._mempool.mark_sent(places)
