@@ -227,9 +227,10 @@ async def test_blocks_larger_than_one_reply(
     size = MIB if limit == "bytes" else 1
     if limit == "transactions":
         monkeypatch.setattr(server, "REPLY_TRANSACTIONS", 2)
-    async with trio.open_nursery() as nursery:
-        for node in 3 * [0, 1, 2]:
-            nursery.start_soon(behind.submit, node, size)
+    for node in range(3):
+        together = [behind.author.put(f"{node}/{i}", bytes(size)) for i in range(3)]
+        await behind.nodes[node].chain.accept(together)
+        behind.acknowledged += [tx.id for tx in together]
     await behind.settle()
     await behind.grow(2)
     await behind.start(3)

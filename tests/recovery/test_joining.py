@@ -57,12 +57,14 @@ async def test_a_wiped_node_sits_out_the_height_that_it_had_voted_in(
 
 async def test_one_witness_is_heeded_however_long_the_height_stands_still(net, autojump_clock):
     net.filters[3] = lambda target, frame: [frame] if target == 0 else []
+    # Node 0 would call the others into the height.
+    net.filters[0] = lambda _, frame: [] if isinstance(frame, frames.Entered) else [frame]
     await net.submit(3)
     await trio.sleep(1)
     net.acknowledged.pop()
     assert net.frames(frames.Entered, source=3, target=0)[-1].height == net.height(0) + 1 == 2
     await net.wipe(3)
-    net.filters.clear()
+    del net.filters[3]
     await net.start(3)
     await trio.sleep(3 * MAX_WAIT)
     assert (net.height(3), net.nodes[3].replica.voting) == (1, False)

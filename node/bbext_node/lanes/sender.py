@@ -116,7 +116,7 @@ class Sender:
         unsent = self._mempool.unsent_bytes
         if not unsent:
             return {}
-        # Any other batch calls for no block, so nothing may wait for it.
+        # Any other batch calls for no block, so a small one must not wait for it.
         live = list(filter(self._driver.adds_something, self._under_way))
         if unsent < MIB:
             partial = sum(INLINE_BYTES < label.size < MIB // 2 for label in live)
@@ -126,8 +126,9 @@ class Sender:
         if uncertified >= _UNCERTIFIED_BYTES:
             return {}
         places = self._mempool.next_batch(self._pacing.batch_bytes, BATCH_TRANSACTIONS)
-        fits = not live or sum(map(cost, live)) + _size(places) <= WINDOW_BYTES
-        return places if fits else {}
+        # All of them count here, or later batches could take the room of one that a peer missed.
+        taken = sum(map(cost, self._under_way))
+        return places if not taken or taken + _size(places) <= WINDOW_BYTES else {}
 
     async def _send(self, places: dict[bytes, Place]) -> None:
         shelf, author, height = self._driver.shelf, self._lanes.author, self._chain.tip.height

@@ -5,7 +5,7 @@ own lists, in place of the batch, where its transactions were put when they were
 """
 
 import struct
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import accumulate
 
@@ -37,6 +37,8 @@ class _Kept:
     fresh: dict[bytes, bytes] = field(default_factory=dict)
     """The signer of each transaction that is in no block."""
     pinned: set[int] = field(default_factory=set)
+    source: Place | bytes = b""
+    """Where the whole batch lies, or for one of our own, the list in its record."""
 
 
 class Shelf:
@@ -45,7 +47,7 @@ class Shelf:
         self._store = store
         self._me = me
         self._waiting: dict[Label, _Kept] = {}
-        self._ordered: dict[Label, _Kept] = {}
+        self._ordered: dict[Label, Place | bytes] = {}
 
     def __contains__(self, label: Label) -> bool:
         return label in self._waiting
@@ -63,12 +65,12 @@ class Shelf:
         """Add another's batch. It is durable after `sync`."""
         head = _head(label)
         record = self._bodies.append(Record.BATCH, head, batch)
-        self._index(label, transactions, _places(record, len(head), transactions), record)
+        self._index(label, transactions, record, _after(record, len(head)))
 
     def put_own(self, label: Label, transactions: list[Transaction], places: list[Place]) -> None:
         listed = b"".join(_PLACE.pack(*place) for place in places)
         record = self._bodies.append(Record.OWN_BATCH, _head(label), listed)
-        self._index(label, transactions, places, record)
+        self._index(label, transactions, record, listed)
 
     def put_inline(self, label: Label, transactions: list[Transaction]) -> None:
         """Its entry holds it, so it need not survive a restart."""
@@ -82,13 +84,13 @@ class Shelf:
             return
         self.drop(label)
         if kind is Record.BATCH:
-            transactions = list(unpack_batch(data[start:]))
-            self._index(label, transactions, _places(record, start, transactions), record)
+            self._index(label, list(unpack_batch(data[start:])), record, _after(record, start))
             return
-        places = [Place(*fields) for fields in _PLACE.iter_unpack(data[start:])]
+        places = _listed(data[start:])
         # They are gone only if the database is older than the body files.
         if all(self._bodies.is_open(place.segment) for place in places):
-            self._index(label, [Transaction(self._bodies.read(p)) for p in places], places, record)
+            transactions = [Transaction(self._bodies.read(place)) for place in places]
+            self._index(label, transactions, record, data[start:])
 
     def sync(self) -> None:
         self._bodies.sync()
@@ -105,11 +107,13 @@ class Shelf:
 
     def read(self, label: Label) -> bytes | None:
         """The whole batch. Once it is ordered, what no block names of it may be gone."""
-        kept = self._waiting.get(label) or self._ordered.get(label)
-        if kept is None or not all(self._bodies.is_whole(p.segment) for p in kept.places.values()):
+        source = self._waiting[label].source if label in self else self._ordered.get(label)
+        places = [source] if isinstance(source, Place) else _listed(source or b"")
+        if not places or not all(self._bodies.is_whole(place.segment) for place in places):
             return None
         self.sync()
-        return pack_batch(map(self._bodies.read, kept.places.values()))
+        parts = map(self._bodies.read, places)
+        return next(parts) if isinstance(source, Place) else pack_batch(parts)
 
     def drop(self, label: Label) -> None:
         self._ordered.pop(label, None)
@@ -121,8 +125,8 @@ class Shelf:
         for label, kept in list(self._waiting.items()):
             if not standing.is_ahead(label):
                 self.drop(label)
-                if kept.places:
-                    self._ordered[label] = _Kept(kept.places)
+                if kept.source:
+                    self._ordered[label] = kept.source
                 continue
             for transaction_id in kept.fresh.keys() & committed:
                 del kept.fresh[transaction_id]
@@ -137,11 +141,12 @@ class Shelf:
         self._bodies.pins.subtract(kept.pinned)
 
     def _index(
-        self, label: Label, transactions: list[Transaction], places: Iterable[Place], record: Place
+        self, label: Label, transactions: list[Transaction], record: Place, source: Place | bytes
     ) -> None:
+        places = _places(source, transactions) if isinstance(source, Place) else _listed(source)
         by_id = {tx.id: place for tx, place in zip(transactions, places, strict=True)}
         pinned = {record.segment, *(place.segment for place in by_id.values())}
-        self._waiting[label] = _Kept(by_id, [], self._fresh_of(transactions), pinned)
+        self._waiting[label] = _Kept(by_id, [], self._fresh_of(transactions), pinned, source)
         self._bodies.pins.update(pinned)
 
     def _fresh_of(self, transactions: list[Transaction]) -> dict[bytes, bytes]:
@@ -154,11 +159,18 @@ def _head(label: Label) -> bytes:
     return len(encoded).to_bytes(2) + encoded
 
 
-def _places(record: Place, start: int, transactions: list[Transaction]) -> list[Place]:
-    """Where the transactions lie of a batch that begins `start` bytes into `record`."""
+def _after(record: Place, start: int) -> Place:
+    return Place(record.segment, record.offset + start, record.size - start)
+
+
+def _listed(places: bytes) -> list[Place]:
+    return [Place(*fields) for fields in _PLACE.iter_unpack(places)]
+
+
+def _places(batch: Place, transactions: list[Transaction]) -> list[Place]:
     sizes = [len(tx.raw) for tx in transactions]
     ends = accumulate(map(batch_size, sizes))
     return [
-        Place(record.segment, record.offset + start + end - size, size)
+        Place(batch.segment, batch.offset + end - size, size)
         for size, end in zip(sizes, ends, strict=True)
     ]
