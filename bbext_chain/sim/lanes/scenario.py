@@ -35,11 +35,9 @@ class LaneStage(Stage):
     adversaries = ADVERSARIES
 
     def __init__(self, case: Case) -> None:
-        # A block may have room for only one batch of a lane.
+        # A block may have room for only one batch of a lane. A quota is little more than a window.
         block = case.size * (1 if case.seed % 4 == 1 else WINDOW)
-        # As in a node, a quota holds the window, and after a restart the one that is sent again.
-        room = (2 * WINDOW if case.outages else WINDOW) + 1
-        self.bounds = Bounds(case.size, block, room * max(case.size, LEAST_COST))
+        self.bounds = Bounds(case.size, block, (WINDOW + 1) * max(case.size, LEAST_COST))
         setup = Setup(
             load_engine(case.engine), self.bounds, case.outages, case.schedule != "random"
         )

@@ -19,7 +19,7 @@ from bbext_chain.core.machine import Machine
 from bbext_chain.core.step import NOTHING, Fault, Message, Path, Send, Step, Timer, Wait
 from bbext_chain.extension.suite import Mode, Suite
 from bbext_chain.lanes import entries
-from bbext_chain.lanes.entries import INLINE_BYTES, PAYLOAD_BYTES, Entry, Label
+from bbext_chain.lanes.entries import INLINE_BYTES, PAYLOAD_BYTES, Entry, Label, Position
 from bbext_chain.lanes.machine import Lanes
 from bbext_chain.lanes.messages import Arrived, Ask, Bounds, Dropped, Ready
 from bbext_chain.lanes.order import Order
@@ -233,6 +233,7 @@ class Validator(Machine[Work, Entry]):
         self._streams += 1
         self.lanes.author.begin(self._streams)
         self._unsent = deque(self._uncommitted)
+        self._under_way: list[Position] = []
 
     def _on_lanes_packet(self, peer: PartyId, body: Message | wire.Raw) -> Step[Entry]:
         if peer in self._cut:
@@ -282,8 +283,10 @@ class Validator(Machine[Work, Entry]):
     def _progress(self) -> Step[Entry]:
         step = NOTHING
         while True:
-            while self._unsent and len(self._uncommitted) - len(self._unsent) < self.window:
+            while self._unsent and len(self._under_way) < self.window:
                 step += self.send(self._unsent.popleft())
+                stream, following = self.lanes.author.next
+                self._under_way.append(Position(stream, following - 1))
             self.lanes.author.has_backlog = bool(self._unsent)
             height = len(self.blocks) + 1
             step += self._take_part(height)
@@ -348,6 +351,7 @@ class Validator(Machine[Work, Entry]):
                     self._unsent.remove(batch)
         cursors = {**self.lanes.cursors, **order.moved}
         step = self.apply(self.lanes.advance(len(self.blocks), cursors))
+        self._under_way = [p for p in self._under_way if p > self.lanes.standing.cursor(self.me)]
         if self.lanes.author.is_cut_off:
             self._begin_stream()
         return step
