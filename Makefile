@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST := .venv/lowest
 
-.PHONY: run test test-browser test-lowest test-mutations test-release test-system
+.PHONY: run test test-browser test-interop test-lowest test-mutations test-release test-system
 .PHONY: lint lint-windows lock
 
 run: .venv/with-test
@@ -13,6 +13,19 @@ test: .venv/with-test
 
 test-browser: .venv/with-test .venv/with-browser
 	$(BIN)/pytest -q -m browser
+
+# Needs Go and Node.js. Runs CometBFT's programs, a Cosmos SDK chain and CosmJS against bbext.
+test-interop: .venv/with-test interop/bin/built interop/node_modules/installed
+	$(BIN)/pytest -q -m interop tests/comet
+
+interop/bin/built: interop/go.mod interop/go.sum $(wildcard interop/*/*.go)
+	cd interop && CGO_ENABLED=0 go build -gcflags=all=-dwarf=false -ldflags='-s -w' -o bin/ \
+		tool ./sdkchain ./client ./load
+	@touch $@
+
+interop/node_modules/installed: interop/package-lock.json
+	cd interop && npm ci
+	@touch $@
 
 # The same tests, with every direct dependency at the lower bound in pyproject.toml.
 test-lowest: $(LOWEST)/installed

@@ -31,6 +31,9 @@ from bbext_comet.state import State
 AUTHOR_TXS = 8 * bundles.MAX_TXS
 """One author's bundles in one block are not read beyond this."""
 
+_LEAST_TXS = 8
+"""A smaller bundle counts as this many, for the work that each one is."""
+
 
 class Placed(NamedTuple):
     tx: bytes
@@ -88,7 +91,7 @@ class Draft:
                 self._authors[place] = author
             elif bundle := bundles.unpack(carrier):
                 self._authors[place] = author
-                counts[author] += len(bundle.txs)
+                counts[author] += max(len(bundle.txs), _LEAST_TXS)
                 self._parts[place] = self._part(place, bundle)
             if place:
                 await trio.lowlevel.checkpoint()

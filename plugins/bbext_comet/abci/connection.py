@@ -66,6 +66,11 @@ class Connection:
         self._queued = Wakeup()
         self._failure: Lost | None = None
 
+    @property
+    def backlog(self) -> int:
+        """The bytes of requests that wait because the application reads none."""
+        return sum(map(len, self._unsent))
+
     def start(self, kind: str, **fields: object) -> Call:
         request = pb.Request(**{kind: fields})
         call = Call(kind)

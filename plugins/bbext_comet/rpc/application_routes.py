@@ -20,6 +20,8 @@ from bbext_comet.schema import Message, pb, text
 ANSWER_SECONDS = 30
 CONNECT_SECONDS = 5
 
+_BACKLOG_BYTES = 32 * 2**20
+
 
 def broadcast_tx_async(bridge: Bridge, tx: bytes) -> Answer:
     pending = bridge.pool.submit(tx)
@@ -120,6 +122,8 @@ async def _application(bridge: Bridge) -> AsyncIterator[Session]:
     await _until(bridge, lambda: bridge.executor.session, CONNECT_SECONDS)
     if (session := bridge.executor.session) is None:
         raise Refusal("the application is not connected, or is being replayed; see the node's log")
+    if session.query.backlog + session.mempool.backlog > _BACKLOG_BYTES:
+        raise Refusal("the application is far behind with its answers; try again shortly")
     try:
         with trio.fail_after(ANSWER_SECONDS):
             yield session

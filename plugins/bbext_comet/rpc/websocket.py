@@ -15,14 +15,16 @@ from bbext_comet.rpc import protocol
 from bbext_comet.rpc.bridge import Bridge
 from bbext_comet.rpc.subscriptions import METHODS, Subscriptions
 from bbext_node.address import is_loopback
-from bbext_node.api.budgets import SMALL_REPLY_BYTES, Budget, Budgets, Share
+from bbext_node.api.budgets import SMALL_REPLY_BYTES, Budgets, Share
 from bbext_node.api.connection import IDLE_SECONDS, TRANSFER_SECONDS
 from bbext_node.api.wire import PIECE_BYTES, Wire
+from bbext_node.wakeup import Wakeup
 
 MAX_CLIENTS = 100
 PING_SECONDS = 25
 
-_READ_AHEAD = 256
+_READ_AHEAD, _READ_AHEAD_BYTES = 64, 4096
+"""A larger request keeps its share of the budget, and is answered before the next is read."""
 _BUSY_POLL_SECONDS = 0.05
 _request = msgspec.json.Decoder(protocol.Request)
 
@@ -67,6 +69,8 @@ class _Client:
         self._subscriptions = Subscriptions(bridge)
         self._writing = trio.StrictFIFOLock()
         self._begun, self._to_finish = trio.open_memory_channel[protocol.Finish](_READ_AHEAD)
+        self._unanswered = 0
+        self._answered = Wakeup()
         self._early = b""
 
     async def serve(self, accepted: bytes, early: bytes) -> None:
@@ -78,9 +82,11 @@ class _Client:
             nursery.start_soon(self._subscriptions.deliver, self._send_text)
             while True:
                 with self._budgets.upload_bytes.share() as share:
-                    finish = self._begin(await self._next_message(share))
-                    if finish is not None:
+                    if finish := self._begin(await self._next_message(share)):
+                        self._unanswered += 1
                         await self._begun.send(finish)
+                    while self._unanswered and share.size > _READ_AHEAD_BYTES:
+                        await self._answered.wait()
 
     def _begin(self, message: bytearray) -> protocol.Finish | None:
         try:
@@ -126,6 +132,9 @@ class _Client:
     async def _answer(self) -> None:
         async for finish in self._to_finish:
             await self._send_text((await finish()).data)
+            del finish
+            self._unanswered -= 1
+            self._answered.notify()
 
     async def _ping(self) -> None:
         while True:
@@ -133,8 +142,7 @@ class _Client:
             await self._send(events.Ping())
 
     async def _send_text(self, data: bytes) -> None:
-        budget: Budget = self._budgets.reply_bytes
-        with budget.share() as share:
+        with self._budgets.reply_bytes.share() as share:
             if len(data) > SMALL_REPLY_BYTES:
                 await self._claim(share, len(data))
             await self._send(events.TextMessage(data.decode()))
