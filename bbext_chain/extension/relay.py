@@ -19,8 +19,8 @@ from bbext_chain.core.wire import Short
 from bbext_chain.crypto import bitmap
 from bbext_chain.extension.blocks import Encoded, Shard
 
-_FIRST_REST, _LONGEST_REST = 16, 1024
-"""For how many values a relay that has failed is left out, the first time and at most."""
+_FIRST_REST, _LONGEST_REST = 4, 1024
+"""For how many values a relay that has failed is left out, at first and if it keeps failing."""
 
 
 class Relayed(Shard, tag=3):
@@ -61,6 +61,8 @@ class Relays:
     def rest(self, relay: PartyId) -> None:
         if self._resting_until[relay] < self._turn:
             rest = self._rests.get(relay, _FIRST_REST)
+            if self._turn > self._resting_until[relay] + 4 * _FIRST_REST + rest:
+                rest = _FIRST_REST
             self._resting_until[relay] = self._turn + rest
             self._rests[relay] = min(2 * rest, _LONGEST_REST)
 

@@ -37,7 +37,7 @@ def test_the_uplink_is_full_and_its_queue_short_also_after_it_changes(later):
     model.run(10)
     used, queue = model.run(20)
     assert used > 0.97
-    assert queue < 0.6 * LONGEST_QUEUE
+    assert queue < 0.75 * LONGEST_QUEUE
 
 
 def test_a_queue_that_others_cause_takes_little_away_at_first():

@@ -1,7 +1,9 @@
 """The chain keeps its pace, and its peace, when nodes are slow, down or idle."""
 
+import pytest
 import trio
 
+from bbext_lab.chaos.traitor.launch import start_traitor
 from bbext_node import frames
 from tests.recovery.network import LATENCY
 
@@ -69,3 +71,20 @@ async def test_a_slow_uplink_holds_up_only_its_own_writes(net, autojump_clock):
     assert max(latencies) < 2 * calm
     sent = sum(len(frame.data) for frame in net.frames(frames.Lane, source=3))
     assert sent < 1.1 * 3 * 200_000
+
+
+@pytest.mark.parametrize("behaviour", ["withholder", "stacked"])
+async def test_a_validator_that_steers_the_timers_gains_little(
+    make_network, nursery, behaviour, autojump_clock
+):
+    """On the virtual clock, so this counts message delays. A calm write takes four."""
+    net = make_network()
+    net.latency = 0.05
+    await net.start(0, 1, 2)
+    await start_traitor(net, nursery, 3, behaviour)
+    await net.grow(2)
+    delays = []
+    for turn in range(8):
+        delays.append(await net.commit(turn % 3) / net.latency)
+        await trio.sleep(0.17)
+    assert sum(delays) / len(delays) < {"withholder": 6, "stacked": 12}[behaviour]

@@ -1,7 +1,8 @@
 """How long the engine's timers run. Safety never depends on it; latency does.
 
 A height carries only short messages, so a wait is a few round trips, and no faulty peer can
-stretch it. Nobody waits for a peer that is down or far behind.
+stretch it. Nobody waits for a peer that is down or far behind, and for a few turns nobody waits
+for a leader whose height took the slow way.
 """
 
 import math
@@ -18,6 +19,7 @@ _ROUND_TRIPS = {Wait.GRACE: 1.0, Wait.PATIENCE: 2.0, Wait.LEADER: 2.5}
 _WORK_SECONDS, _WORK_SECONDS_PER_NODE = 0.01, 0.005
 _MAX_DOUBLINGS = 8
 _RECENT_HEIGHTS = 8
+_SLOW_WAITS, _SKIPPED_TURNS = 2.5, 8
 # After a pause of this process, what peers sent in the meantime is read before a timer fires.
 _RECHECK_SECONDS = 0.01
 
@@ -34,6 +36,8 @@ class Timers:
         self._max_wait = max_wait
         self._missed_at = -math.inf
         """The last height in which a wait for everybody was in vain."""
+        self._skipped_until: dict[int, int] = {}
+        """By leader, the last height in which it gets no time."""
         self.begin(0.0)
 
     def begin(self, block_seconds: float) -> None:
@@ -42,6 +46,15 @@ class Timers:
         self._block_seconds = block_seconds
         self._deadlines: dict[Timer, float] = {}
         self._overdue: set[Timer] = set()
+        self._first_leader: Timer | None = None
+
+    def note_decision(self, height: int) -> None:
+        self._skipped_until = {p: end for p, end in self._skipped_until.items() if end > height}
+        timer = self._first_leader
+        if timer is None or timer.peer is None or len(self._skipped_until) >= self._committee.t:
+            return
+        if trio.current_time() - self.opened_at > _SLOW_WAITS * self._duration(timer):
+            self._skipped_until.setdefault(timer.peer, height + _SKIPPED_TURNS * self._committee.n)
 
     def fire_due(self, height: Height) -> float:
         """Return when to look again."""
@@ -49,6 +62,8 @@ class Timers:
         for timer in list(height.timers):
             if timer not in self._deadlines:
                 self._deadlines[timer] = now + self._duration(timer)
+                if _awaits_first_leader(timer):
+                    self._first_leader = timer
             elif now > self._deadlines[timer] + _RECHECK_SECONDS and timer not in self._overdue:
                 self._overdue.add(timer)
                 self._deadlines[timer] = now + _RECHECK_SECONDS
@@ -70,6 +85,8 @@ class Timers:
         """A grace period that names no peer is for all of them."""
         if _awaits_all(timer) and height <= self._missed_at + _RECENT_HEIGHTS:
             return False
+        if _awaits_first_leader(timer) and timer.peer in self._skipped_until:
+            return False
         if timer.peer is not None:
             awaited = [self._peers[timer.peer]] if timer.peer in self._peers else []
         else:
@@ -79,3 +96,7 @@ class Timers:
 
 def _awaits_all(timer: Timer) -> bool:
     return timer.wait is Wait.GRACE and timer.peer is None and timer.attempt == 0
+
+
+def _awaits_first_leader(timer: Timer) -> bool:
+    return timer.wait is Wait.LEADER and timer.attempt == 0

@@ -176,6 +176,7 @@ class Replica:
                     deadline = min(self._propose(height), self._timers.fire_due(height))
                     if height.decision is not None and not self._building:
                         self._building = True
+                        self._timers.note_decision(height.number)
                         nursery.start_soon(self._sign, height, height.decision)
                 self._flush()
                 self._certify()

@@ -19,7 +19,7 @@ from bbext_chain.ledger.genesis import MIB
 
 _SECONDS_PER_SECOND = 24
 _MOST_SECONDS = 120
-_RECENT_BYTES = 16 * MIB
+_RECENT_BYTES = 4 * MIB
 
 
 class Tolls:

@@ -14,9 +14,10 @@ from collections import deque
 from typing import NamedTuple
 
 _SHORTEST_STEP_SECONDS = 0.05
-_QUEUE_SECONDS = 0.03
+_QUEUE_SECONDS = 0.045
+"""Less than this can be the doing of delayed acknowledgements alone."""
 _FALL, _RISE, _FLOOR = 0.93, 0.03, 0.9
-_CALM_STEPS = 4
+_CALM_STEPS = 2
 _STEPS_PER_RATE = 4
 _REMEMBERED_RATES = 50
 
