@@ -96,7 +96,7 @@ class Node:
         chain.on_commit.append(self._announce)
         self.lanes = lanes = LaneDriver(home, chain, shelf, peers, mesh)
         self._intake = Intake(lanes, chain, peers)
-        self._sender = Sender(lanes, chain, peers, mesh)
+        self._sender = Sender(lanes, chain, peers, mesh, limits.proposal_bytes)
         builder = Builder(chain, lanes, self._intake, peers, guest.executor if guest else None)
         self.replica = Replica(home, chain, journal, lanes, builder, peers, mesh)
         self._fetcher = Fetcher(

@@ -1,1 +1,1 @@
-"""What a node keeps on disk: the chain database, the consensus journal and the mempool log."""
+"""What a node keeps on disk: the chain database, the body files and the consensus journal."""

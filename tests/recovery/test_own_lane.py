@@ -12,6 +12,7 @@ from bbext_chain.lanes.messages import Vouch
 from bbext_chain.ledger.admission import TAIL_BYTES
 from bbext_chain.ledger.transaction import Kind
 from bbext_node import frames
+from bbext_node.home.config import Limits
 from tests.recovery.lanes import administer, said, writer
 
 
@@ -125,3 +126,11 @@ async def test_what_a_revoked_key_has_left_blocks_nothing_and_never_returns(net,
     await net.start(0)
     await net.commit(0)
     assert net.nodes[0].chain.store.get("k") is None
+
+
+async def test_an_operator_can_keep_batches_small(make_network, autojump_clock):
+    net = make_network(limits=Limits(proposal_bytes=25_000))
+    await net.start()
+    await net.nodes[0].chain.accept([net.author.put("k", bytes(10_000)) for _ in range(6)])
+    await net.until(lambda: not len(net.nodes[0].chain.mempool))
+    assert [vouch.label.size // 10_000 for vouch in said(net, Vouch, 1)] == [2, 2, 2]

@@ -16,14 +16,15 @@ from bbext_node.lanes.driver import LaneDriver
 from bbext_node.links.mesh import Mesh
 from bbext_node.peers import Peers, round_trip
 
-_BATCH_BYTES, _BATCH_SECONDS = (MIB, 5 * MIB), 0.3
+_LEAST_BATCH_BYTES, _BATCH_SECONDS = MIB, 0.3
 _RATE_SECONDS = 2.0
 _POLL_SECONDS = (0.002, 0.02)
 _LONGEST_WAIT_SECONDS = 1.0
 
 
 class Pacing:
-    def __init__(self, driver: LaneDriver, peers: Peers, mesh: Mesh) -> None:
+    def __init__(self, driver: LaneDriver, peers: Peers, mesh: Mesh, max_bytes: int) -> None:
+        self._max_bytes = min(max_bytes, driver.bounds.batch)
         self._driver = driver
         self._committee = driver.machine.committee
         self._peers = peers
@@ -40,12 +41,12 @@ class Pacing:
     @property
     def batch_bytes(self) -> int:
         """Each batch costs a commitment, signatures and a sync, which counts on fast links."""
-        least, most = _BATCH_BYTES
-        return min(max(int(self._rate * _BATCH_SECONDS), least), most, self._driver.bounds.batch)
+        return min(max(int(self._rate * _BATCH_SECONDS), _LEAST_BATCH_BYTES), self._max_bytes)
 
     def has_room(self) -> bool:
         linked = set(filter(self._driver.can_send, self._peers))
-        full = {peer for peer in linked if self._mesh.queued(peer) >= self.batch_bytes // 2}
+        backlog = max(self.batch_bytes, _LEAST_BATCH_BYTES) // 2
+        full = {peer for peer in linked if self._mesh.queued(peer) >= backlog}
         if len(linked - full) + 1 < self._committee.quorum:
             return False
         now = trio.current_time()

@@ -29,14 +29,16 @@ _REMINDER_SECONDS = (2.0, 16.0)
 
 
 class Sender:
-    def __init__(self, driver: LaneDriver, chain: Chain, peers: Peers, mesh: Mesh) -> None:
+    def __init__(
+        self, driver: LaneDriver, chain: Chain, peers: Peers, mesh: Mesh, max_bytes: int
+    ) -> None:
         self._driver = driver
         self._lanes = driver.machine
         self._chain = chain
         self._mempool = chain.mempool
         self._peers = peers
         self._mesh = mesh
-        self._pacing = Pacing(driver, peers, mesh)
+        self._pacing = Pacing(driver, peers, mesh, max_bytes)
         self._under_way: dict[Label, dict[bytes, bytes]] = {}
         """The signer of each transaction, by its id."""
         self._wakeup = Wakeup()
@@ -118,8 +120,8 @@ class Sender:
             return {}
         # Any other batch calls for no block, so a small one must not wait for it.
         live = list(filter(self._driver.adds_something, self._under_way))
-        if unsent < MIB:
-            partial = sum(INLINE_BYTES < label.size < MIB // 2 for label in live)
+        if unsent < (full := min(self._pacing.batch_bytes, MIB)):
+            partial = sum(INLINE_BYTES < label.size < full // 2 for label in live)
             if partial >= _PARTIAL_BATCHES or len(live) >= _INLINE_BATCHES > unsent // INLINE_BYTES:
                 return {}
         uncertified = sum(label.size for label in self._lanes.author.uncertified)
