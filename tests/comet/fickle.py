@@ -4,7 +4,7 @@ hold-CALL   it stops at the end of that call, and says so in `held`, until the f
 early       Info reports a block that has run and is not committed, as some applications do
 diverge     its hash is wrong
 misreport   its results are wrong
-lenient     ProcessProposal accepts anything
+defer       PrepareProposal leaves out the notes that say "later"
 """
 
 import os
@@ -47,11 +47,12 @@ class Fickle(notebook.Notebook):
 
     def prepare_proposal(self, request):
         self.require_idle(request)
-        return super().prepare_proposal(request)
+        txs = super().prepare_proposal(request)["txs"]
+        return {"txs": [tx for tx in txs if not (b"later" in tx and self.has("defer"))]}
 
     def process_proposal(self, request):
         self.require_idle(request)
-        if any(b"poison" in tx for tx in request.txs) and not self.has("lenient"):
+        if any(b"poison" in tx for tx in request.txs):
             return {"status": notebook.REJECT}
         return super().process_proposal(request)
 

@@ -3,12 +3,16 @@
 import json
 from base64 import b64decode
 from pathlib import Path
+from types import SimpleNamespace
 
 import msgspec
 import pytest
 
+from bbext_chain.core.committee import Committee
 from bbext_chain.crypto import signing
 from bbext_chain.crypto.merkle import MerkleTree
+from bbext_chain.lanes import entries
+from bbext_chain.ledger import block, facts
 from bbext_chain.ledger.documents import DocumentError
 from bbext_chain.ledger.transaction import Kind, Transaction
 from bbext_comet import blocks, bundles, query, times
@@ -151,3 +155,39 @@ def test_queries(text, holds):
 def test_a_bad_query_is_refused_by_its_offset(text):
     with pytest.raises(ValueError, match="offset"):
         query.parse(text)
+
+
+def test_a_certificate_with_a_statement_is_checked_by_itself():
+    keys = [signing.SigningKey(bytes([i]) * 32) for i in range(4)]
+    chain = SimpleNamespace(
+        chain_id=bytes(32), committee=Committee.of(4), validator_keys=[key.public for key in keys]
+    )
+    header = block.Header(bytes(32), 1, 1, bytes(32), 0, 0, *[bytes(32)] * 3)
+
+    def check(votes, statement):
+        certificate = block.encode_certificate(votes, statement)
+        return block.certified_header(chain, header.encode(), certificate)
+
+    votes = {i: block.sign_vote(keys[i], header.hash, b"said") for i in range(3)}
+    assert check(votes, b"said") == header
+    assert block.encode_certificate(votes, b"said").startswith(b"\xff\xff\0\4said\0\0" + votes[0])
+    assert votes[0] == keys[0].sign(b"bbext/block/2" + header.hash + b"said") + keys[0].sign(
+        b"said"
+    )
+    for forged, statement in (
+        (votes | {0: votes[0][:64] + bytes(64)}, b"said"),
+        ({i: vote[:64] + keys[i].sign(b"older") for i, vote in votes.items()}, b"older"),
+        ({i: vote[:64] for i, vote in votes.items()}, b""),
+    ):
+        with pytest.raises(block.InvalidBlock):
+            check(forged, statement)
+
+
+def test_a_note_follows_the_marks_and_a_certificate_leads_a_proposal():
+    moved = {1: entries.Position(2**16 - 1, 2**16 - 1)}
+    marks = facts.encode_marks(moved, b"note")
+    assert marks == facts.encode_marks(moved) + b"\xff\xffnote"
+    assert (facts.note_of(marks), facts.moved(marks)) == (b"note", [1])
+    assert facts.note_of(facts.encode_marks(moved)) == b""
+    assert entries.pack_with_certificate(b"c", []) == b"BBR1\0\0\0\1c"
+    assert entries.split_certificate(b"BBR1\0\0\0\1cBBE1") == (b"c", b"BBE1")

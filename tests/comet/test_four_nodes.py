@@ -92,6 +92,18 @@ def test_bytes_that_failed_may_be_sent_again(rpc):
     rpc.commit("di:2:early")
 
 
+def test_what_is_pending_is_checked_again_after_each_block(chain, rpc):
+    (defer := chain.app_file(0, "defer")).touch()
+    rpc.send("oz:1:later")
+    rpc.commit("pat:1:x")
+    assert rpc.send("oz:2:later")[0]["result"]["code"] == 0
+    rpc.reach(chain.rpcs[1].commit("oz:1:elsewhere"))
+    until(lambda: rpc("unconfirmed_txs")["txs"] == [b64("oz:2:later")])
+    defer.unlink()
+    rpc.commit("pat:2:x")
+    assert (rpc.value("oz:1"), rpc.value("oz:2")) == ("elsewhere", "later")
+
+
 def test_the_application_may_rewrite_a_transaction(rpc):
     assert b"ed:1:trimmed" in rpc.txs(rpc.commit("ed:1:trimmed   "))
     assert rpc("num_unconfirmed_txs")["total"] == "0"

@@ -51,6 +51,7 @@ def test_devnet_runs_a_given_genesis_with_blocks_on_a_timer(tmp_path):
             assert max(int(meta["block_size"]) for meta in metas) <= 2000
         finally:
             devnet.send_signal(signal.SIGINT)
+            devnet.communicate()
     assert devnet.returncode == 0
     assert "stakes have no say in consensus" in (tmp_path / "chain/node0/node.log").read_text()
 

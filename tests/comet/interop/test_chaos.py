@@ -94,6 +94,7 @@ def test_nothing_is_lost_and_nothing_runs_twice(tmp_path, command, seed):
             if command == KVSTORE:
                 assert rpc("abci_info")["response"]["data"] == f'{{"size":{counts.total()}}}'
             assert "Traceback" not in chain.log(node)
+            assert "is faulty" not in chain.log(node)
             assert "panic" not in (chain.folder(node) / "app.log").read_text()
         assert audit(chain.folder(0)).height > height
 

@@ -82,6 +82,7 @@ def running(folder, changes):
         yield sdk
         for node in sdk.chain.nodes:
             assert "Traceback" not in sdk.chain.log(node)
+            assert "is faulty" not in sdk.chain.log(node)
 
 
 @pytest.fixture(scope="module")
