@@ -155,6 +155,21 @@ class Chain(Cluster):
     def kill_applications(self, nodes):
         self.end_applications(nodes, signal.SIGKILL)
 
+    def restart_with_an_open_block(self, send):
+        """Two applications are away, so a block runs at node 0 and gets no certificate. That node
+        is killed then, and its application lives on."""
+        record, application = self.folder(0) / "data/abci/call", self.applications[0]
+        self.kill_applications([2, 3])
+        send()
+        # The Commit of the block before looks the same, but only for a moment.
+        until(lambda: all(time.sleep(0.1) or record.read_bytes()[:1] == b"b" for _ in range(10)))
+        self.kill([0])
+        until(lambda: record.read_bytes()[:1] == b"r")
+        self.start([0])
+        for node in (2, 3):
+            self.spawn_application(node)
+        assert self.applications[0] is application
+
     def require_proper_use(self):
         """Of the fickle application."""
         for node in self.nodes:

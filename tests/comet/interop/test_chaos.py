@@ -60,6 +60,7 @@ def test_nothing_is_lost_and_nothing_runs_twice(tmp_path, command, seed):
             lines = {"chain_id": "e2e", "listen": config.app["proxy_app"], "dir": file.parent}
             file.write_text("".join(f'{key} = "{text}"\n' for key, text in lines.items()))
         chain.begin()
+        chain.restart_with_an_open_block(lambda: chain.rpcs[0].send("open=1"))
         writers = [
             threading.Thread(target=write, args=(rpc, f"n{node}", stop, committed))
             for node, rpc in enumerate(chain.rpcs)
@@ -85,6 +86,7 @@ def test_nothing_is_lost_and_nothing_runs_twice(tmp_path, command, seed):
         blocks = {h: first.txs(h) for h in range(1, height + 1)}
         counts = Counter(tx for txs in blocks.values() for tx in txs)
         assert len(committed) > 10
+        assert chain.rpcs[0].value("open") == "1"
         assert set(counts.values()) == {1}
         assert all(tx.encode() in blocks[h] for tx, h in committed.items())
         for node, rpc in enumerate(chain.rpcs):

@@ -176,6 +176,8 @@ def test_cosmjs_signs_broadcasts_and_finds_a_transfer(sdk):
 
 def test_it_goes_on_after_crashes_and_a_replay_from_genesis(sdk):
     chain = sdk.chain
+    chain.restart_with_an_open_block(send=lambda: None)
+    chain.rpcs[0].reach(until(chain.rpcs[1].height) + 2)
     chain.kill([1, 2])
     chain.kill_applications([2, 3])
     shutil.rmtree(chain.app_file(3, "data"))
