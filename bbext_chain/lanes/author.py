@@ -5,7 +5,8 @@ been keeping up, since a party that sees an entry for a batch that it lacks star
 wait also paces the lane: on a shared uplink, the faster links leave room for the slowest.
 
 The author's uplink is what bounds a lane. So while it has a backlog, each party gets only a small
-share of it for repairs, and a fair one for relaying. Beyond that it must turn to others.
+share of it for repairs, and a fair one for relaying. Beyond that it must turn to others, unless
+a decided block stands still, since the others may be faulty.
 """
 
 from collections.abc import Iterator
@@ -34,6 +35,9 @@ class _Sent:
     relaying: Relaying | None = None
     signatures: dict[PartyId, bytes] = field(default_factory=dict)
     vouched: set[PartyId] = field(default_factory=set)
+    refused: set[PartyId] = field(default_factory=set)
+    overdue: bool = False
+    """Whether it has been decided, and its block has waited a while."""
     may_pull: set[PartyId] = field(default_factory=set)
     pulled: set[PartyId] = field(default_factory=set)
 
@@ -115,15 +119,31 @@ class Author:
 
     def on_timer(self, timer: Timer) -> Step[Output]:
         for sent in self._sent.values():
-            if sent.path == timer.path and sent.entry is None:
+            if (sent.path, Wait.GRACE) == (timer.path, timer.wait) and sent.entry is None:
                 self.behind |= set(self._context.others) - sent.vouched
                 return self._publish(sent)
         return NOTHING
 
     def spares(self, peer: PartyId, label: Label, shards: int) -> bool:
         """Whether to send `peer` so many more shards of a batch. If so, they are counted."""
-        size = shards * label.size // self._context.committee.quorum
-        return not self.has_backlog or self._repairs.spend(peer, size)
+        size, sent = shards * label.size // self._context.committee.quorum, self._sent.get(label)
+        if not self.has_backlog or (sent and sent.overdue) or self._repairs.spend(peer, size):
+            return True
+        if sent:
+            sent.refused.add(peer)
+        return False
+
+    def on_decided(self, label: Label) -> Step[Output]:
+        sent = self._sent.get(label)
+        return Step(timers=(Timer(Wait.PATIENCE, path=sent.path),)) if sent else NOTHING
+
+    def relent(self, timer: Timer) -> list[tuple[PartyId, Label]]:
+        """Who is to get which batch's shards after all, when `timer` is that of `on_decided`."""
+        for sent in self._sent.values():
+            if (sent.path, Wait.PATIENCE) == (timer.path, timer.wait):
+                sent.overdue = True
+                return [(peer, sent.label) for peer in sorted(sent.refused)]
+        return []
 
     def relays(self, label: Label) -> bool:
         """Whether to pass on a shard of another's batch. If so, the batch is counted."""

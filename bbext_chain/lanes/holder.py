@@ -18,6 +18,7 @@ from typing import Any
 
 from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.step import NOTHING, Fault, Send, Step, Timer, Wait
+from bbext_chain.crypto import bitmap
 from bbext_chain.extension.blocks import Encoded, Shard
 from bbext_chain.extension.relay import Missing
 from bbext_chain.extension.repair import Repair, answer
@@ -38,7 +39,7 @@ from bbext_chain.lanes.messages import (
     Vouch,
     Whole,
 )
-from bbext_chain.lanes.order import EXPIRY_HEIGHTS, Standing
+from bbext_chain.lanes.order import Standing
 
 LEAST_COST = 64 * 1024
 """What even the smallest batch takes of a quota, so that their number is bounded too."""
@@ -89,12 +90,13 @@ class Holder:
         return label in self._open
 
     def lacked_by(self, label: Label, parties: Collection[PartyId]) -> bool:
-        """Whether one of `parties` has had to ask for the batch."""
+        """Whether one of `parties` has asked for the batch, and has not signed for it."""
         batch = self._open.get(label)
-        if batch is None:
+        if batch is None or batch.entry is None:
             return False
-        own = batch.asked and self._context.me in parties
-        return own or not batch.answered.isdisjoint(parties)
+        askers = batch.answered | ({self._context.me} if batch.asked else set())
+        signers = bitmap.unpack(self._context.committee.n, batch.entry.signers) or ()
+        return not askers.difference(signers).isdisjoint(parties)
 
     def is_certified(self, label: Label) -> bool:
         return label in self._open and self._open[label].entry is not None
@@ -212,7 +214,9 @@ class Holder:
                 label.author, Fault.OVERSIZED if label.batch else Fault.MALFORMED
             )
         full = self._used[label.author] + cost(label) > self._bounds.quota
-        if (full or label.height > self.standing.height + EXPIRY_HEIGHTS) and not past_quota:
+        # A later height would put off its expiry.
+        early = label.height > self.standing.height + 2 * LINGER_HEIGHTS
+        if (full or early) and not past_quota:
             return None, NOTHING
         self._used[label.author] += cost(label)
         # Shards are bounded by the size that the author has been charged for.

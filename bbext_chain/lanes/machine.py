@@ -89,7 +89,8 @@ class Lanes(Machine[None, Output]):
                 return self._on_entry(peer, message.entry) + self.holder.on_ask(peer, label)
 
     def expire(self, timer: Timer) -> Step[Output]:
-        return self.author.on_timer(timer) + self.holder.on_timer(timer)
+        step = self.author.on_timer(timer) + self.holder.on_timer(timer)
+        return sum((self.holder.on_ask(*owed) for owed in self.author.relent(timer)), step)
 
     def due(self, author: PartyId) -> list[Entry]:
         """The known entries that carry on a lane without a gap."""
@@ -117,8 +118,12 @@ class Lanes(Machine[None, Output]):
 
     def collect(self, order: Order) -> Step[Output]:
         """Ask for the batches of `order` that are not here."""
-        certified = (entry for entry in order.entries if entry.inline is None)
-        return sum((self.holder.on_entry(entry, decided=True) for entry in certified), NOTHING)
+        step = NOTHING
+        for entry in order.entries:
+            if entry.inline is None:
+                step += self.holder.on_entry(entry, decided=True)
+                step += self.author.on_decided(entry.label)
+        return step
 
     def advance(self, height: int, cursors: Cursors) -> Step[Output]:
         standing, step = Standing(height, cursors), NOTHING

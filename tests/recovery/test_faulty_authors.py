@@ -1,6 +1,7 @@
 """Whatever one validator does with its lane, it cannot stop, slow or fill the others."""
 
 import time
+from itertools import pairwise
 
 import pytest
 import trio
@@ -120,7 +121,7 @@ async def test_a_hoarded_certificate_expires_with_its_batch(net, monkeypatch, au
     await net.settle()
     assert not any(entry.label in net.nodes[i].lanes.shelf for i in HONEST)
     machine = net.nodes[FAULTY].lanes.machine
-    machine.proposal = lambda _: [entry]
+    machine.proposal = lambda *_: [entry]
     await net.grow(4)
 
 
@@ -163,3 +164,42 @@ async def test_a_node_with_a_backlog_relays_only_a_fair_share(net, autojump_cloc
         lane.tell(Piece(label, Relayed(0, shard.data, shard.witness)), to=[0])
     await trio.sleep(0.1)
     assert [piece.label.author for piece in said(net, Piece, 0, 1)].count(FAULTY) == 2
+
+
+async def test_a_transaction_that_no_block_reaches_calls_for_none(net, autojump_clock):
+    height, endless = net.height(0), Lane(net, stream=1)
+    for _ in range(70):
+        endless.inline()
+    Lane(net, stream=2).inline([net.author.put("bait", b"")])
+    await trio.sleep(200)
+    assert net.height(0) == height
+
+
+async def test_a_bait_that_is_always_passed_over_soon_calls_for_no_block(net, autojump_clock):
+    """One node is shown a transaction, and the others an empty batch in its place."""
+    bait = net.author.put("bait", b"")
+    for stream in range(1, 12):
+        height = net.height(0) + 1
+        victim = next(i for i in HONEST if i not in (height % 4, (height + 1) % 4))
+        Lane(net, stream).inline([bait], to=[victim])
+        Lane(net, stream).inline(to=[i for i in net.members if i != victim][:-1])
+        for node in HONEST:
+            net.inject(FAULTY, node, frames.Entered(height, b""))
+        await trio.sleep(0.5)
+    assert net.height(0) < 8
+    assert "empty-blocks" in faults(net)
+
+
+async def test_a_relay_that_starves_one_node_holds_up_no_block_for_long(net, autojump_clock):
+    def starve(target, frame):
+        withheld = frames.Vote | frames.Committed | frames.Blocks | frames.Outlines
+        is_shard = isinstance(frame, frames.Lane) and len(frame.data) > 10_000
+        return [] if isinstance(frame, withheld) or (is_shard and target == 1) else [frame]
+
+    net.faulty, net.filters[FAULTY], net.uplinks[0] = {FAULTY}, starve, 5 * MIB
+    times = []
+    net.nodes[0].chain.on_commit.append(lambda _: times.append(trio.current_time()))
+    for _ in range(30):
+        await net.submit(0, size=MIB - 1000)
+    await net.settle()
+    assert max(later - earlier for earlier, later in pairwise(times)) < 4

@@ -134,3 +134,14 @@ async def test_an_operator_can_keep_batches_small(make_network, autojump_clock):
     await net.nodes[0].chain.accept([net.author.put("k", bytes(10_000)) for _ in range(6)])
     await net.until(lambda: not len(net.nodes[0].chain.mempool))
     assert [vouch.label.size // 10_000 for vouch in said(net, Vouch, 1)] == [2, 2, 2]
+
+
+async def test_being_second_with_a_clients_copies_does_not_slow_a_lane(net, autojump_clock):
+    # Frames of this size wait for the uplink, so node 1's arrive after the commit.
+    net.uplinks[1] = 500_000
+    for _ in range(14):
+        copy = net.author.put("k", bytes(20_000))
+        for node in (0, 1):
+            await net.nodes[node].chain.accept([copy])
+        await trio.sleep(0.2)
+    assert await net.commit(1) < 0.2

@@ -25,6 +25,12 @@ class Calling:
         self._empty_blocks: Counter[int] = Counter()
         self._due: dict[int, float] = {}
 
+    @property
+    def idlers(self) -> list[int]:
+        """Who has caused more empty blocks in a row than faulty leaders could pin on it."""
+        most = self._committee.one_honest + 1
+        return [peer for peer, count in self._empty_blocks.items() if count > most]
+
     def due(self, entered: Collection[int]) -> float:
         """When to open the next height, which these peers have entered."""
         if len(entered) >= self._committee.one_honest:
@@ -42,8 +48,8 @@ class Calling:
         self._due.clear()
         if wanted:
             self._empty_blocks.clear()
-        elif callers:
+        else:
             for peer in self._peers.keys() & (moved or callers):
                 self._empty_blocks[peer] += 1
-                if self._empty_blocks[peer] > self._committee.one_honest + 1:
+                if peer in self.idlers:
                     self._peers[peer].report("empty-blocks")

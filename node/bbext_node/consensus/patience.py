@@ -19,7 +19,7 @@ _ROUND_TRIPS = {Wait.GRACE: 1.0, Wait.PATIENCE: 2.0, Wait.LEADER: 2.5}
 _WORK_SECONDS, _WORK_SECONDS_PER_NODE = 0.01, 0.005
 _MAX_DOUBLINGS = 8
 _RECENT_HEIGHTS = 8
-_SLOW_WAITS, _SKIPPED_TURNS = 2.5, 8
+_SLOW_WAITS, _SKIPPED_TURNS = 1.5, 8
 # After a pause of this process, what peers sent in the meantime is read before a timer fires.
 _RECHECK_SECONDS = 0.01
 
@@ -43,18 +43,23 @@ class Timers:
     def begin(self, block_seconds: float) -> None:
         """A height opens. A peer may be busy with the last block for `block_seconds`."""
         self.opened_at = trio.current_time()
+        self._quorum_at = math.inf
         self._block_seconds = block_seconds
         self._deadlines: dict[Timer, float] = {}
         self._overdue: set[Timer] = set()
         self._first_leader: Timer | None = None
 
+    def note_quorum(self) -> None:
+        """A quorum has entered the height. Any wait for that was not its leader's doing."""
+        self._quorum_at = min(self._quorum_at, trio.current_time())
+
     def note_decision(self, height: int) -> None:
-        self._skipped_until = {p: end for p, end in self._skipped_until.items() if end > height}
-        timer = self._first_leader
-        if timer is None or timer.peer is None or len(self._skipped_until) >= self._committee.t:
-            return
-        if trio.current_time() - self.opened_at > _SLOW_WAITS * self._duration(timer):
-            self._skipped_until.setdefault(timer.peer, height + _SKIPPED_TURNS * self._committee.n)
+        skipped = {p: end for p, end in self._skipped_until.items() if end > height}
+        timer, took = self._first_leader, trio.current_time() - self._quorum_at
+        if timer and timer.peer is not None and took > _SLOW_WAITS * self._duration(timer):
+            skipped.setdefault(timer.peer, height + _SKIPPED_TURNS * self._committee.n)
+        # With more than t, some are honest, and the oldest get their turns back.
+        self._skipped_until = dict(list(skipped.items())[::-1][: self._committee.t][::-1])
 
     def fire_due(self, height: Height) -> float:
         """Return when to look again."""

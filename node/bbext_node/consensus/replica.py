@@ -89,6 +89,7 @@ class Replica:
     def _on_commit(self, block: Executed) -> None:
         wanted = bool(block.transactions) or trio.current_time() >= self._due
         self._calling.on_block(wanted, facts.moved(block.marks))
+        self._lanes.idlers = self._calling.idlers
         self._next_height()
 
     def _next_height(self) -> None:
@@ -173,6 +174,8 @@ class Replica:
                     if deadline <= trio.current_time():
                         self._open()
                 if (height := self._height) is not None:
+                    if len(self._mail[height.number].entered) + 1 >= self._committee.quorum:
+                        self._timers.note_quorum()
                     deadline = min(self._propose(height), self._timers.fire_due(height))
                     if height.decision is not None and not self._building:
                         self._building = True

@@ -3,7 +3,7 @@
 import heapq
 import math
 from collections import Counter, OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from itertools import count
 
 import trio
@@ -57,6 +57,8 @@ class LaneDriver:
         """When each author's last batch set out that was worth relaying."""
         self.needs_room = False
         """Whether this node's lane is stuck until a block frees its quota at the peers."""
+        self.idlers: Collection[int] = ()
+        """Authors whose entries have led to empty blocks, and for now call for none."""
         self.tolls = Tolls()
         self._barren: set[Label] = set()
         self._faults: Counter[int] = Counter()
@@ -88,8 +90,9 @@ class LaneDriver:
 
         Other entries wait for the next block, so no author can make empty blocks at will.
         """
-        due = (entry for lane in self.machine.committee.members for entry in self.machine.due(lane))
-        return self.needs_room or any(self.adds_something(entry.label) for entry in due)
+        due = (entry.label for entry in self.machine.proposal())
+        heeded = (label for label in due if label.author not in self.idlers)
+        return self.needs_room or any(map(self.adds_something, heeded))
 
     def adds_something(self, label: Label) -> bool:
         """Whether the batch is here, with a transaction that would enter the next block."""

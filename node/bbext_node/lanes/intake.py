@@ -13,6 +13,7 @@ from itertools import islice
 import trio
 
 from bbext_chain.lanes.entries import Entry, Label
+from bbext_chain.lanes.holder import LINGER_HEIGHTS
 from bbext_chain.lanes.messages import Arrived
 from bbext_chain.ledger.transaction import Rejected, Transaction, unpack_batch
 from bbext_node.lanes.driver import BATCH_TRANSACTIONS, LaneDriver
@@ -71,14 +72,14 @@ class Intake:
             self._changed.notify()
 
     async def _take(self, arrival: Arrived) -> bool:
-        """Whether the batch adds anything to the chain."""
+        """Whether the batch adds anything to the chain, or would have just now."""
         label = arrival.label
         if not self._holder.is_ahead(label):
             return True
         if arrival.inline:
-            self._put_inline(label, arrival.batch)
+            transactions = self._put_inline(label, arrival.batch)
         else:
-            transactions: list[Transaction] = []
+            transactions = []
             try:
                 transactions = _parse(arrival.batch)
                 new = self._without_committed(label, transactions)
@@ -90,7 +91,12 @@ class Intake:
                     self._holder.discard(label)
                     return False
             self._keep(label, arrival.batch, transactions)
-        return label not in self._shelf or self._driver.adds_something(label)
+        if label not in self._shelf or self._driver.adds_something(label):
+            return True
+        # A client may send a transaction to two nodes, and then one of them is second.
+        heights = self._chain.store.heights([tx.id for tx in transactions]).values()
+        recently = max(label.height, self._chain.tip.height - LINGER_HEIGHTS)
+        return max(heights, default=0) > recently
 
     def _keep(self, label: Label, batch: bytes, transactions: list[Transaction]) -> None:
         if label in self._shelf or not self._holder.is_ahead(label):
@@ -101,10 +107,10 @@ class Intake:
         self._driver.apply(self._holder.keep(label))
         self._changed.notify()
 
-    def _put_inline(self, label: Label, batch: bytes) -> None:
+    def _put_inline(self, label: Label, batch: bytes) -> list[Transaction]:
         """Nobody has vouched for it, so every node must judge it alike: by no state at all."""
         if label in self._shelf:
-            return
+            return []
         transactions: list[Transaction] = []
         try:
             unchecked = _parse(batch)
@@ -116,6 +122,7 @@ class Intake:
             self._report(label, rejection)
         self._shelf.put_inline(label, transactions)
         self._driver.announce_change()
+        return transactions
 
     def _without_committed(
         self, label: Label, transactions: list[Transaction]
