@@ -215,8 +215,8 @@ class Holder:
             )
         full = self._used[label.author] + cost(label) > self._bounds.quota
         # A later height would put off its expiry.
-        early = label.height > self.standing.height + 2 * LINGER_HEIGHTS
-        if (full or early) and not past_quota:
+        postdated = label.height > self.standing.height + 2 * LINGER_HEIGHTS
+        if (full or postdated) and not past_quota:
             return None, NOTHING
         self._used[label.author] += cost(label)
         # Shards are bounded by the size that the author has been charged for.
