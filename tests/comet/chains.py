@@ -42,9 +42,9 @@ def request(method, request_id=1, **params):
 
 
 class Rpc:
-    def __init__(self, address):
+    def __init__(self, address, scheme="http"):
         self.address = address
-        self.url = address.replace("tcp://", "http://")
+        self.url = address.replace("tcp://", f"{scheme}://")
 
     def __call__(self, method, **params):
         given = {name: str(v) if type(v) is int else v for name, v in params.items()}
@@ -90,8 +90,11 @@ class Rpc:
 
     @contextmanager
     def websocket(self, **headers):
-        host, _, port = self.url.removeprefix("http://").rpartition(":")
-        with socket.create_connection((host, int(port)), 30) as connection:
+        host, _, port = self.address.removeprefix("tcp://").rpartition(":")
+        connection = socket.create_connection((host, int(port)), 30)
+        if self.url.startswith("https"):
+            connection = httpx.create_ssl_context(verify=False).wrap_socket(connection)
+        with connection:
             yield WebSocket(connection, host, list(headers.items()))
 
 

@@ -12,7 +12,7 @@ from bbext_node.errors import NodeError
 from bbext_tools.cluster import free_base_port
 from bbext_tools.dealer import Plan, create_chain
 from bbext_tools.devnet import prepare_devnet
-from tests.comet.chains import FICKLE, HTTP, Chain, Rpc, RpcError, until
+from tests.comet.chains import FICKLE, HTTP, Chain, Rpc, RpcError, b64, until
 from tests.comet.test_formats import LEAST
 
 
@@ -81,14 +81,14 @@ def test_vote_extensions_are_refused(tmp_path):
 
 def test_the_rpc_has_the_protection_of_the_api(tmp_path):
     with Chain(tmp_path, nodes=1) as chain:
-        local = chain.rpcs[0]
+        local = Rpc(chain.rpcs[0].address, "https")
         # This address is of no machine, and is refused before anything is bound.
         chain.configure(0, rpc_laddr="tcp://192.0.2.1:26657")
         with pytest.raises(NodeError, match=r"`app.rpc_laddr`: 192.0.2.1:26657 is beyond loopback"):
             chain.start()
         (chain.folder(0) / "token").write_text(token := "t" * 16)
-        chain.configs[0].api.token_file = "token"
-        chain.configure(0, rpc_laddr=local.address)
+        chain.configs[0].api.token_file, chain.configs[0].api.tls_file = "token", "tls.key"
+        chain.configure(0, rpc_laddr=local.address, mempool_size=1)
         chain.start()
         assert [local.get(path).status_code for path in ("/", "/health", "/healthz")] == [401] * 3
         assert local.get("/health", auth=("anyone", "wrong")).status_code == 401
@@ -96,3 +96,10 @@ def test_the_rpc_has_the_protection_of_the_api(tmp_path):
         assert HTTP.get(local.url, headers={"Authorization": f"Bearer {token}"}).status_code == 200
         with local.websocket() as socket:
             assert socket.greeting.status_code == 401
+        with local.websocket(Authorization=f"Bearer {token}") as socket:
+            chain.app_file(0, "defer").touch()
+            large = b64("ada:1:later" + "." * 200_000)
+            assert socket.call("broadcast_tx_sync", tx=large)["result"]["code"] == 0
+            assert socket.call("unconfirmed_txs")["result"]["txs"] == [large]
+            full = socket.call("broadcast_tx_sync", tx=b64("bea:1:x"))["error"]["data"]
+            assert full.startswith("mempool is full: number of txs 1 (max: 1)")

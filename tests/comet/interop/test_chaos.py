@@ -22,15 +22,13 @@ BLOWS = ["node", "application", "both", "node", "application", "every applicatio
 
 def write(rpc, name, stop, committed):
     for count in itertools.count():
-        if stop.is_set():
+        if stop.wait(0.1):
             return
         tx = f"{name}-{count}={'v' * (20_000 if count % 5 == 0 else 20)}"
-        try:
+        with suppress(RpcError, httpx.TransportError):
             rpc.send(*(f"{name}-{count}-{i}=v" for i in range(5)))
             if (done := rpc("broadcast_tx_commit", tx=b64(tx)))["height"] != "0":
                 committed[tx] = int(done["height"])
-        except (RpcError, httpx.TransportError):
-            time.sleep(0.1)
 
 
 def strike(chain, blow, node):
