@@ -46,11 +46,14 @@ class Relays:
         self._rests: dict[PartyId, int] = {}
         self._resting_until: Counter[PartyId] = Counter()
 
+    def rested(self, able: Collection[PartyId]) -> list[PartyId]:
+        return [party for party in sorted(able) if self._resting_until[party] < self._turn]
+
     def choose(self, able: Collection[PartyId]) -> frozenset[PartyId] | None:
         """n - t relays among `able` and the sender, or None if there are too few."""
         committee, me = self._context.committee, self._context.me
         self._turn += 1
-        fit = [party for party in sorted(able) if self._resting_until[party] < self._turn]
+        fit = self.rested(able)
         if len(fit) < committee.quorum and me in committee.members:
             fit.append(me)
         if len(fit) < committee.quorum:

@@ -71,6 +71,10 @@ class Author:
     def uncertified(self) -> list[Label]:
         return [label for label, sent in self._sent.items() if sent.entry is None]
 
+    @property
+    def possible_relays(self) -> list[PartyId]:
+        return self._relays.rested(self._keeping_up())
+
     def begin(self, stream: int) -> None:
         """Give up on all that is not ordered, and start a stream."""
         self._sent.clear()

@@ -153,15 +153,14 @@ class Sender:
             self._driver.apply(self._lanes.holder.keep(label))
 
     def _mode(self, size: int) -> Mode:
-        """Where most lanes are busy, `whole` costs an uplink the same as `relay`, and is sooner."""
+        """Where most relays have busy lanes, `whole` costs an uplink the same, and is sooner."""
         mode = self._driver.mode
         if mode is not Mode.RELAY:
             return mode
-        recently = trio.current_time() - _BUSY_SECONDS
-        busy = sum(
-            self._driver.large_batch_at.get(peer, -math.inf) > recently for peer in self._peers
-        )
-        return Mode.WHOLE if size < RELAYED_BYTES or 4 * busy >= 3 * len(self._peers) else mode
+        relays, recently = self._lanes.author.possible_relays, trio.current_time() - _BUSY_SECONDS
+        busy = sum(self._driver.large_batch_at.get(peer, -math.inf) > recently for peer in relays)
+        mostly_busy = busy > 0 and 4 * busy >= 3 * len(relays)
+        return Mode.WHOLE if size < RELAYED_BYTES or mostly_busy else mode
 
 
 def _size(places: dict[bytes, Place]) -> int:
