@@ -50,7 +50,7 @@ lint: .venv/with-test .venv/with-lint
 # Finds POSIX-only calls in what runs everywhere, also on paths that no test takes.
 lint-windows: .venv/with-test .venv/with-lint
 	$(BIN)/mypy --platform win32 --follow-imports silent --cache-dir .mypy_cache/windows \
-		--disable-error-code arg-type --disable-error-code return-value \
+		--disable-error-code arg-type --disable-error-code return-value --no-warn-unused-ignores \
 		-p bbext_chain -p bbext_client -p bbext_honeybadger -p bbext_tools.cli
 
 # Needs uv. Pins every extra for every supported Python, without naming an index.

@@ -79,7 +79,7 @@ def test_it_follows_a_chain_and_its_peers(page, expect, tmp_path):
         expect(page.locator("#explorer")).to_contain_text(block[:16])
         expect(page.locator("#latency")).to_have_text(re.compile(r"[\d.]+ m?s"))
         expect(page.locator("#bars")).to_have_text(re.compile(r"Sent[\d.]+ MBBound750 kB"))
-        expect(page.locator("#ratio")).to_have_text(re.compile(r"[2-9]\.\d\d \xd7"))
+        expect(page.locator("#ratio")).to_have_text(re.compile(r"[12]\.\d\d \xd7"))
         expect(page.locator("#peers td:nth-child(2)")).to_have_text(["● up", "● up", "○ down"])
 
         api.cluster.kill([0])

@@ -238,7 +238,13 @@ class _Trial:
     async def _progress(self, nodes: Collection[int]) -> int:
         """Wait for `nodes` to vote past a block that cannot have been under way before."""
         goal = await self._top_height(nodes) + 2
-        await self._until(f"height {goal}", nodes, lambda s: s["voting"] and s["height"] >= goal)
+        for node in nodes:
+            # Catching up takes longer as the chain grows, so each step has its own deadline.
+            height = -1
+            while height < goal:
+                (status,) = await self._until(f"height {goal}", [node], partial(_is_past, height))
+                height = status["height"]
+        await self._until("voting", nodes, lambda status: status["voting"])
         return goal
 
     async def _top_height(self, nodes: Collection[int]) -> int:
@@ -282,6 +288,10 @@ class _Trial:
 
 def _is_linked(node: int, status: Status) -> bool:
     return any(peer["node"] == node and peer["connected"] for peer in status["peers"])
+
+
+def _is_past(height: int, status: Status) -> bool:
+    return bool(status["height"] > height)
 
 
 def _is_drained(status: Status) -> bool:
