@@ -82,7 +82,5 @@ def test_devnet_makes_no_chain_on_a_port_in_use(tmp_path):
 @pytest.mark.parametrize("command", ["init", "devnet", "node", "audit", "backup copy.db"])
 def test_a_machine_that_cannot_run_a_node_is_told_why(tmp_path, monkeypatch, command):
     arguments = [*command.split(), "--home", tmp_path]
-    monkeypatch.setitem(sys.modules, "pyeclib.ec_iface", None)
-    assert "need pyeclib" in refusal(*arguments)
     monkeypatch.setattr(sys, "platform", "darwin")
     assert "need Linux, and this is darwin" in refusal(*arguments)

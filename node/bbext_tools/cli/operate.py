@@ -8,7 +8,6 @@ import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -182,10 +181,6 @@ def _require_node_platform() -> None:
     """Comes before a command's imports, which would fail with a traceback."""
     if (system := sys.platform) != "linux":
         fail(f"a node and its tools need Linux, and this is {system}; client commands work here")
-    try:
-        import_module("pyeclib.ec_iface")
-    except ImportError as error:
-        fail(f"a node and its tools need pyeclib, which does not load ({error}); pip install it")
 
 
 def _caution(cautions: Iterable[str]) -> None:
