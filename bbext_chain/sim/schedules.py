@@ -72,8 +72,12 @@ def play(
     honest: Sequence[PartyId],
     inputs: Sequence[Callable[[], None]],
     never_early: Wait | None = None,
+    longest_delay: int = MAX_EVENTS,
 ) -> None:
-    """Give the inputs, and run until nothing is left."""
+    """Give the inputs, and run until nothing is left.
+
+    A protocol that goes on for as long as a packet is held back needs a `longest_delay`, in events.
+    """
     if schedule == "random":
         for give in inputs:
             give()
@@ -83,10 +87,11 @@ def play(
     rank = _HOSTILE[schedule](random, honest)
     haste = 1.0 if schedule == "early-timers" else random.choice((0.0, 0.3, 1.0))
     order = count()
-    queue: list[tuple[float, int, Callable[[], None]]] = []
+    queue: list[tuple[float, float, int, Callable[[], None]]] = []
 
     def plan(due: float, event: Callable[[], None]) -> None:
-        heappush(queue, (due, next(order), event))
+        number = next(order)
+        heappush(queue, (inf if due == inf else number // longest_delay, due, number, event))
 
     for give in inputs:
         plan(random.choice((0, 0, 0, 2 * random.random())), give)
@@ -101,5 +106,5 @@ def play(
         network.timers.clear()
         if not queue:
             return
-        heappop(queue)[2]()
+        heappop(queue)[-1]()
     raise Endless

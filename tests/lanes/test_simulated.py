@@ -30,7 +30,7 @@ def cases(adversary, count, **options):
     for seed in range(count):
         turn = {"schedule": schedules[seed % len(schedules)], "mode": modes[seed % len(modes)]}
         small = {"nodes": 4, "size": 200, "accumulator": "merkle", "idle": 1, "batches": 2}
-        yield make_case("lanes", adversary=adversary, seed=seed, **turn | small | options)
+        yield make_case("lanes", adversary=adversary, **{"seed": seed} | turn | small | options)
 
 
 @pytest.mark.parametrize("adversary", ADVERSARIES)
@@ -52,6 +52,12 @@ def test_an_author_whose_batches_expire_sends_them_again(monkeypatch):
     for case in cases("censor", 7, batches=3):
         assert not run_case(case).breaches, case.command
     assert max(streams) > 1
+
+
+def test_no_schedule_holds_an_entry_back_for_ever():
+    options = {"schedule": "slow-payload", "mode": "eager", "size": 599, "seed": 1019235860}
+    (case,) = cases("false-certificate", 1, **options)
+    assert not run_case(case).breaches
 
 
 def test_draws_cover_every_adversary_and_option():

@@ -15,7 +15,7 @@ from bbext_chain.registry import make_accumulator, make_suite
 from bbext_chain.sim.asynchronous.adversaries import ADVERSARIES, AS_SENDER, NEVER_SENDER
 from bbext_chain.sim.asynchronous.leaders import AS_LEADERS, ON_FAST
 from bbext_chain.sim.faulty import Build, Packets, Plot, open_packet
-from bbext_chain.sim.network import Network, contexts, simulated_keys
+from bbext_chain.sim.network import MAX_EVENTS, Network, contexts, simulated_keys
 from bbext_chain.sim.scenario import Case, Report
 from bbext_chain.sim.schedules import play
 
@@ -38,6 +38,7 @@ class Stage(Network):
 
     adversaries = ADVERSARIES | ON_FAST
     never_early: Wait | None = None
+    longest_delay = MAX_EVENTS
 
     def __init__(
         self, case: Case, build: Build, *, has_sender: bool = False, headroom: int = 0
@@ -93,7 +94,7 @@ class Stage(Network):
             if actor := adversary(self._contexts[party], plot):
                 self.actors[party] = actor
         gifts = [partial(self.give, party, value) for party, value in inputs.items()]
-        play(self, self.case.schedule, self.honest, gifts, self.never_early)
+        play(self, self.case.schedule, self.honest, gifts, self.never_early, self.longest_delay)
         if self.case.close == "idle":
             self.close(self.honest)
 

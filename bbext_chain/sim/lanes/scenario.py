@@ -45,6 +45,8 @@ class LaneStage(Stage):
         self.validators = {p: m for p, m in self.machines.items() if isinstance(m, Validator)}
         # Timing out an honest leader takes most of a run's time, and says little about the lanes.
         self.never_early = Wait.LEADER if self.random.random() < 0.9 else None
+        # While an author's entry is held back, it and a faulty party go on making empty blocks.
+        self.longest_delay = 400 * case.nodes**2
         self.broken: set[str] = set()
         self.on_output = self._on_ordered
         self._ordered: set[Label] = set()
@@ -62,7 +64,7 @@ class LaneStage(Stage):
                 if in_vain and (source := self._source_of_blocks(validator)):
                     block = source.blocks[len(validator.blocks)]
                     self.apply(validator.me, party.settle(validator.fetch(block)))
-            play(self, self.case.schedule, self.honest, (), self.never_early)
+            play(self, self.case.schedule, self.honest, (), self.never_early, self.longest_delay)
             in_vain = (in_vain + 1) * (self._standing() == before)
 
     def hand_over(self, packet: Packet) -> None:
