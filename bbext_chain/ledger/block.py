@@ -133,7 +133,7 @@ def decode_certificate(certificate: bytes) -> dict[PartyId, bytes]:
 
 
 def _statement_in(certificate: bytes) -> bytes:
-    size = int.from_bytes(certificate[2:4]) if certificate.startswith(_BEFORE_STATEMENT) else 0
+    size = int.from_bytes(certificate[2:4]) if certificate[:2] == _BEFORE_STATEMENT else 0
     return certificate[4 : 4 + size]
 
 

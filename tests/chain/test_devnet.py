@@ -133,7 +133,7 @@ def test_init_keeps_secrets_private_and_never_overwrites(tmp_path):
     ("options", "cause"),
     [
         (("--nodes", 0), "1 to 256"),
-        (("--engine", "raft"), "acs, leader"),
+        (("--engine", "raft"), "acs, fast, leader"),
         (("--mode", "x"), "whole"),
     ],
 )
