@@ -1,14 +1,16 @@
 """The campaign of whole nodes finds nothing, and would find a late starter's halt."""
 
+import pytest
+
 from bbext_lab.schedules import run_schedule
 from bbext_node.consensus.joining import Joining
 
 LATE_STARTER = 23
 
 
-def test_a_few_schedules(seed):
-    for number in range(3):
-        assert run_schedule(seed + number) == [], seed + number
+@pytest.mark.parametrize("number", range(3))
+def test_a_few_schedules(number):
+    assert run_schedule(number) == []
 
 
 def test_a_node_that_sits_out_a_certified_height_in_silence_is_caught(monkeypatch):
