@@ -222,10 +222,11 @@ def picture(setup: Setup, seconds: float) -> Rows:
     axes = figure.subplots()
     colours = ["#1f6fb2"] * (len(rows) - 1) + ["#6b7785"]
     bars = axes.barh([r.name for r in rows], [100 * r.figure for r in rows], color=colours)
-    axes.bar_label(bars, [row.text.partition(",")[0] for row in rows], padding=3)
+    rates = [row.text.partition(",")[0] for row in rows]
+    axes.bar_label(bars, rates, label_type="center", color="white")
     axes.axvline(100, color="black", linewidth=1, linestyle="--")
     axes.invert_yaxis()
-    axes.set_xlim(0, 125)
+    axes.set_xlim(0, 110)
     axes.set_xlabel("committed data, % of what the links can carry")
     axes.set_title(f"1 MiB values, nodes {LINKS.delay_ms} ms apart", loc="left")
     axes.spines[["top", "right"]].set_visible(False)

@@ -12,7 +12,7 @@ import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-SOURCES = ("bbext_chain", "storage", "node", "plugins", "tests")
+SOURCES = ("bbext_chain", "storage", "node", "plugins", "examples", "tests")
 MUTATIONS = tomllib.loads(Path(__file__).with_name("mutations.toml").read_text())
 
 _TESTS_FAILED = 1
