@@ -75,6 +75,9 @@ class Author:
     def possible_relays(self) -> list[PartyId]:
         return self._relays.rested(self._keeping_up())
 
+    def is_sending(self, label: Label) -> bool:
+        return label in self._sent
+
     def begin(self, stream: int) -> None:
         """Give up on all that is not ordered, and start a stream."""
         self._sent.clear()

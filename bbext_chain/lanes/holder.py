@@ -130,13 +130,16 @@ class Holder:
             return step
         return step + self._lift(batch, batch.repair.on_message(peer, shard))
 
-    def on_entry(self, entry: Entry, *, decided: bool = False) -> Step[Output]:
-        """Take a valid certificate. If its batch is not here, ask: soon, or now if `decided`."""
+    def on_entry(self, entry: Entry, *, decided: bool = False, own: bool = False) -> Step[Output]:
+        """Take a valid certificate. If its batch is not here, ask: soon, or now if `decided`.
+
+        An `own` batch is one that this party is sending, and is at worst on its way to the disk.
+        """
         batch, step = self._admit(entry.label, past_quota=decided)
         if batch is None:
             return step
         known, batch.entry = batch.entry, entry
-        if batch.repair is None or batch.repair.held is not None or batch.asked:
+        if batch.repair is None or batch.repair.held is not None or batch.asked or own:
             return step
         if decided:
             return step + self._ask(batch)

@@ -121,7 +121,8 @@ class Lanes(Machine[None, Output]):
         step = NOTHING
         for entry in order.entries:
             if entry.inline is None:
-                step += self.holder.on_entry(entry, decided=True)
+                own = self.author.is_sending(entry.label)
+                step += self.holder.on_entry(entry, decided=True, own=own)
                 step += self.author.on_decided(entry.label)
         return step
 
@@ -157,7 +158,9 @@ class Lanes(Machine[None, Output]):
             ready[label.position] = entry
             if entry.inline is not None:
                 step = Step.output(Arrived(label, entry.inline, inline=True))
-        return step if entry.inline is not None else self.holder.on_entry(entry)
+        if entry.inline is not None:
+            return step
+        return self.holder.on_entry(entry, own=self.author.is_sending(label))
 
     def _has_room(self, ready: dict[Position, Entry], label: Label) -> bool:
         """A stream's first entry has room of its own, since it is what frees a full lane."""
