@@ -4,6 +4,7 @@ import gzip
 import io
 import json
 import tracemalloc
+from functools import partial
 
 import pytest
 
@@ -11,6 +12,9 @@ from bbext_client import ClientError
 from bbext_client.bulk.load import Batches
 from bbext_client.bulk.reading import Reading
 from bbext_client.bulk.rows import read_records
+
+# The time of day would end up in the names of tests.
+gzipped = partial(gzip.compress, mtime=0)
 
 CLEAN = 'id,name,note\n007,José Müller,"a, ""b""\nc"\n8,Zoë,\n'
 RECORDS = [
@@ -59,8 +63,8 @@ SAVED = {
     "title with a quote": '"Best people\n' + CLEAN,
     "header case": CLEAN.replace("id,name", "ID, Name "),
     "blank line before each row": CLEAN.replace("\n0", "\n\n0").replace("\n8", "\n\n8"),
-    "gzip": gzip.compress(CLEAN.encode("cp1252")),
-    "gzip in two members": gzip.compress(b"id,") + gzip.compress(CLEAN[3:].encode()),
+    "gzip": gzipped(CLEAN.encode("cp1252")),
+    "gzip in two members": gzipped(b"id,") + gzipped(CLEAN[3:].encode()),
     "json array": b" [" + b" ,\r\n".join(value for _, value in RECORDS) + b"]\n",
     "json array, indented": json.dumps([json.loads(v) for _, v in RECORDS], indent=1).encode(
         "utf-16"
@@ -101,9 +105,9 @@ def test_json_numbers_keep_their_digits():
         (b"PK\x03\x04", "a damaged workbook or zip archive"),
         (b"\xd0\xcf\x11\xe0", "old or encrypted Excel"),
         (b"BZh91AY&SY", "compressed, not by gzip"),
-        (gzip.compress(gzip.compress(b"id")), "compressed twice"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged or cut short"),
-        (gzip.compress(CLEAN.encode())[:-8] + bytes(8), "damaged or cut short"),
+        (gzipped(gzipped(b"id")), "compressed twice"),
+        (gzipped(CLEAN.encode())[:-9], "damaged or cut short"),
+        (gzipped(CLEAN.encode())[:-8] + bytes(8), "damaged or cut short"),
         (",id\nMazda,1\n", "line 2: column 1 has a value"),
         (",id\n007,1\n", "line 2: column 1 has a value"),
         ('"Amount\n(EUR)" ,id\n5,1\n', "line 2: the header ends a quote"),
@@ -288,7 +292,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path, kind):
     data = ("id,a\n" + f"1,{'x' * 4000}\n" * 5000).encode()
     if kind == "array":
         data = json.dumps([{"id": 1, "a": "x" * 4000}] * 5000).encode()
-    (path := tmp_path / "large").write_bytes(gzip.compress(data, 1) if kind == "gzip" else data)
+    (path := tmp_path / "large").write_bytes(gzipped(data, 1) if kind == "gzip" else data)
     with path.open("rb") as file, (tmp_path / "spool").open("w+b") as spool:
         tracemalloc.start()
         batches = Batches(read_records(file, Reading("id", 2**23)), spool, 2**23)
