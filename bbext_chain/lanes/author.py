@@ -11,17 +11,16 @@ a decided block stands still, since the others may be faulty.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 from bbext_chain.core.committee import Context, PartyId
-from bbext_chain.core.step import NOTHING, Fault, Send, Step, Timer, Wait
+from bbext_chain.core.step import NOTHING, Fault, Step, Timer, Wait
 from bbext_chain.extension.blocks import Encoded, distribute
 from bbext_chain.extension.relay import Missing, Relaying, Relays
 from bbext_chain.extension.suite import Mode, Suite
 from bbext_chain.lanes import entries
 from bbext_chain.lanes.allowance import Allowance
 from bbext_chain.lanes.entries import START, Entry, Label, Position
-from bbext_chain.lanes.messages import Host, Offer, Opened, Output, Piece, Ready, Vouch, Whole
+from bbext_chain.lanes.messages import Host, Offer, Opened, Output, Ready, Vouch, Whole, as_pieces
 from bbext_chain.lanes.order import Standing
 
 _MIB = 2**20
@@ -40,12 +39,6 @@ class _Sent:
     """Whether it has been decided, and its block has waited a while."""
     may_pull: set[PartyId] = field(default_factory=set)
     pulled: set[PartyId] = field(default_factory=set)
-
-
-def as_pieces(label: Label, step: Step[Any]) -> Step[Output]:
-    """The messages of an extension step about one batch, as messages of the lanes."""
-    sends = tuple(Send(to, Piece(label, message)) for to, message, _ in step.sends)  # type: ignore[arg-type]
-    return Step(sends, faults=step.faults)
 
 
 class Author:

@@ -20,7 +20,6 @@ from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.step import NOTHING, Fault, Send, Step, Timer, Wait
 from bbext_chain.crypto import bitmap
 from bbext_chain.extension.blocks import Encoded, Shard
-from bbext_chain.extension.relay import Missing
 from bbext_chain.extension.repair import Repair, answer
 from bbext_chain.extension.suite import Suite
 from bbext_chain.lanes import entries
@@ -34,10 +33,10 @@ from bbext_chain.lanes.messages import (
     Offer,
     Opened,
     Output,
-    Piece,
     Pull,
     Vouch,
     Whole,
+    as_pieces,
 )
 from bbext_chain.lanes.order import Standing
 
@@ -161,9 +160,11 @@ class Holder:
     def on_timer(self, timer: Timer) -> Step[Output]:
         for batch in self._open.values():
             if batch.path == timer.path and batch.repair and batch.repair.held is None:
+                if batch.asked:
+                    return NOTHING
                 if timer.wait is Wait.PATIENCE:
-                    return NOTHING if batch.asked else self._ask(batch)
-                return NOTHING if batch.asked else self._lift(batch, batch.repair.on_timer(timer))
+                    return self._ask(batch)
+                return self._lift(batch, batch.repair.on_timer(timer))
         return NOTHING
 
     def keep(self, label: Label) -> Step[Output]:
@@ -245,9 +246,8 @@ class Holder:
     def _lift(self, batch: _Batch, step: Step[Any]) -> Step[Output]:
         """A step of the batch's `Repair`. Its HAVE is left out: ours waits for the disk."""
         label = batch.label
-        sends = [(to, m) for to, m, _ in step.sends if isinstance(m, Shard | Missing)]
         lifted: Step[Output] = Step(
-            tuple(Send(to, Piece(label, message)) for to, message in sends),
+            as_pieces(label, step).sends,
             tuple(timer._replace(path=batch.path) for timer in step.timers),
             faults=tuple(fault for fault in step.faults if fault[1] is not Fault.REPEATED),
         )

@@ -1,9 +1,9 @@
 """What parties say about lanes, and what the lanes need from whoever runs them."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from bbext_chain.core.committee import PartyId
-from bbext_chain.core.step import Message
+from bbext_chain.core.step import Message, Send, Step
 from bbext_chain.core.wire import Short
 from bbext_chain.extension.blocks import Shard
 from bbext_chain.extension.relay import Missing, Relayed, Substitute
@@ -76,6 +76,12 @@ class Dropped(NamedTuple):
 
 
 Output = Opened | Arrived | Dropped
+
+
+def as_pieces(label: Label, step: Step[Any]) -> Step[Output]:
+    """An extension step's shards, requests for them and faults, as a step of the lanes."""
+    sends = ((to, m) for to, m, _ in step.sends if isinstance(m, Shard | Missing))
+    return Step(tuple(Send(to, Piece(label, m)) for to, m in sends), faults=step.faults)
 
 
 class Host(Protocol):

@@ -118,9 +118,9 @@ class Sender:
         unsent = self._mempool.unsent_bytes
         if not unsent:
             return {}
-        # Any other batch calls for no block, so a small one must not wait for it.
-        live = list(filter(self._driver.adds_something, self._under_way))
         if unsent < (full := min(self._pacing.batch_bytes, MIB)):
+            # Any other batch calls for no block, so a small one must not wait for it.
+            live = list(filter(self._driver.adds_something, self._under_way))
             partial = sum(INLINE_BYTES < label.size < full // 2 for label in live)
             if partial >= _PARTIAL_BATCHES or len(live) >= _INLINE_BATCHES > unsent // INLINE_BYTES:
                 return {}

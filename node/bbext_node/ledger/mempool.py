@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
 
-from bbext_chain.ledger.transaction import Rejected, Transaction, batch_size
+from bbext_chain.ledger.transaction import Rejected, Transaction, batch_size, reloaded
 from bbext_node.home.config import Limits
 from bbext_storage.bodies import Bodies, Record
 from bbext_storage.errors import file_errors
@@ -41,7 +41,7 @@ class Mempool:
 
     def transactions(self) -> Iterator[Transaction]:
         self.sync()
-        return (Transaction(self._bodies.read(place)) for place in list(self._places.values()))
+        return (reloaded(self._bodies.read(place), i) for i, place in list(self._places.items()))
 
     def restore(self, place: Place, raw: bytes) -> None:
         """Take back a transaction that the body files hold."""
