@@ -4,6 +4,7 @@ from contextlib import asynccontextmanager
 
 import httpx
 import pytest
+from starlette.requests import ClientDisconnect
 
 from bbext_chain.ledger.transaction import pack_batch
 from bbext_node.api.app import make_app
@@ -65,3 +66,11 @@ async def test_a_wait_beyond_the_budget_is_answered_at_once(tmp_path, autojump_c
         assert autojump_clock.current_time() == 0
         assert (await client.post("/v1/batches?wait=999", content=batch)).status_code == 202
         assert autojump_clock.current_time() == 60
+
+
+async def test_a_client_that_leaves_in_mid_stream_is_no_failure_of_the_node(tmp_path, caplog):
+    async with serving(tmp_path) as (state, client):
+        state.node.chain.store.block = raiser(ExceptionGroup("", [ClientDisconnect()]))
+        with pytest.raises(ClientDisconnect):
+            await client.get("/v1/blocks/1")
+        assert not caplog.text

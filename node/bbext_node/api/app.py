@@ -109,9 +109,10 @@ class _Guard:
                 app = Response(headers=_OPTIONS) if scope["path"] == "*" else self._app
                 await app(scope, receive, metered_send)
                 return
-            except ClientDisconnect:
-                raise
             except Exception as error:
+                # A streamed reply is sent from a task group, which wraps what it raises.
+                if ExceptionGroup("", [error]).split(ClientDisconnect)[1] is None:
+                    raise ClientDisconnect from None
                 reply = self._reply_to(error, scope["path"])
             if not started:
                 await reply(scope, receive, metered_send)
