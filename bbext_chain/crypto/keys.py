@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from bbext_chain.crypto import signing
 from bbext_chain.crypto.bilinear import AccumulatorKey, generate_key
-from bbext_chain.crypto.group import ORDER
+from bbext_chain.crypto.knowledge import random_scalar
 from bbext_chain.crypto.threshold import ThresholdKey, share_secret
 
 
@@ -43,15 +43,11 @@ class Dealing(NamedTuple):
 
 def deal(n: int, t: int, entropy: Callable[[int], bytes]) -> Dealing:
     """Make all keys of a committee. `entropy(k)` gives k random bytes, as `os.urandom` does."""
-
-    def scalar() -> int:
-        return int.from_bytes(entropy(64)) % (ORDER - 1) + 1
-
     signing_keys = [signing.SigningKey(entropy(signing.KEY_BYTES)) for _ in range(n)]
     signers = tuple(key.public for key in signing_keys)
-    coin_key, shares = share_secret(n, [scalar() for _ in range(t + 1)])
+    coin_key, shares = share_secret(n, [random_scalar(entropy) for _ in range(t + 1)])
     keyrings = [Keyring(signers, coin_key, *own) for own in zip(signing_keys, shares, strict=True)]
-    return Dealing(keyrings, generate_key(n, scalar()))
+    return Dealing(keyrings, generate_key(n, random_scalar(entropy)))
 
 
 def _bound(name: bytes, statement: bytes) -> bytes:

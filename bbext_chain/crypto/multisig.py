@@ -13,7 +13,8 @@ from typing import Annotated, NamedTuple
 from msgspec import Meta
 
 from bbext_chain.crypto import bitmap, threshold
-from bbext_chain.crypto.group import G1_BYTES, ORDER, InvalidPoint, default_group
+from bbext_chain.crypto.group import G1_BYTES, InvalidPoint, default_group
+from bbext_chain.crypto.knowledge import random_scalar
 
 
 class PublicKey(NamedTuple):
@@ -29,7 +30,7 @@ class MultiSignature(NamedTuple):
 def generate_key(party: int, entropy: Callable[[int], bytes]) -> tuple[int, PublicKey]:
     """A party's secret and public key. `entropy(k)` gives k random bytes, as `os.urandom` does."""
     group = default_group()
-    secret = int.from_bytes(entropy(64)) % (ORDER - 1) + 1
+    secret = random_scalar(entropy)
     point = group.encode_g2(group.mul(group.g2, secret))
     return secret, PublicKey(point, threshold.sign(secret, _possession(party, point)))
 

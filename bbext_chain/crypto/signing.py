@@ -1,7 +1,7 @@
 """Ed25519 signatures."""
 
 from nacl import bindings
-from nacl.exceptions import BadSignatureError
+from nacl.exceptions import BadSignatureError, CryptoError
 
 KEY_BYTES = 32
 SIGNATURE_BYTES = 64
@@ -18,6 +18,18 @@ class SigningKey:
 
     def sign(self, message: bytes) -> bytes:
         return bindings.crypto_sign(message, self._secret)[:SIGNATURE_BYTES]
+
+    def exchange_secret(self) -> bytes:
+        """The X25519 secret that opens what is sealed to `exchange_key(self.public)`."""
+        return bindings.crypto_sign_ed25519_sk_to_curve25519(self._secret)
+
+
+def exchange_key(public: bytes) -> bytes:
+    """The X25519 form of a public key. Raises ValueError if no seed gives that key."""
+    try:
+        return bindings.crypto_sign_ed25519_pk_to_curve25519(public)
+    except CryptoError:
+        raise ValueError("not an Ed25519 public key that a secret can be sealed to") from None
 
 
 def verify(public: bytes, message: bytes, signature: bytes) -> bool:

@@ -21,11 +21,13 @@ class ThresholdKey(NamedTuple):
 def share_secret(n: int, polynomial: Sequence[int]) -> tuple[ThresholdKey, list[int]]:
     """The public key and the n secret shares of a random polynomial, constant term first."""
     group = default_group()
-    secrets = [
-        sum(c * pow(x, i, ORDER) for i, c in enumerate(polynomial)) % ORDER for x in range(n + 1)
-    ]
+    secrets = [evaluate(polynomial, x) for x in range(n + 1)]
     joint, *shares = (group.encode_g2(group.mul(group.g2, secret)) for secret in secrets)
     return ThresholdKey(joint, tuple(shares)), secrets[1:]
+
+
+def evaluate(polynomial: Sequence[int], x: int) -> int:
+    return sum(c * pow(x, i, ORDER) for i, c in enumerate(polynomial)) % ORDER
 
 
 def sign(secret: int, message: bytes) -> bytes:
@@ -37,12 +39,11 @@ def verify(public: bytes, message: bytes, signature: bytes) -> bool:
     """Check a share against its party's key, or a combined signature against the joint key."""
     group = default_group()
     try:
-        point = group.decode_g1(signature)
+        # A faulty dealer can make a faulty party's key the identity, which does not decode.
+        point, key = group.decode_g1(signature), _public_point(public)
     except InvalidPoint:
         return False
-    return group.pairings_cancel(
-        [(group.neg(point), group.g2), (group.hash_to_g1(message), _public_point(public))]
-    )
+    return group.pairings_cancel([(group.neg(point), group.g2), (group.hash_to_g1(message), key)])
 
 
 def combine(shares: Mapping[int, bytes]) -> bytes:

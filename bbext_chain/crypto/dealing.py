@@ -1,0 +1,141 @@
+"""Feldman dealings, from which the parties make the threshold coin's key with no trusted dealer.
+
+Each dealer shares a polynomial of degree t, and the coin's polynomial is the sum of them. While
+one dealer is honest, t parties learn nothing that signs: the proof of possession stops a dealer
+from choosing its constant term to cancel the others'. The last dealer can bias the joint public
+key, which does not help it to predict a signature.
+
+A dealing is t + 1 commitments in G2, a fresh X25519 key, n sealed shares, the proof of
+possession, and the dealer's signature. Only its recipient can tell whether a share is true.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from hashlib import sha256
+from typing import NamedTuple
+
+from nacl.exceptions import CryptoError
+from nacl.public import Box, PrivateKey, PublicKey
+
+from bbext_chain.crypto import knowledge, signing
+from bbext_chain.crypto.group import G2_BYTES, ORDER, InvalidPoint, Point, default_group
+from bbext_chain.crypto.knowledge import PROOF_BYTES, Entropy
+from bbext_chain.crypto.signing import KEY_BYTES, SIGNATURE_BYTES, SigningKey
+from bbext_chain.crypto.threshold import ThresholdKey, evaluate
+
+_SEALED_BYTES = 48
+
+
+class BadDealing(ValueError):
+    """The message says what is wrong with the dealing, without naming its dealer."""
+
+
+class _Parts(NamedTuple):
+    commitments: list[Point]
+    sender: bytes
+    sealed: bytes
+
+
+def dealing_bytes(n: int, t: int) -> int:
+    """The length of every dealing to n recipients."""
+    return (t + 1) * G2_BYTES + KEY_BYTES + n * _SEALED_BYTES + PROOF_BYTES + SIGNATURE_BYTES
+
+
+def make_dealing(
+    context: bytes, dealer: SigningKey, recipients: Sequence[bytes], t: int, entropy: Entropy
+) -> bytes:
+    """Share a new secret among the holders of these Ed25519 keys."""
+    group = default_group()
+    polynomial = [knowledge.random_scalar(entropy) for _ in range(t + 1)]
+    sender = PrivateKey(entropy(KEY_BYTES))
+    body = b"".join(group.encode_g2(group.mul(group.g2, term)) for term in polynomial)
+    body += bytes(sender.public_key)
+    for party, recipient in enumerate(recipients):
+        box = Box(sender, PublicKey(signing.exchange_key(recipient)))
+        share = evaluate(polynomial, party + 1).to_bytes(32)
+        body += box.encrypt(share, _nonce(context, dealer.public, party)).ciphertext
+    statement = dealing_statement(context, dealer.public, body)
+    body += knowledge.prove(statement, group.g2, polynomial[0], entropy)
+    return body + dealer.sign(dealing_statement(context, dealer.public, body))
+
+
+def check_dealing(context: bytes, dealer_key: bytes, n: int, t: int, dealing: bytes) -> None:
+    """All that anyone can check. Raises `BadDealing`."""
+    _require_length(dealing, n, t)
+    signed, signature = dealing[:-SIGNATURE_BYTES], dealing[-SIGNATURE_BYTES:]
+    if not signing.verify(dealer_key, dealing_statement(context, dealer_key, signed), signature):
+        raise BadDealing("the dealing was altered, or was not signed by its dealer for this use")
+    statement = dealing_statement(context, dealer_key, signed[:-PROOF_BYTES])
+    constant = _split(dealing, n, t).commitments[0]
+    if not knowledge.verify(statement, default_group().g2, constant, signed[-PROOF_BYTES:]):
+        raise BadDealing("the dealing does not prove that its dealer knows the secret")
+
+
+def open_share(
+    context: bytes, dealer_key: bytes, dealing: bytes, n: int, t: int, me: int, key: SigningKey
+) -> int:
+    """Party `me`'s share of a checked dealing. Raises `BadDealing` if the share is false."""
+    group = default_group()
+    commitments, sender, sealed = _split(dealing, n, t)
+    try:
+        box = Box(PrivateKey(key.exchange_secret()), PublicKey(sender))
+        own = sealed[me * _SEALED_BYTES :][:_SEALED_BYTES]
+        share = int.from_bytes(box.decrypt(own, _nonce(context, dealer_key, me))) % ORDER
+    except CryptoError:
+        raise BadDealing(f"the share for validator {me} does not open with its key") from None
+    if group.encode_g2(group.mul(group.g2, share)) != _share_key(commitments, me):
+        raise BadDealing(f"the share for validator {me} does not match the dealing's commitments")
+    return share
+
+
+def joint_key(dealings: Sequence[bytes], n: int, t: int) -> ThresholdKey:
+    """The coin's public keys, from checked dealings."""
+    if not dealings:
+        raise BadDealing("a coin needs at least one dealing")
+    group = default_group()
+    terms = zip(*(_split(dealing, n, t).commitments for dealing in dealings), strict=True)
+    commitments = [reduce(group.add, term) for term in terms]
+    shares = tuple(_share_key(commitments, party) for party in range(n))
+    return ThresholdKey(group.encode_g2(commitments[0]), shares)
+
+
+def joint_share(shares: Iterable[int]) -> int:
+    """A party's share of the coin, from its shares of the dealings in `joint_key`."""
+    return sum(shares) % ORDER
+
+
+def dealing_statement(context: bytes, dealer_key: bytes, body: bytes) -> bytes:
+    """What the proof and the signature vouch for: `body` is all that stands before each."""
+    return b"bbext/dealing/1" + sha256(context).digest() + dealer_key + sha256(body).digest()
+
+
+def _require_length(dealing: bytes, n: int, t: int) -> None:
+    if len(dealing) != dealing_bytes(n, t):
+        raise BadDealing(f"the dealing has {len(dealing)} bytes, not {dealing_bytes(n, t)}")
+
+
+def _split(dealing: bytes, n: int, t: int) -> _Parts:
+    _require_length(dealing, n, t)
+    end = (t + 1) * G2_BYTES
+    try:
+        points = [
+            default_group().decode_g2(dealing[at : at + G2_BYTES]) for at in range(0, end, G2_BYTES)
+        ]
+    except InvalidPoint:
+        raise BadDealing("a commitment of the dealing is not a point of the group") from None
+    rest = dealing[end : -PROOF_BYTES - SIGNATURE_BYTES]
+    return _Parts(points, rest[:KEY_BYTES], rest[KEY_BYTES:])
+
+
+def _share_key(commitments: Sequence[Point], party: int) -> bytes:
+    group = default_group()
+    point = reduce(
+        lambda total, term: group.add(group.mul(total, party + 1), term), reversed(commitments)
+    )
+    return group.encode_g2(point)
+
+
+def _nonce(context: bytes, dealer_key: bytes, party: int) -> bytes:
+    """A share that is copied to another dealing, or to another place, does not open."""
+    place = b"bbext/share/1" + sha256(context).digest() + dealer_key + party.to_bytes(2)
+    return sha256(place).digest()[: Box.NONCE_SIZE]
