@@ -3,7 +3,7 @@ BIN := .venv/bin
 LOWEST := .venv/lowest
 
 .PHONY: run test test-browser test-interop test-lowest test-mutations test-release test-system
-.PHONY: lint lint-windows lock
+.PHONY: test-guides lint lint-windows lock
 
 run: .venv/with-test
 	@exec $(BIN)/bbext devnet
@@ -13,6 +13,10 @@ test: .venv/with-test
 
 test-browser: .venv/with-test .venv/with-browser
 	$(BIN)/pytest -q -m browser
+
+# Types the commands of the README and the manual. GUIDES may name pages and options.
+test-guides: .venv/with-test
+	$(BIN)/python -m tests.guides.run $(GUIDES)
 
 # Needs Go and Node.js. Runs CometBFT's programs, a Cosmos SDK chain and CosmJS against bbext.
 test-interop: .venv/with-test interop/bin/built interop/node_modules/installed
