@@ -2,15 +2,15 @@
 
 A transaction that nobody answers for (malformed, forged, for another chain, or from a key that
 never had access) stays out. Any other enters once, and ends with a result even if it fails, so a
-client whose transaction was accepted learns what became of it. That ends for a revoked key when it
-has stored `TAIL_BYTES` of such failures, or it could go on filling the disks.
+client whose transaction was accepted learns what became of it. That ends for a key that may no
+longer write when it has stored `TAIL_BYTES` of such failures, or it could go on filling the disks.
 """
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
-from bbext_chain.ledger import facts, rules
+from bbext_chain.ledger import facts, rights, rules
 from bbext_chain.ledger.facts import LedgerState
 from bbext_chain.ledger.genesis import MIB, Genesis
 from bbext_chain.ledger.transaction import Kind, Rejected, Transaction, unpack_batch
@@ -36,6 +36,8 @@ class Admission:
     def authenticate(self, tx: Transaction) -> None:
         """Raise `Rejected` unless somebody answers for `tx`."""
         self._check_envelope(tx)
+        if tx.kind > self.last_kind:
+            raise rules.needs_upgrade("a change of validators")
         if not self.knows(tx.signer):
             raise Rejected(
                 "unknown-key",
@@ -43,23 +45,31 @@ class Admission:
             )
         self.verify(tx)
 
+    @property
+    def last_kind(self) -> Kind:
+        """No later kind enters the next block."""
+        return Kind.UPGRADE if self._rules < rules.BOUNDED else Kind.VALIDATORS
+
     def knows(self, key: bytes) -> bool:
         """Whether `key` has ever had access. That never becomes false again."""
-        genesis = self._genesis
-        founding = key in genesis.writer_keys or key in genesis.admin_keys
-        return founding or self._state.access(key) is not None
+        return rights.is_known(self._genesis, self._state, key)
 
     def tail(self, key: bytes) -> int | None:
-        """The bytes that a revoked key has stored since; None for a key with no such limit."""
-        if self._state.access(key) is not False or key in self._genesis.admin_keys:
+        """The bytes that a key has stored since it may not write; None if it has no such limit."""
+        genesis, state = self._genesis, self._state
+        if rights.may_write(genesis, state, key) or key in rights.admins(genesis, state):
             return None
-        if facts.rules(self._genesis, self._state) < rules.BOUNDED:
+        if self._rules < rules.BOUNDED:
             return None
         return facts.number(self._state, facts.tail_name(key))
 
     def may_enter(self, key: bytes) -> bool:
         """Whether a new transaction of `key` would enter the next block."""
         return self.knows(key) and (self.tail(key) or 0) < TAIL_BYTES
+
+    @property
+    def _rules(self) -> int:
+        return facts.rules(self._genesis, self._state)
 
     def _check_envelope(self, tx: Transaction) -> None:
         genesis = self._genesis
@@ -88,6 +98,8 @@ class Selection:
 
     def add(self, transactions: Sequence[Transaction]) -> None:
         """Add the new ones of a lane's batch, whose signatures have been verified."""
+        last_kind = self._admission.last_kind
+        transactions = [tx for tx in transactions if tx.kind <= last_kind]
         committed = self._state.committed([tx.id for tx in transactions])
         signers = filter(self._admission.knows, {tx.signer for tx in transactions})
         tails = {signer: self._admission.tail(signer) for signer in signers}
@@ -109,8 +121,10 @@ class Selection:
         """
         transactions: list[Transaction] = []
         for part in _parts(unpack_batch(payload)):
-            if any(tx.kind == Kind.UPGRADE for tx in part):
-                raise Rejected("malformed", "a bare batch holds no upgrade")
+            if any(tx.kind > Kind.REVOKE for tx in part):
+                raise Rejected(
+                    "malformed", "a bare batch holds only the first kinds of transaction"
+                )
             transactions += part
             yield
         stale = False

@@ -7,7 +7,7 @@ import msgspec
 from blake3 import blake3
 
 from bbext_chain.crypto.signing import KEY_BYTES
-from bbext_chain.ledger import facts, rules
+from bbext_chain.ledger import facts, rights, rules
 from bbext_chain.ledger.admission import Admission, Selection
 from bbext_chain.ledger.application import Application, BlockInput, Outcome, State
 from bbext_chain.ledger.block import (
@@ -19,7 +19,7 @@ from bbext_chain.ledger.block import (
     results_tree,
     transactions_root,
 )
-from bbext_chain.ledger.facts import LedgerState
+from bbext_chain.ledger.facts import LedgerState, Unsaved
 from bbext_chain.ledger.genesis import Genesis
 from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
 
@@ -82,7 +82,9 @@ class Ledger:
 
     def authorise(self, tx: Transaction) -> None:
         """Raise `Rejected` if an authentic `tx` would fail before it reached the application."""
-        self._check_rights(tx, {})
+        if tx.kind == Kind.GRANT and len(tx.payload) > KEY_BYTES and self.rules < rules.RECORDS:
+            raise rules.needs_upgrade("a grant with prefixes, for reading alone or to an admin")
+        self._check_rights(tx, self._state)
         if tx.kind == Kind.UPGRADE and int.from_bytes(tx.payload) > rules.NEWEST:
             raise Rejected("bad-payload", f"this node knows the rules up to version {rules.NEWEST}")
 
@@ -95,9 +97,8 @@ class Ledger:
         """Build the block after `tip` from selected transactions."""
         height, time = tip.height + 1, max(time, tip.time + 1)
         self.require_known_rules(height)
-        access: dict[bytes, bool] = {}
-        changed = facts.of_marks(marks) | self._tails(transactions)
-        settled = [self._settle(height, tx, access, changed) for tx in transactions]
+        state = Unsaved(self._state, facts.of_marks(marks) | self._tails(transactions))
+        settled = [self._settle(height, tx, state) for tx in transactions]
         rest = [tx for tx, outcome in zip(transactions, settled, strict=True) if outcome is None]
         finalized = iter(self._finalize(BlockInput(height, time, rest)))
         outcomes = [outcome or next(finalized) for outcome in settled]
@@ -113,7 +114,7 @@ class Ledger:
             results_tree((tx.id, Result(o.code, o.data)) for tx, o in results).root,
             _writes_hash(outcomes, marks),
         )
-        return Executed(header, transactions, outcomes, access, marks, changed)
+        return Executed(header, transactions, outcomes, state.granted, marks, state.facts)
 
     def replay(
         self, tip: Tip, header: Header, transactions: list[Transaction], marks: bytes = b""
@@ -137,37 +138,38 @@ class Ledger:
                 grown[tx.signer] += len(tx.raw)
         return {facts.tail_name(key): tail.to_bytes(8) for key, tail in grown.items()}
 
-    def _check_rights(self, tx: Transaction, changes: dict[bytes, bool]) -> None:
+    def _check_rights(self, tx: Transaction, state: LedgerState) -> None:
         if tx.kind == Kind.APPLICATION:
-            granted = changes[tx.signer] if tx.signer in changes else self._state.access(tx.signer)
-            if not (tx.signer in self._genesis.writer_keys if granted is None else granted):
+            if not rights.may_write(self._genesis, state, tx.signer):
                 raise Rejected("no-access", f"key {tx.signer.hex()} has no write access")
-        elif tx.signer not in self._genesis.admin_keys:
+        elif tx.kind == Kind.VALIDATORS:
+            raise Rejected("bad-payload", "this chain's validators cannot change")
+        elif tx.signer not in rights.admins(self._genesis, state):
             raise Rejected("not-admin", f"key {tx.signer.hex()} is not an admin of this chain")
         elif tx.kind == Kind.UPGRADE:
             if len(tx.payload) != rules.PAYLOAD_BYTES:
                 raise Rejected("bad-payload", "an upgrade carries a version in two bytes")
+        elif tx.kind == Kind.GRANT and len(tx.payload) > KEY_BYTES and self.rules >= rules.RECORDS:
+            rights.Terms.decode(tx.payload[KEY_BYTES:])
         elif len(tx.payload) != KEY_BYTES:
             raise Rejected("bad-payload", "a grant or revocation carries one 32-byte key")
 
-    def _settle(
-        self, height: int, tx: Transaction, access: dict[bytes, bool], changed: dict[str, bytes]
-    ) -> Outcome | None:
+    def _settle(self, height: int, tx: Transaction, state: Unsaved) -> Outcome | None:
         """The outcome, unless it is the application's to give."""
         try:
-            self._check_rights(tx, access)
+            self._check_rights(tx, state)
         except Rejected as rejection:
             return Outcome(code=rejection.code)
         if tx.kind == Kind.APPLICATION:
             return self._check(height, tx)
         if tx.kind == Kind.UPGRADE:
-            current = max(self.rules.to_bytes(rules.PAYLOAD_BYTES), changed.get(facts.RULES, b""))
-            changed[facts.RULES] = max(current, tx.payload)
+            current = facts.rules(self._genesis, state).to_bytes(rules.PAYLOAD_BYTES)
+            state.facts[facts.RULES] = max(current, tx.payload)
+        elif tx.kind == Kind.GRANT:
+            key, terms = tx.payload[:KEY_BYTES], rights.Terms.decode(tx.payload[KEY_BYTES:])
+            rights.grant(self._genesis, state, key, terms)
         else:
-            access[tx.payload] = tx.kind == Kind.GRANT
-            tail = facts.tail_name(tx.payload)
-            if tx.kind == Kind.GRANT and (tail in changed or self._state.fact(tail)):
-                changed[tail] = b""
+            rights.revoke(state, tx.payload)
         return _SUCCESS
 
     def _check(self, height: int, tx: Transaction) -> Outcome | None:

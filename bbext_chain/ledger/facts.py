@@ -29,14 +29,39 @@ class LedgerState(State, Protocol):
         """Those of `ids` that are in a block."""
 
     def access(self, key: bytes) -> bool | None:
-        """Whether the last admin transaction about `key` granted it, or None if there was none."""
+        """Whether the last admin transaction about `key` let it write; None if there was none."""
 
     def fact(self, name: str) -> bytes:
         """Empty if no block has set it."""
 
 
+class Unsaved:
+    """The rights and facts as a block's transactions have left them so far."""
+
+    def __init__(self, saved: LedgerState, facts: dict[str, bytes]) -> None:
+        self.granted: dict[bytes, bool] = {}
+        self.facts = facts
+        self._saved = saved
+
+    def get(self, key: str) -> bytes | None:
+        return self._saved.get(key)
+
+    def committed(self, ids: Sequence[bytes]) -> set[bytes]:
+        return self._saved.committed(ids)
+
+    def access(self, key: bytes) -> bool | None:
+        return self.granted[key] if key in self.granted else self._saved.access(key)
+
+    def fact(self, name: str) -> bytes:
+        return self.facts[name] if name in self.facts else self._saved.fact(name)
+
+    def replace(self, name: str, value: bytes) -> None:
+        if self.fact(name) != value:
+            self.facts[name] = value
+
+
 def tail_name(key: bytes) -> str:
-    """Of the fact that counts the bytes which `key` has stored since it was revoked."""
+    """Of the fact that counts the bytes which `key` has stored since it lost its rights."""
     return f"tail/{key.hex()}"
 
 

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from msgspec import Meta
+from msgspec import Meta, field
 
 from bbext_chain.crypto import merkle
 from bbext_chain.ledger.block import InvalidBlock, Result, certified_header, result_leaf
@@ -10,10 +10,10 @@ from bbext_chain.ledger.documents import Document, Hex, Hex32, from_json, to_jso
 from bbext_chain.ledger.genesis import Genesis
 
 
-class Receipt(Document):
+class Receipt(Document, omit_defaults=True):
     """Bytes are in hex. `time` is the block's, in microseconds since 1970."""
 
-    version: Literal[1]
+    version: Literal[1, 2]
     id: Hex32
     code: Annotated[str, Meta(pattern=r"^[a-z0-9-]{1,64}\Z")]
     data: Hex
@@ -24,6 +24,12 @@ class Receipt(Document):
     header: Hex
     certificate: Hex
     proof: list[Hex32]
+    changes: list[Hex] = field(default_factory=list)
+    """The certified changes of validators between genesis and the block."""
+
+    def __post_init__(self) -> None:
+        if (self.version == 2) != bool(self.changes):
+            raise ValueError("field `version`: it is 2 in a receipt with `changes`, and else 1")
 
     @classmethod
     def parse(cls, data: bytes) -> Self:

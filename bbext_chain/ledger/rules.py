@@ -5,10 +5,21 @@ they do, belongs to a version. A chain starts with the version in its genesis. A
 transaction raises it from the next block on.
 """
 
+from bbext_chain.ledger.transaction import Rejected
+
 FIRST = 1
 BOUNDED = 2
 """A revoked key's transactions soon stop entering blocks, and a proposal holds only entries."""
+RECORDS = 2
+"""Grants have terms, and records can be deleted, written on a condition, or be documents."""
 NEWEST = BOUNDED
 
 PAYLOAD_BYTES = 2
 """An UPGRADE carries the version, in big-endian."""
+
+
+def needs_upgrade(feature: str) -> Rejected:
+    return Rejected(
+        "needs-upgrade",
+        f"{feature} needs newer rules than this chain follows; an admin must run `bbext upgrade`",
+    )

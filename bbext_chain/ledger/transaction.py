@@ -30,12 +30,16 @@ class Rejected(Exception):
 
 
 class Kind(IntEnum):
-    """Whom the payload is for. That of GRANT and REVOKE is a key, and UPGRADE's a version."""
+    """Whom the payload is for. That of GRANT and REVOKE names a key, and UPGRADE's a version."""
 
     APPLICATION = 0
     GRANT = 1
     REVOKE = 2
     UPGRADE = 3
+    VALIDATORS = 4
+
+
+_LAST_KIND = max(Kind)
 
 
 class Transaction:
@@ -44,7 +48,7 @@ class Transaction:
     __slots__ = ("id", "kind", "raw", "signer")
 
     def __init__(self, raw: bytes) -> None:
-        if len(raw) < _PAYLOAD - _SIGNATURE or raw[:_CHAIN] != _MAGIC or raw[_KIND] > Kind.UPGRADE:
+        if len(raw) < _PAYLOAD - _SIGNATURE or raw[:_CHAIN] != _MAGIC or raw[_KIND] > _LAST_KIND:
             raise Rejected("malformed", "these bytes are not a version 1 transaction")
         self.raw = raw
         self.id = sha256(memoryview(raw)[:_SIGNATURE]).digest()

@@ -13,7 +13,8 @@ import anyio
 from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger.kv import MAX_KEY_LENGTH, encode_writes
 from bbext_chain.ledger.receipt import Receipt
-from bbext_chain.ledger.transaction import NONCE_BYTES, Kind, Transaction
+from bbext_chain.ledger.rights import Terms
+from bbext_chain.ledger.transaction import NONCE_BYTES, Kind, Rejected, Transaction
 from bbext_client import stream
 from bbext_client.answers import Block, Result, Version
 from bbext_client.checks import PAGE, Checker
@@ -130,12 +131,29 @@ class AsyncClient:
         """Commit records in one transaction: all of them, in order, or none."""
         return await self.send(self.sign_writes(writes))
 
-    async def grant(self, public_key: str) -> Receipt:
-        """As an admin, let a key write."""
-        return await self.send(self._sign(_hex32(public_key, "a public key"), Kind.GRANT))
+    async def grant(
+        self,
+        public_key: str,
+        *,
+        prefixes: Iterable[str] = (),
+        read_only: bool = False,
+        admin: bool = False,
+    ) -> Receipt:
+        """As an admin, let a key read and write. This replaces the key's earlier grant.
+
+        With `prefixes`, it writes only keys that start with one. `admin` also makes it an admin.
+        """
+        limits = (prefixes,) if isinstance(prefixes, str) else tuple(prefixes)
+        try:
+            terms = Terms(limits, read_only, admin).encode()
+        except Rejected as rejection:
+            raise Refused(rejection.code, str(rejection)) from None
+        except UnicodeError:
+            raise Refused("bad-payload", "a prefix is not UTF-8 text") from None
+        return await self.send(self._sign(_hex32(public_key, "a public key") + terms, Kind.GRANT))
 
     async def revoke(self, public_key: str) -> Receipt:
-        """As an admin, stop a key from writing."""
+        """As an admin, stop a key from reading and writing. An admin stays one."""
         return await self.send(self._sign(_hex32(public_key, "a public key"), Kind.REVOKE))
 
     async def wait(self, id: str) -> Receipt:

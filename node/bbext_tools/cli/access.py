@@ -37,14 +37,26 @@ def keygen(file: Path, as_json: AsJson = False) -> None:
 
 
 @client_command(signs=True)
-def grant(session: Session, public_key: PublicKey) -> None:
-    """As an admin, let a key write."""
+def grant(
+    session: Session,
+    public_key: PublicKey,
+    prefix: Annotated[
+        list[str] | None,
+        typer.Option(help="Let it write only keys that start with this. May be repeated."),
+    ] = None,
+    read_only: Annotated[bool, typer.Option("--read-only", help="Let it write nothing.")] = False,
+    admin: Annotated[
+        bool, typer.Option("--admin", help="Also make it an admin, until the validators vote.")
+    ] = False,
+) -> None:
+    """As an admin, let a key read and write. This replaces the key's earlier grant."""
     with session.connect() as client:
-        print_commit(client.grant(public_key), session.as_json)
+        receipt = client.grant(public_key, prefixes=prefix or (), read_only=read_only, admin=admin)
+        print_commit(receipt, session.as_json)
 
 
 @client_command(signs=True)
 def revoke(session: Session, public_key: PublicKey) -> None:
-    """As an admin, stop a key from writing."""
+    """As an admin, stop a key from reading and writing. An admin stays one."""
     with session.connect() as client:
         print_commit(client.revoke(public_key), session.as_json)
