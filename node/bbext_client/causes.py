@@ -10,6 +10,7 @@ import httpx
 import msgspec
 
 from bbext_client.errors import Refused
+from bbext_client.login import PROOF_HEADER
 from bbext_client.route import Route, is_local, without_login
 from bbext_client.troubles import Barred, Busy, Down, Trouble, quoted
 
@@ -114,12 +115,14 @@ def failure_of(route: Route, reply: httpx.Response, body: bytes) -> Refused | Tr
         return _foreign_failure(route, reply, body)
     if status >= 500 or status == 408:
         return Down(f"{route.name} cannot answer now (HTTP {status}); see its log")
-    if status == 401:
-        return Refused("unauthorized", f"{route.name} needs its API token; {_token_hint(route)}")
+    if status == 401 and PROOF_HEADER not in reply.request.headers:
+        return Refused("unauthorized", f"{route.name} needs its API token; {token_hint(route)}")
+    if status == 401 or error.code == "bad-host":
+        return Barred(error.code, f"{route.name} refused: {quoted(error.message)}")
     return Refused(error.code, quoted(error.message))
 
 
-def _token_hint(route: Route) -> str:
+def token_hint(route: Route) -> str:
     if route.url.userinfo:
         return "the login in its URL is sent in the token's place, so take it out"
     if not route.may_carry_token:

@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Mapping
 from contextlib import suppress
-from functools import cached_property
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -27,7 +26,7 @@ from bbext_client.delivery import (
 )
 from bbext_client.errors import ClientError, Pending, Refused, Unavailable
 from bbext_client.failover import Nodes
-from bbext_client.home import CLIENT_KEY, read_key
+from bbext_client.home import CLIENT_KEY
 from bbext_client.pipeline import Pipeline
 from bbext_client.remote import Remote
 from bbext_client.settings import read_genesis, read_remotes
@@ -45,8 +44,8 @@ class AsyncClient:
     """Talks to the chain whose `genesis.json` and `client.toml` are in `home`.
 
     `home` defaults to `$BBEXT_HOME`, else `./.bbext`. With `node`, an index or a URL, no other node
-    is used. `key` is a key file, by default `client.key` in `home`; reading needs none. `timeout`
-    bounds each exchange with the chain, retries included.
+    is used. `key` is a key file, by default `client.key` in `home`; reading needs one only
+    where a node asks. `timeout` bounds each exchange with the chain, retries included.
     """
 
     def __init__(
@@ -62,10 +61,9 @@ class AsyncClient:
             raise ClientError(f"the timeout must be a positive number of seconds, not {timeout}")
         try:
             self.genesis = read_genesis(folder)
-            remotes = read_remotes(folder, self.genesis, node)
+            remotes = read_remotes(folder, self.genesis, node, Path(key or folder / CLIENT_KEY))
         except (ValueError, OSError) as error:
             raise ClientError(str(error)) from None
-        self._key_file = Path(key or folder / CLIENT_KEY)
         self._nodes = Nodes(remotes, min(self.genesis.committee.t + 1, len(remotes)), timeout)
         self._checker = Checker(self.genesis)
 
@@ -260,12 +258,9 @@ class AsyncClient:
         _require_height(height)
         return stream.follow(self._nodes, self._checker, height)
 
-    @cached_property
+    @property
     def _key(self) -> SigningKey:
-        try:
-            return read_key(self._key_file)
-        except ValueError as error:
-            raise ClientError(str(error)) from None
+        return self._nodes.remotes[0].credentials.key
 
     def _sign(self, payload: bytes, kind: Kind, nonce: bytes | None = None) -> Transaction:
         nonce = os.urandom(NONCE_BYTES) if nonce is None else nonce

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
 
-from msgspec import Meta
+from msgspec import Meta, Struct
 
 from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger.documents import Document, DocumentError, Hex32, from_json, to_json
@@ -37,6 +37,13 @@ class ClientKeyFile(Document):
     secret: Hex32
 
 
+class _AnyKeyFile(Struct):
+    """A validator's key file has `signing_secret`, and may serve as a client's."""
+
+    version: Literal[1, 2]
+    signing_secret: Hex32 | None = None
+
+
 def read_document(path: Path, parse: Callable[[bytes], T]) -> T:
     """Parse a file. Any trouble is a `DocumentError` that names it."""
     try:
@@ -57,6 +64,8 @@ def write_new(path: Path, content: bytes, *, secret: bool = False) -> None:
 
 
 def read_key(path: Path) -> SigningKey:
+    if secret := read_document(path, partial(from_json, kind=_AnyKeyFile)).signing_secret:
+        return SigningKey(bytes.fromhex(secret))
     stored = read_document(path, partial(from_json, kind=ClientKeyFile))
     key = SigningKey(bytes.fromhex(stored.secret))
     if key.public.hex() != stored.public:

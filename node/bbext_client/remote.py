@@ -1,18 +1,26 @@
 """One node's HTTP API. A reply is bounded in size and checked in shape, and proves nothing yet."""
 
+import re
 import ssl
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import anyio
 import httpx
 import msgspec
 
-from bbext_client.causes import behind, failure_of, is_page, why_unconnected
-from bbext_client.errors import ClientError
+from bbext_client.causes import behind, failure_of, is_page, token_hint, why_unconnected
+from bbext_client.credentials import Credentials, pinning
+from bbext_client.errors import ClientError, Refused
+from bbext_client.login import (
+    CHALLENGE_BYTES,
+    CHALLENGE_HEADER,
+    PROOF_HEADER,
+    Proof,
+    certificate_name,
+)
 from bbext_client.route import Route, without_login
 from bbext_client.troubles import Down, Trouble, quoted
 
@@ -20,6 +28,7 @@ T = TypeVar("T")
 
 _CONNECT_SECONDS = 10
 _PROBE_SECONDS = 2
+_GRANT_SECONDS = 0.3
 _PIECE_BYTES = 64 * 1024
 _GZIP_OR_ZLIB = zlib.MAX_WBITS | 32
 _UNCONNECTED = (httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError, UnicodeError)
@@ -66,25 +75,37 @@ class Body:
             raise Down(f"{self._name} broke off its reply") from None
 
 
+class _Login(NamedTuple):
+    """A proof, and the only pinned certificate whose holder may be shown it."""
+
+    proof: str
+    pin: bytes | None
+
+
 class Remote:
-    def __init__(self, route: Route, tls: ssl.SSLContext, token: str | None, limit: int) -> None:
+    def __init__(self, route: Route, credentials: Credentials, limit: int) -> None:
         self.route = route
         self.name = route.name
-        self._tls = tls
-        self._token = token
+        self.credentials = credentials
         self._limit = limit
         self._scheme_in_doubt = route.url.scheme == "http"
+        self._login: _Login | None = None
+        self._pools: dict[bytes | None, httpx.AsyncClient] = {}
 
-    @cached_property
-    def _http(self) -> httpx.AsyncClient:
+    def _pool(self, pin: bytes | None) -> httpx.AsyncClient:
+        if pin not in self._pools:
+            self._pools[pin] = self._new_pool(pinning(pin) if pin else self.credentials.tls)
+        return self._pools[pin]
+
+    def _new_pool(self, tls: ssl.SSLContext) -> httpx.AsyncClient:
         headers = {"Accept-Encoding": "identity"}
-        if self._token and self.route.may_carry_token:
-            headers["Authorization"] = f"Bearer {self._token}"
+        if self.credentials.token and self.route.may_carry_token:
+            headers["Authorization"] = f"Bearer {self.credentials.token}"
         try:
             return httpx.AsyncClient(
                 base_url=self.route.url,
                 headers=headers,
-                verify=self._tls,
+                verify=tls,
                 proxy=self.route.proxy,
                 trust_env=False,
                 timeout=httpx.Timeout(None, connect=_CONNECT_SECONDS),
@@ -100,21 +121,27 @@ class Remote:
             ) from None
 
     async def aclose(self) -> None:
-        if "_http" in vars(self):
-            await self._http.aclose()
+        for pool in self._pools.values():
+            await pool.aclose()
 
     async def open(self, path: str, body: bytes | None = None, /, **query: Any) -> Body:
         """The body of a successful reply, still to be read. The caller closes it."""
-        method = "GET" if body is None else "POST"
         query = {name: value for name, value in query.items() if value is not None}
-        try:
-            request = self._http.build_request(method, path, params=query, content=body)
-        except (httpx.InvalidURL, UnicodeError):
-            raise ClientError("the key or path is too long, or is not UTF-8 text") from None
-        reply = await self._send(request)
-        if reply.is_success and not is_page(reply):
-            return Body(self.name, reply)
-        raise failure_of(self.route, reply, await self._read(Body(self.name, reply)))
+        may_log_in, may_wait = True, body is None
+        while True:
+            reply = await self._send(path, body, query)
+            if reply.is_success and not is_page(reply):
+                return Body(self.name, reply)
+            certificate = _certificate_of(reply)
+            failure = failure_of(self.route, reply, await self._read(Body(self.name, reply)))
+            if may_log_in and (challenge := _challenge_in(reply)):
+                self._login, may_log_in = self._log_in(challenge, certificate), False
+            elif may_wait and self._login and getattr(failure, "code", "") == "no-access":
+                # The grant may be in a block that this node is about to commit.
+                may_wait = False
+                await anyio.sleep(_GRANT_SECONDS)
+            else:
+                raise failure
 
     async def fetch(self, path: str, body: bytes | None = None, /, **query: Any) -> bytes:
         return await self._read(await self.open(path, body, **query))
@@ -136,10 +163,39 @@ class Remote:
         except ValueError as error:
             raise Trouble(f"{self.name} sent a false answer: {error}") from None
 
-    async def _send(self, request: httpx.Request) -> httpx.Response:
+    def _log_in(self, challenge: bytes, certificate: bytes | None) -> _Login:
+        credentials = self.credentials
+        if not credentials.key_file.exists():
+            raise Refused(
+                "unauthorized",
+                f'{self.name} needs a key: make one with "bbext keygen {credentials.key_file}" '
+                f"and have an admin grant it. Or it needs its API token; {token_hint(self.route)}",
+            )
+        names = [certificate_name(certificate)] if certificate else []
+        pin = certificate if credentials.pinned else None
+        if pin is None:
+            # With pins, any validator could answer at this URL, so the URL would name nobody.
+            names.append(self.route.location)
+        elif pin not in credentials.pinned:
+            raise Trouble(f"{self.name} shows a TLS certificate that is not a validator's own")
+        proof = Proof.sign(credentials.key, credentials.chain_id, challenge, names)
+        return _Login(proof.encode(), pin)
+
+    async def _send(self, path: str, body: bytes | None, query: dict[str, Any]) -> httpx.Response:
+        method, login = "GET" if body is None else "POST", self._login
+        http = self._pool(login.pin if login else None)
+        headers = {PROOF_HEADER: login.proof} if login else None
         try:
-            reply = await self._http.send(request, stream=True)
+            request = http.build_request(method, path, params=query, content=body, headers=headers)
+        except (httpx.InvalidURL, UnicodeError):
+            raise ClientError("the key or path is too long, or is not UTF-8 text") from None
+        try:
+            reply = await http.send(request, stream=True)
         except _UNCONNECTED as error:
+            if login and login.pin and behind(error, ssl.SSLCertVerificationError):
+                # Another certificate answers here now. Its holder gets a proof of its own.
+                self._login = None
+                return await self._send(path, body, query)
             raise Down(why_unconnected(self.route, error), reached=False) from None
         except _BROKEN:
             pass
@@ -158,7 +214,7 @@ class Remote:
         health = httpx.URL(scheme="https", host=url.host, port=url.port or 80, path="/healthz")
         with anyio.move_on_after(_PROBE_SECONDS):
             try:
-                reply = await self._http.send(httpx.Request("HEAD", health), stream=True)
+                reply = await self._pool(None).send(httpx.Request("HEAD", health), stream=True)
             except _BROKEN as error:
                 return behind(error, ssl.SSLCertVerificationError) is not None
             await Body(self.name, reply).aclose()
@@ -176,3 +232,20 @@ class Remote:
         finally:
             await body.aclose()
         return bytes(whole)
+
+
+def _challenge_in(reply: httpx.Response) -> bytes | None:
+    text = reply.headers.get(CHALLENGE_HEADER, "")
+    if reply.status_code == 401 and re.fullmatch(f"[0-9a-f]{{{2 * CHALLENGE_BYTES}}}", text):
+        return bytes.fromhex(text)
+    return None
+
+
+def _certificate_of(reply: httpx.Response) -> bytes | None:
+    """That of the server at the URL. Over plain HTTP, the only TLS could be a proxy's."""
+    if reply.url.scheme != "https":
+        return None
+    certificate: bytes = (
+        reply.extensions["network_stream"].get_extra_info("ssl_object").getpeercert(True)
+    )
+    return certificate

@@ -36,6 +36,7 @@ class Route:
         self.url = url
         self.who = "the node" if index is None else f"node {index}"
         self.address = (url.netloc + url.raw_path.rstrip(b"/")).decode()
+        self.location = f"{url.scheme}://{self.address}"
         self.name = f"{self.who} at {self.address}"
         self.may_carry_token = index is not None or url.scheme == "https" or is_local(url)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from bbext_chain.ledger.documents import DocumentError, from_toml
 from bbext_chain.ledger.genesis import MIB, Genesis
+from bbext_client.credentials import Credentials, pinning
 from bbext_client.home import CLIENT_CONFIG, GENESIS, ClientConfig, read_document
 from bbext_client.remote import Remote
 from bbext_client.route import Route, parse_url
@@ -19,7 +20,9 @@ def read_genesis(home: Path) -> Genesis:
     return read_document(home / GENESIS, Genesis.parse)
 
 
-def read_remotes(home: Path, genesis: Genesis, node: int | str | None) -> list[Remote]:
+def read_remotes(
+    home: Path, genesis: Genesis, node: int | str | None, key_file: Path
+) -> list[Remote]:
     """Every node of `client.toml`, or only the one with this index or URL."""
     path = home / CLIENT_CONFIG
     if isinstance(node, str) and node.isascii() and node.isdecimal() and len(node) < 10:
@@ -44,23 +47,24 @@ def read_remotes(home: Path, genesis: Genesis, node: int | str | None) -> list[R
     else:
         chosen = list(dict.fromkeys(urls))
 
-    tls = _trust(home, genesis, config)
+    tls, pinned = _trust(home, genesis, config)
     token = _token(home / config.token_file) if config.token_file else None
+    credentials = Credentials(genesis.chain_id, tls, pinned, token, key_file)
     # The longest honest reply is a receipt, in hex, of a result as large as a transaction.
     limit = 2 * genesis.max_transaction_bytes + 4 * MIB
-    return [Remote(Route(indices.get(url), url), tls, token, limit) for url in chosen]
+    return [Remote(Route(indices.get(url), url), credentials, limit) for url in chosen]
 
 
-def _trust(home: Path, genesis: Genesis, config: ClientConfig) -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+def _trust(
+    home: Path, genesis: Genesis, config: ClientConfig
+) -> tuple[ssl.SSLContext, frozenset[bytes]]:
     try:
         if config.ca_file:
+            context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
             context.load_verify_locations(home / config.ca_file)
-        else:
-            # A pinned certificate names its holder wherever that has moved.
-            context.check_hostname = False
-            pinned = "".join(validator.certificate for validator in genesis.validators)
-            context.load_verify_locations(cadata=bytes.fromhex(pinned))
+            return context, frozenset()
+        pinned = frozenset(bytes.fromhex(v.certificate) for v in genesis.validators)
+        return pinning(*pinned), pinned
     except (OSError, ValueError):
         where = (
             f"{home / CLIENT_CONFIG}: field `ca_file`: {home / config.ca_file}"
@@ -68,7 +72,6 @@ def _trust(home: Path, genesis: Genesis, config: ClientConfig) -> ssl.SSLContext
             else f"{home / GENESIS}: field `validators`"
         )
         raise DocumentError(f"{where} holds no readable certificates") from None
-    return context
 
 
 def _token(path: Path) -> str:

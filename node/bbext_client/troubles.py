@@ -27,7 +27,7 @@ class Busy(Trouble):
 
 
 class Barred(Trouble):
-    """A proxy turned the request down. That says nothing of the chain, or of the other nodes."""
+    """A proxy or one node's settings turned the request down. That says nothing of the others."""
 
     def __init__(self, code: str, message: str) -> None:
         super().__init__(message, reached=False)

@@ -1,3 +1,4 @@
+import httpx
 import pytest
 
 from tests.api.rig import first_node
@@ -9,3 +10,15 @@ def api(tmp_path_factory):
     with first_node(tmp_path_factory.mktemp("api")) as node:
         yield node
         assert "Traceback" not in node.log()
+
+
+@pytest.fixture(scope="session")
+def protected(tmp_path_factory):
+    with first_node(tmp_path_factory.mktemp("protected"), protected=True) as node:
+        yield node
+
+
+@pytest.fixture
+def stranger(protected):
+    with httpx.Client(base_url=protected.url, verify=protected.tls, trust_env=False) as client:
+        yield client

@@ -153,6 +153,7 @@ def first_node(home, nodes=1, *, protected=False, constants=None, files=None, **
     make_chain(home, nodes, **plan)
     if protected:
         protect(home / "node0")
+        edit(home / "node0/config.toml", "[api]", '[api]\norigins = ["https://app.example"]')
     with Cluster(home, command) as cluster:
         cluster.start([0])
         api = Api(cluster)

@@ -6,7 +6,6 @@ import signal
 import socket
 import ssl
 
-import httpx
 import pytest
 import trio
 
@@ -14,21 +13,9 @@ from bbext_chain.ledger.documents import DocumentError
 from bbext_node.api.app import OPEN_PATHS, ROUTES
 from bbext_node.api.exposure import Exposure
 from bbext_node.home.folder import NodeHome
-from tests.api.rig import TOKEN, edit, error_of, first_node, head, protect, read_error, read_head
+from tests.api.rig import TOKEN, edit, error_of, head, protect, read_error, read_head
 from tests.certificates import write_certificate
 from tests.harness import bbext, make_chain, wait_until
-
-
-@pytest.fixture(scope="module")
-def protected(tmp_path_factory):
-    with first_node(tmp_path_factory.mktemp("protected"), protected=True) as node:
-        yield node
-
-
-@pytest.fixture
-def stranger(protected):
-    with httpx.Client(base_url=protected.url, verify=protected.tls, trust_env=False) as client:
-        yield client
 
 
 def connect_tls(api, data):

@@ -1,23 +1,23 @@
-"""The ASGI application: who may ask, and how a failure becomes a reply."""
+"""The ASGI application: its routes, and how a failure becomes a reply."""
 
-import base64
-import hmac
 import logging
 from collections.abc import Callable
-from contextlib import suppress
 
 from starlette.applications import Starlette
 from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 from starlette.middleware import Middleware
+from starlette.middleware.cors import CORSMiddleware
 from starlette.requests import ClientDisconnect
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from bbext_chain.ledger.transaction import Rejected
+from bbext_client.login import CHALLENGE_HEADER, PROOF_HEADER
 from bbext_node.address import Address, is_loopback
 from bbext_node.api import blocks, pages, records, status, stream, transactions
 from bbext_node.api.budgets import SENDING_BYTES, SMALL_REPLY_BYTES, Budgets
+from bbext_node.api.door import Caller, Door
 from bbext_node.api.exposure import Exposure
 from bbext_node.api.metrics import Metrics
 from bbext_node.api.replies import error_reply
@@ -47,12 +47,12 @@ def make_app(
     """`stop` ends the node, which must not go on once its storage has failed."""
     app = Starlette(
         routes=ROUTES,
-        middleware=[Middleware(_Guard, loopback_only=loopback_only, stop=stop)],
+        middleware=[*_cors(node.home.config.api.origins), Middleware(_Guard, stop, OPEN_PATHS)],
         exception_handlers={HTTPException: _no_such_route},
     )
     app.router.redirect_slashes = False
     app.state.node = node
-    app.state.token = lambda: exposure.token if exposure else None
+    app.state.door = Door(node.chain, exposure, loopback_only)
     app.state.budgets = budgets or Budgets.scaled(1)
     app.state.connections = set()
     app.state.metrics = Metrics(node, app.state.budgets, app.state.connections)
@@ -67,30 +67,35 @@ def make_side_app(
     stop: Callable[[Exception], None],
 ) -> Starlette:
     """A plugin's listener, which shares the connections and the budgets of `main`."""
-    guard = Middleware(_Guard, loopback_only=is_loopback(address.host), stop=stop, side=True)
-    app = Starlette(middleware=[guard])
+    app = Starlette(middleware=[Middleware(_Guard, stop, set())])
     app.router.default, app.router.redirect_slashes = plugin, False
     for name in ("node", "budgets", "connections", "metrics"):
         setattr(app.state, name, getattr(main.state, name))
-    app.state.token = lambda: exposure.token
+    app.state.door = Door(main.state.node.chain, exposure, is_loopback(address.host), side=True)
     return app
 
 
+def _cors(origins: list[str] | None) -> list[Middleware]:
+    if not origins:
+        return []
+    cors = Middleware(
+        CORSMiddleware,
+        allow_origins=origins,
+        allow_methods=["GET", "HEAD", "POST"],
+        allow_headers=["Authorization", "Last-Event-ID", PROOF_HEADER],
+        expose_headers=["*"],
+    )
+    return [cors]
+
+
 class _Guard:
-    def __init__(
-        self,
-        app: ASGIApp,
-        loopback_only: bool,
-        stop: Callable[[Exception], None],
-        side: bool = False,
-    ) -> None:
-        self._side = side
+    def __init__(self, app: ASGIApp, stop: Callable[[Exception], None], public: set[str]) -> None:
         self._app = app
-        self._loopback_only = loopback_only
         self._stop = stop
+        self._public = public
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        state, started = scope["app"].state, False
+        state, started, caller = scope["app"].state, False, Caller()
 
         async def metered_send(message: Message) -> None:
             nonlocal started
@@ -100,11 +105,14 @@ class _Guard:
                     share.grow(size + SENDING_BYTES)
                 state.metrics.replies[message["status"]] += 1
                 started = True
+            elif message.get("more_body") and not state.door.still_admits(caller):
+                raise ClientDisconnect
             await send(message)
 
         with state.budgets.reply_bytes.share() as share:
             try:
-                self._authorise(scope)
+                public = scope["path"] in self._public
+                caller = scope["caller"] = state.door.admit(Headers(scope=scope), public=public)
                 # Only OPTIONS may have this target, which asks about the server as a whole.
                 app = Response(headers=_OPTIONS) if scope["path"] == "*" else self._app
                 await app(scope, receive, metered_send)
@@ -114,6 +122,8 @@ class _Guard:
                 if ExceptionGroup("", [error]).split(ClientDisconnect)[1] is None:
                     raise ClientDisconnect from None
                 reply = self._reply_to(error, scope["path"])
+            if reply.status_code == 401:
+                reply.headers[CHALLENGE_HEADER] = state.door.challenge()
             if not started:
                 await reply(scope, receive, metered_send)
 
@@ -125,29 +135,6 @@ class _Guard:
             return error_reply("stopping", "this node's storage has failed; ask another node")
         logger.error("a request to %r failed", path, exc_info=error)
         return error_reply("internal", "the node failed to answer; its log has the cause")
-
-    def _authorise(self, scope: Scope) -> None:
-        headers, token = Headers(scope=scope), scope["app"].state.token()
-        if token is not None:
-            scheme, _, given = headers.get("authorization", "").partition(" ")
-            offered = given.lstrip(" ").encode() if scheme.lower() == "bearer" else b""
-            if self._side and scheme.lower() == "basic":
-                # Other people's clients can often send nothing but a URL's password.
-                with suppress(ValueError):
-                    offered = base64.b64decode(given).partition(b":")[2]
-            is_open = scope["path"] in OPEN_PATHS and not self._side
-            if not (hmac.compare_digest(offered, token.encode()) or is_open):
-                raise Rejected("unauthorized", "this node needs its API token as a Bearer token")
-        elif self._loopback_only:
-            # Otherwise a web page could read the chain by pointing its own name at 127.0.0.1.
-            host = headers.get("host", "localhost")
-            name = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
-            if not is_loopback(name):
-                raise Rejected(
-                    "bad-host",
-                    "without a token, this node answers only as localhost; "
-                    "a proxy must send that as Host, or the node needs `api.token_file`",
-                )
 
 
 async def _no_such_route(_: object, error: Exception) -> Response:

@@ -1,6 +1,7 @@
 """Where the API listens, and the certificate and token that protect it."""
 
 import logging
+import re
 import ssl
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
@@ -9,6 +10,7 @@ from typing import NamedTuple, Self
 import trio
 
 from bbext_chain.ledger.documents import DocumentError, to_text
+from bbext_client.login import certificate_name
 from bbext_node.address import Address, is_loopback
 from bbext_node.home.folder import CONFIG, NodeHome
 
@@ -16,12 +18,14 @@ MIN_TOKEN_LENGTH = 16
 
 _NOTICE = timedelta(days=14)
 _CHECK_SECONDS = 6 * 3600
+_LEAF = re.compile(rb"-----BEGIN CERTIFICATE-----.*?-----END CERTIFICATE-----", re.DOTALL)
 
 logger = logging.getLogger(__name__)
 
 
 class _Certificate(NamedTuple):
     context: ssl.SSLContext
+    name: str
     start: datetime
     end: datetime
 
@@ -43,6 +47,13 @@ class Exposure:
     token: str | None = field(repr=False)
     _certificate: _Certificate | None
     _home: NodeHome = field(repr=False)
+    names: set[str] = field(init=False)
+    """What a client's proof may call this node. Open connections outlast a certificate."""
+
+    def __post_init__(self) -> None:
+        self.names = {url.rstrip("/") for url in self._home.config.api.urls or ()}
+        if self._certificate:
+            self.names.add(self._certificate.name)
 
     @classmethod
     def of(cls, home: NodeHome, insecure: bool) -> Self:
@@ -95,6 +106,7 @@ class Exposure:
         if (fault := new.fault()) and self._certificate and not self._certificate.fault():
             raise DocumentError(f"the one in {self._home.config.api.tls_file} {fault}")
         self._certificate = new
+        self.names.add(new.name)
         logger.info("reloaded the API's certificate, which lasts until %s", _shown(new.end))
 
     def _warn(self) -> None:
@@ -123,7 +135,8 @@ def _read_certificate(home: NodeHome, name: str) -> _Certificate:
     context, path = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), home.folder / name
     try:
         context.load_cert_chain(path, password="")
-        pem = path.read_bytes()
+        (pem, *_) = _LEAF.findall(path.read_bytes())
+        known_as = certificate_name(ssl.PEM_cert_to_DER_cert(pem.decode()))
     except (OSError, ValueError):
         raise DocumentError(
             f"{home.folder / CONFIG}: field `api.tls_file`: it names no readable PEM file in "
@@ -134,8 +147,9 @@ def _read_certificate(home: NodeHome, name: str) -> _Certificate:
     except (ValueError, x509.InvalidVersion):
         # OpenSSL serves some certificates that this stricter parser refuses.
         logger.warning("the dates of the API's certificate cannot be read, and are not watched")
-        return _Certificate(context, *(t.replace(tzinfo=UTC) for t in (datetime.min, datetime.max)))
-    return _Certificate(context, leaf.not_valid_before_utc, leaf.not_valid_after_utc)
+        start, end = (moment.replace(tzinfo=UTC) for moment in (datetime.min, datetime.max))
+        return _Certificate(context, known_as, start, end)
+    return _Certificate(context, known_as, leaf.not_valid_before_utc, leaf.not_valid_after_utc)
 
 
 def _read_token(home: NodeHome, name: str) -> str:

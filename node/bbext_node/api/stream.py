@@ -1,6 +1,6 @@
 """The route that streams blocks as they commit."""
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator
 
 import msgspec
 import trio
@@ -9,6 +9,7 @@ from starlette.responses import Response, StreamingResponse
 from starlette.routing import Route
 
 from bbext_node.api.blocks import describe
+from bbext_node.api.door import Caller, Door
 from bbext_node.api.parameters import node_of, number
 from bbext_node.ledger.chain import Chain
 
@@ -27,18 +28,17 @@ async def stream(request: Request) -> Response:
         reply = Response(None, 200, _HEADERS, "text/event-stream")
         del reply.headers["content-length"]
         return reply
-    events = _events(chain, height, request.app.state.token)
+    events = _events(chain, height, request.app.state.door, request.scope["caller"])
     return StreamingResponse(events, 200, _HEADERS, "text/event-stream")
 
 
-async def _events(chain: Chain, height: int, token: Callable[[], object]) -> AsyncIterator[bytes]:
-    """The stream ends with the token that opened it."""
-    opened_with = token()
+async def _events(chain: Chain, height: int, door: Door, caller: Caller) -> AsyncIterator[bytes]:
+    """The stream ends with the token or the proof that opened it."""
     yield b": open\n\n"
     while True:
         if height > chain.tip.height:
             await chain.grown.wait(trio.current_time() + _KEEP_ALIVE_SECONDS)
-        if token() != opened_with:
+        if not door.still_admits(caller) or trio.current_time() >= caller.until:
             return
         if block := chain.store.block(height):
             data = msgspec.json.encode(describe(block))

@@ -1,6 +1,7 @@
 """`config.toml`: where a node listens, where its peers are, and its local limits."""
 
 import json
+import re
 from typing import Annotated, Any, Literal, Self
 
 from msgspec import Meta, field
@@ -10,6 +11,7 @@ from bbext_chain.ledger.genesis import MIB
 from bbext_node.address import Address
 
 _FileName = Annotated[str, Meta(min_length=1)]
+_ORIGIN = r"https?://([a-z0-9_.-]+|\[[0-9a-f:.]+\])(:[0-9]+)?"
 
 
 class PeersConfig(Document):
@@ -22,6 +24,8 @@ class ApiConfig(Document):
     listen: str
     tls_file: _FileName | None = None
     token_file: _FileName | None = None
+    urls: list[str] | None = None
+    origins: list[str] | None = None
 
 
 class Limits(Document):
@@ -50,6 +54,11 @@ class NodeConfig(Document):
                 raise ValueError(f"field `{name}`: {error}") from None
         if self.api.listen == self.peers.listen:
             raise ValueError("field `api.listen`: it needs another port than `peers.listen`")
+        for name, path in (("urls", "(/[!-~]*)?"), ("origins", "")):
+            for url in getattr(self.api, name) or ():
+                if not re.fullmatch(_ORIGIN + path, url):
+                    like = "https://a.example" + ("/ledger" if path else ", with no path")
+                    raise ValueError(f"field `api.{name}`: {url!r} is not in the form {like}")
 
     @classmethod
     def parse(cls, data: bytes) -> Self:

@@ -27,7 +27,9 @@ _Node = Annotated[
 _Timeout = Annotated[float, typer.Option(metavar="SECONDS", help="How long to try.")]
 _KeyFile = Annotated[
     Path | None,
-    typer.Option("--key", metavar="FILE", help="Sign with this key. Default: DIR/client.key."),
+    typer.Option(
+        "--key", metavar="FILE", help="Sign and log in with this key. Default: DIR/client.key."
+    ),
 ]
 
 Command = Callable[..., None]
@@ -69,10 +71,9 @@ class Session:
 def client_command(*, signs: bool = False, raw: bool = False) -> Callable[[Command], Command]:
     """Register a command whose first parameter is a `Session`, and give it those options.
 
-    Only one that `signs` takes --key. One that prints `raw` bytes takes no --json.
+    One that prints `raw` bytes takes no --json.
     """
-    unused = {"key_file": not signs, "as_json": raw}
-    shared = [p for p in signature(Session).parameters.values() if not unused.get(p.name)]
+    shared = [p for p in signature(Session).parameters.values() if not raw or p.name != "as_json"]
 
     def register(function: Command) -> Command:
         def command(**given: Any) -> None:

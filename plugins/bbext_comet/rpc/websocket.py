@@ -40,7 +40,7 @@ class WebSockets:
     async def serve(self, bridge: Bridge, request: Request) -> None:
         """Raises `Rejected` before the upgrade, if there is to be none."""
         state, handshake = request.app.state, WSConnection(ConnectionType.SERVER)
-        if state.token() is None and not _is_local(request.headers.get("origin")):
+        if state.door.token is None and not _is_local(request.headers.get("origin")):
             # A browser lets any page open a WebSocket, and read from it.
             raise Rejected("bad-host", "without a token, only pages of localhost may connect")
         if self._count >= MAX_CLIENTS:
