@@ -28,7 +28,11 @@ class Hello(_Frame, tag=0):
 
 
 class Committed(_Frame, tag=1):
+    """With the bytes that the author has received from peers, and committed, since its start."""
+
     height: Number
+    received: Number = 0
+    committed: Number = 0
 
 
 class Packet(_Frame, tag=2):

@@ -26,7 +26,7 @@ from bbext_node.ledger.chain import Chain
 from bbext_node.ledger.hosted import Guest, Hosted
 from bbext_node.ledger.mempool import Mempool
 from bbext_node.links.mesh import Mesh
-from bbext_node.peers import Peer
+from bbext_node.peers import Peer, Tally
 from bbext_storage.bodies import Bodies, Record
 from bbext_storage.folder import exclusive, make_folder
 from bbext_storage.journal import Journal
@@ -93,6 +93,7 @@ class Node:
         )
         self.peers = peers = {i: Peer(i, traffic) for i, traffic in mesh.traffic.items()}
         self._have_shown: set[int] = set()
+        self.tally = Tally()
         chain.on_commit.append(self._announce)
         self.lanes = lanes = LaneDriver(home, chain, shelf, peers, mesh)
         self._intake = Intake(lanes, chain, peers)
@@ -144,6 +145,7 @@ class Node:
             case frames.Vote():
                 self.replica.on_vote(peer, frame)
             case frames.Committed():
+                self.peers[peer].tally = Tally(frame.received, frame.committed)
                 if (known := self.peers[peer].height) is not None:
                     self._set_height(peer, max(known, frame.height))
             case frames.Hello() if self.peers[peer].height is None:
@@ -189,6 +191,8 @@ class Node:
         self._fetcher.wakeup.notify()
 
     def _announce(self, block: Executed) -> None:
-        frame = frames.encode(frames.Committed(block.header.height))
+        received = sum(peer.traffic.bytes_received for peer in self.peers.values())
+        self.tally = Tally(received, self.tally.committed + block.header.size)
+        frame = frames.encode(frames.Committed(block.header.height, *self.tally))
         for peer in self.peers:
             self.mesh.send(peer, frame)

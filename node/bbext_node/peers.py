@@ -3,12 +3,20 @@
 import logging
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from bbext_chain.core.committee import Committee
 from bbext_chain.ledger.transaction import Rejected
 from bbext_node.links.secure import Traffic
 
 logger = logging.getLogger(__name__)
+
+
+class Tally(NamedTuple):
+    """The bytes that a node had received from peers at its last commit, and had committed."""
+
+    received: int = 0
+    committed: int = 0
 
 
 @dataclass
@@ -21,6 +29,7 @@ class Peer:
     proof: bytes = b""
     """The highest height that it has entered, as far as this node has seen, and its signature."""
     faults: Counter[str] = field(default_factory=Counter)
+    tally: Tally = field(default_factory=Tally)
 
     def report(self, fault: str) -> None:
         self.faults[fault] += 1

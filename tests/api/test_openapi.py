@@ -119,7 +119,7 @@ def test_replies_to_writes_are_as_described(api):
     for body in (b"", b"junk"):
         check(api.http.post("/v1/batches", content=body), "/v1/batches", 400)
     reply = api.http.delete("/v1/transactions")
-    assert (reply.status_code, reply.headers["Allow"]) == (405, "POST")
+    assert (reply.status_code, reply.headers["Allow"]) == (405, "GET, HEAD, POST")
 
 
 def test_replies_of_a_node_without_a_quorum_are_as_described(tmp_path):

@@ -180,7 +180,6 @@ def vectors():
     yield "entry statement", entry_statement(b"chain", 7)
     data = memoryview(b"d")
     for frame in (
-        frames.Committed(1),
         frames.Packet(1, 2, data),
         frames.Vote(1, b"s"),
         frames.Fetch(1, 2),
@@ -191,6 +190,7 @@ def vectors():
         frames.Outlines(frames.Recall(1), [frames.Outline(b"h", b"c", [entry])]),
     ):
         yield f"frame {type(frame).__name__}", frames.encode(frame)
+    yield "frame Committed, version 2", frames.encode(frames.Committed(1, 2, 3))
     yield "frame Hello, version 2", frames.encode(frames.Hello(b"h", b"c", 1, b"p"))
     part = frames.BlockPart(b"h", b"c", 2, [b"t"], b"m")
     yield "frame Blocks, version 2", frames.encode(frames.Blocks(frames.Fetch(1, 2), [part]))
@@ -206,6 +206,7 @@ def test_vectors():
         # Version 1 of the peer protocol had these. Their tags are never given another meaning.
         assert frames.decode(bytes.fromhex(pinned.pop(f"frame {name}"))) is None
     for shorter in (
+        frames.Committed(1),
         frames.Hello(b"h", b"c", 1),
         frames.Blocks(frames.Fetch(1, 2), [frames.BlockPart(b"h", b"c", 2, [b"t"])]),
     ):

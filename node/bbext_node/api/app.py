@@ -8,14 +8,14 @@ from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 from starlette.middleware import Middleware
 from starlette.middleware.cors import CORSMiddleware
-from starlette.requests import ClientDisconnect
+from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from bbext_chain.ledger.transaction import Rejected
 from bbext_client.login import CHALLENGE_HEADER, PROOF_HEADER
 from bbext_node.address import Address, is_loopback
-from bbext_node.api import blocks, pages, records, status, stream, transactions
+from bbext_node.api import blocks, explorer, pages, records, status, stream, transactions
 from bbext_node.api.budgets import SENDING_BYTES, SMALL_REPLY_BYTES, Budgets
 from bbext_node.api.door import Caller, Door
 from bbext_node.api.exposure import Exposure
@@ -23,10 +23,11 @@ from bbext_node.api.metrics import Metrics
 from bbext_node.api.replies import error_reply
 from bbext_node.node import Node
 from bbext_storage.errors import StorageError
+from bbext_storage.signers import Signers
 
 ROUTES = [
     route
-    for part in (transactions, stream, blocks, records, status, pages)
+    for part in (transactions, explorer, stream, blocks, records, status, pages)
     for route in part.ROUTES
 ]
 OPEN_PATHS = {"/healthz", *(route.path for route in pages.ROUTES)}
@@ -55,6 +56,7 @@ def make_app(
     app.state.door = Door(node.chain, exposure, loopback_only)
     app.state.budgets = budgets or Budgets.scaled(1)
     app.state.connections = set()
+    app.state.signers = Signers(node.chain.store)
     app.state.metrics = Metrics(node, app.state.budgets, app.state.connections)
     return app
 
@@ -137,9 +139,10 @@ class _Guard:
         return error_reply("internal", "the node failed to answer; its log has the cause")
 
 
-async def _no_such_route(_: object, error: Exception) -> Response:
+async def _no_such_route(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException) and error.status_code == 405:
         reply = error_reply("method-not-allowed", "this route does not take that method")
-        reply.headers.update(error.headers or {})
+        here = (route for route in ROUTES if route.path_regex.match(request.scope["path"]))
+        reply.headers["Allow"] = ", ".join(sorted({m for r in here for m in r.methods or ()}))
         return reply
     return error_reply("not-found", "there is no such route; see /v1/openapi.json")

@@ -63,8 +63,12 @@ def wait_seconds(request: Request) -> float:
     return min(float(value), MAX_WAIT_SECONDS)
 
 
-def transaction_id(request: Request) -> bytes:
-    value = text(request, "id")
+def hex32(request: Request, name: str) -> bytes:
+    value = text(request, name)
     if not re.fullmatch(r"[0-9a-fA-F]{64}", value):
-        raise Rejected("bad-request", "a transaction id is 64 hex digits")
+        raise Rejected("bad-request", f"`{name}` must be 64 hex digits")
     return bytes.fromhex(value)
+
+
+def transaction_id(request: Request) -> bytes:
+    return hex32(request, "id")

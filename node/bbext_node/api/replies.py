@@ -12,6 +12,7 @@ STATUS_OF_CODE = {
     "bad-signature": 400,
     "wrong-chain": 400,
     "bad-payload": 400,
+    "needs-upgrade": 400,
     "unauthorized": 401,
     "unknown-key": 403,
     "no-access": 403,

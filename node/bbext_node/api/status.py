@@ -6,6 +6,7 @@ from starlette.routing import Route
 
 from bbext_chain.ledger.documents import canonical_json
 from bbext_chain.ledger.rules import NEWEST
+from bbext_node.api.bandwidth import bandwidth
 from bbext_node.api.parameters import node_of
 from bbext_node.api.replies import bytes_reply, json_reply
 from bbext_node.peers import Peer
@@ -51,6 +52,9 @@ async def status(request: Request) -> Response:
             "mempool": {"transactions": len(chain.mempool), "bytes": chain.mempool.size},
             "refused_handshakes": node.mesh.refused_handshakes,
             "warnings": node.mesh.warnings(),
+            "bandwidth": bandwidth(
+                node.tally, (peer.tally for peer in node.peers.values()), rules.committee.t
+            ),
             "peers": [
                 {
                     "node": peer.index,
