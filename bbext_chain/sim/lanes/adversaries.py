@@ -130,7 +130,7 @@ class SkippingAuthor(Rogue):
     """Leaves out numbers, takes one again, or starts a stream at any number."""
 
     def send(self, batch: bytes) -> Step[Entry]:
-        self.window += 1
+        self.own.window += max(len(batch), LEAST_COST)
         stream, number = self.lanes.author.next
         moves = [(0, 0), (0, 1), (0, -min(number, 1)), (1, -number), (1, 1), (-min(stream, 1), 0)]
         streams, numbers = self.random.choice(moves)

@@ -19,10 +19,12 @@ from bbext_chain.core.machine import Machine
 from bbext_chain.core.step import NOTHING, Fault, Message, Path, Send, Step, Timer, Wait
 from bbext_chain.extension.suite import Mode, Suite
 from bbext_chain.lanes import entries
-from bbext_chain.lanes.entries import INLINE_BYTES, PAYLOAD_BYTES, Entry, Label, Position
+from bbext_chain.lanes.entries import INLINE_BYTES, PAYLOAD_BYTES, Entry, Label
+from bbext_chain.lanes.holder import LEAST_COST
 from bbext_chain.lanes.machine import Lanes
 from bbext_chain.lanes.messages import Arrived, Ask, Bounds, Dropped, Ready
 from bbext_chain.lanes.order import Order
+from bbext_chain.lanes.own import OwnLane
 
 LANES = 0
 """The child that holds the lanes. Child h is the engine of height h."""
@@ -84,7 +86,6 @@ class Validator(Machine[Work, Entry]):
         self.heard: defaultdict[PartyId, set[Label]] = defaultdict(set)
         self.inline: set[Label] = set()
         """The inline batches that the lanes have handed over and not yet dropped."""
-        self.window = WINDOW
 
         self._work = Work(())
         self._uncommitted: dict[bytes, None] = {}
@@ -98,7 +99,6 @@ class Validator(Machine[Work, Entry]):
         self._entered: defaultdict[int, set[PartyId]] = defaultdict(set)
         self._mail: defaultdict[int, list[tuple[PartyId, Path, Any]]] = defaultdict(list)
         self._called: set[int] = set()
-        self._needs_room = False
         self._proposed: set[int] = set()
         self._decisions: dict[int, Decision] = {}
         self._order: Order | None = None
@@ -183,7 +183,7 @@ class Validator(Machine[Work, Entry]):
     def remind(self) -> Step[Entry]:
         if not self.is_waiting:
             return NOTHING
-        self._needs_room = bool(self.lanes.due(self.me))
+        self.own.note_stuck()
         peers = filter(self.can_send, self.context.others)
         step = sum((self.apply(self.lanes.remind(peer)) for peer in peers), NOTHING)
         return step + self._progress()
@@ -214,11 +214,14 @@ class Validator(Machine[Work, Entry]):
         """A node picks the way by a batch's size. Here short ones go every way."""
         author, mode = self.lanes.author, self.suite.mode
         chance = self.random.random() if len(batch) <= INLINE_BYTES else 1
-        if chance < 0.2:
-            return self.apply(author.send_inline(batch, len(self.blocks))[1])
-        mode = Mode.WHOLE if mode is Mode.RELAY and chance < 0.3 else mode
-        label, step = author.send(batch, len(self.blocks), mode)
-        return self.apply(step) + self._store(label, batch)
+        inline = chance < 0.2
+        if inline:
+            label, step = author.send_inline(batch, len(self.blocks))
+        else:
+            mode = Mode.WHOLE if mode is Mode.RELAY and chance < 0.3 else mode
+            label, step = author.send(batch, len(self.blocks), mode)
+        self.own.under_way[label] = batch
+        return self.apply(step) + (NOTHING if inline else self._store(label, batch))
 
     def propose(self, height: int) -> Proposal:
         due = self.lanes.proposal(height % self.committee.n) if height > len(self.blocks) else []
@@ -227,13 +230,14 @@ class Validator(Machine[Work, Entry]):
     def _start_lanes(self) -> None:
         self.lanes = Lanes(self.context.child(LANES), self.suite, self, self.setup.bounds)
         self.children[LANES] = self.lanes
+        window = WINDOW * max(self.setup.bounds.batch, LEAST_COST)
+        self.own: OwnLane[bytes] = OwnLane(self.lanes, window)
         self._begin_stream()
 
     def _begin_stream(self) -> None:
         self._streams += 1
-        self.lanes.author.begin(self._streams)
+        self.own.begin_stream(self._streams)
         self._unsent = deque(self._uncommitted)
-        self._under_way: list[Position] = []
 
     def _on_lanes_packet(self, peer: PartyId, body: Message | wire.Raw) -> Step[Entry]:
         if peer in self._cut:
@@ -283,10 +287,8 @@ class Validator(Machine[Work, Entry]):
     def _progress(self) -> Step[Entry]:
         step = NOTHING
         while True:
-            while self._unsent and len(self._under_way) < self.window:
+            while self._unsent and self.own.has_room(len(self._unsent[0])):
                 step += self.send(self._unsent.popleft())
-                stream, following = self.lanes.author.next
-                self._under_way.append(Position(stream, following - 1))
             self.lanes.author.has_backlog = bool(self._unsent)
             height = len(self.blocks) + 1
             step += self._take_part(height)
@@ -299,7 +301,7 @@ class Validator(Machine[Work, Entry]):
     def _take_part(self, height: int) -> Step[Entry]:
         if height in self._proposed or height > MAX_HEIGHT:
             return NOTHING
-        step, has_work = NOTHING, self._has_work()
+        step, has_work = NOTHING, self.own.has_work(lambda label: label.size > 0)
         if (has_work or height in self._called) and height not in self.children:
             step = self._open(height)
         return step + self._propose_once(height) if has_work else step
@@ -309,11 +311,6 @@ class Validator(Machine[Work, Entry]):
             return NOTHING
         self._proposed.add(height)
         return self.absorb(height, self.children[height].input(self.propose(height)))
-
-    def _has_work(self) -> bool:
-        """Whether a lane has a batch to order, or this party's needs its room back."""
-        due = (entry for author in self.committee.members for entry in self.lanes.due(author))
-        return self._needs_room or any(entry.label.size for entry in due)
 
     def _open(self, height: int) -> Step[Entry]:
         mode = Mode.WHOLE if self.suite.mode is Mode.RELAY else self.suite.mode
@@ -343,7 +340,7 @@ class Validator(Machine[Work, Entry]):
 
     def _commit(self, block: Block, order: Order) -> Step[Entry]:
         self.blocks.append(block)
-        self._order, self._needs_room = None, False
+        self._order = None
         for label, batch in block.batches:
             if label.author == self.me and batch in self._uncommitted:
                 del self._uncommitted[batch]
@@ -351,7 +348,6 @@ class Validator(Machine[Work, Entry]):
                     self._unsent.remove(batch)
         cursors = {**self.lanes.cursors, **order.moved}
         step = self.apply(self.lanes.advance(len(self.blocks), cursors))
-        self._under_way = [p for p in self._under_way if p > self.lanes.standing.cursor(self.me)]
-        if self.lanes.author.is_cut_off:
+        if self.own.settle(self._uncommitted.__contains__):
             self._begin_stream()
         return step

@@ -14,6 +14,7 @@ from bbext_chain.lanes.entries import Label
 from bbext_chain.lanes.holder import LINGER_HEIGHTS
 from bbext_chain.lanes.machine import Lanes
 from bbext_chain.lanes.messages import Arrived, Bounds, Dropped, Opened, Output
+from bbext_chain.lanes.own import OwnLane
 from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.genesis import MIB, Genesis
 from bbext_chain.ledger.transaction import batch_size
@@ -55,8 +56,8 @@ class LaneDriver:
         self.mode = home.lane_suite.mode
         self.large_batch_at: dict[int, float] = {}
         """When each author's last batch set out that was worth relaying."""
-        self.needs_room = False
-        """Whether this node's lane is stuck until a block frees its quota at the peers."""
+        self.own: OwnLane[dict[bytes, bytes]] = OwnLane(self.machine, WINDOW_BYTES)
+        """For each batch under way, it has the signer of each transaction, by its id."""
         self.idlers: Collection[int] = ()
         """Authors whose entries have led to empty blocks, and for now call for none."""
         self.tolls = Tolls()
@@ -86,13 +87,9 @@ class LaneDriver:
         return near and self._mesh.queued(peer) < self.bounds.quota // 2
 
     def has_work(self) -> bool:
-        """Whether a block is worth making: a lane has a new transaction, or ours needs room.
-
-        Other entries wait for the next block, so no author can make empty blocks at will.
-        """
-        due = (entry.label for entry in self.machine.proposal())
-        heeded = (label for label in due if label.author not in self.idlers)
-        return self.needs_room or any(map(self.adds_something, heeded))
+        return self.own.has_work(
+            lambda label: label.author not in self.idlers and self.adds_something(label)
+        )
 
     def adds_something(self, label: Label) -> bool:
         """Whether the batch is here, with a transaction that would enter the next block."""
@@ -124,7 +121,6 @@ class LaneDriver:
             await self._timer_set.wait(self._timers[0][0] if self._timers else None)
 
     def _on_commit(self, block: Executed) -> None:
-        self.needs_room = False
         self._barren.clear()
         step = self.machine.advance(block.header.height, self._chain.cursors)
         self.shelf.advance(self.machine.standing, {tx.id for tx in block.transactions})

@@ -7,12 +7,11 @@ import time
 import trio
 
 from bbext_chain.extension.suite import Mode
-from bbext_chain.lanes.entries import INLINE_BYTES, Label
-from bbext_chain.lanes.holder import cost
+from bbext_chain.lanes.entries import INLINE_BYTES
 from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.transaction import batch_size, pack_batch
-from bbext_node.lanes.driver import BATCH_TRANSACTIONS, RELAYED_BYTES, WINDOW_BYTES, LaneDriver
+from bbext_node.lanes.driver import BATCH_TRANSACTIONS, RELAYED_BYTES, LaneDriver
 from bbext_node.lanes.pacing import Pacing
 from bbext_node.ledger.chain import Chain
 from bbext_node.links.mesh import Mesh
@@ -39,8 +38,7 @@ class Sender:
         self._peers = peers
         self._mesh = mesh
         self._pacing = Pacing(driver, peers, mesh, max_bytes)
-        self._under_way: dict[Label, dict[bytes, bytes]] = {}
-        """The signer of each transaction, by its id."""
+        self._own = driver.own
         self._wakeup = Wakeup()
         self._waiting = Wakeup()
         driver.on_change.append(self._on_change)
@@ -75,8 +73,8 @@ class Sender:
                 continue
             pause = min(2 * pause, most)
             idle = [peer for peer in linked if self._mesh.queued(peer) == 0]
-            if len(idle) + 1 >= self._lanes.committee.quorum and self._lanes.due(self._lanes.me):
-                self._driver.needs_room = True
+            if len(idle) + 1 >= self._lanes.committee.quorum:
+                self._own.note_stuck()
             for peer in linked if self._lanes.holder.is_asking else idle:
                 self._driver.apply(self._lanes.remind(peer))
 
@@ -94,24 +92,20 @@ class Sender:
         self._waiting.notify()
 
     def _begin_stream(self) -> None:
-        """Above any stream that this node has forgotten, or by chance apart from it."""
-        past_cursor = self._lanes.standing.cursor(self._lanes.me).stream + 1
-        stream = max(time.time_ns() // 1000, past_cursor + secrets.randbelow(_STREAM_SPREAD))
-        self._lanes.author.begin(stream)
-        self._under_way.clear()
+        self._own.begin_stream(time.time_ns() // 1000, secrets.randbelow(_STREAM_SPREAD))
         self._mempool.rewind()
 
     def _on_commit(self, _: Executed) -> None:
-        standing, may_enter = self._lanes.standing, self._chain.ledger.admission.may_enter
-        lost = standing.cursor(self._lanes.me) >= self._lanes.author.next
-        for label in [label for label in self._under_way if not standing.is_ahead(label)]:
-            left = {i: key for i, key in self._under_way.pop(label).items() if i in self._mempool}
-            # A revoked key's have no place in a block. Any other was passed over, and goes again.
-            self._mempool.drop([i for i, key in left.items() if not may_enter(key)])
-            lost = lost or any(map(may_enter, left.values()))
-        if lost or self._lanes.author.is_cut_off:
+        if self._own.settle(self._is_owed):
             self._begin_stream()
         self._on_change()
+
+    def _is_owed(self, signers: dict[bytes, bytes]) -> bool:
+        may_enter = self._chain.ledger.admission.may_enter
+        left = {i: key for i, key in signers.items() if i in self._mempool}
+        # A revoked key's have no place in a block. Any other was passed over, and goes again.
+        self._mempool.drop([i for i, key in left.items() if not may_enter(key)])
+        return any(map(may_enter, left.values()))
 
     def _next_batch(self) -> dict[bytes, Place]:
         """What may go out now, if anything."""
@@ -120,7 +114,7 @@ class Sender:
             return {}
         if unsent < (full := min(self._pacing.batch_bytes, MIB)):
             # Any other batch calls for no block, so a small one must not wait for it.
-            live = list(filter(self._driver.adds_something, self._under_way))
+            live = list(filter(self._driver.adds_something, self._own.under_way))
             partial = sum(INLINE_BYTES < label.size < full // 2 for label in live)
             if partial >= _PARTIAL_BATCHES or len(live) >= _INLINE_BATCHES > unsent // INLINE_BYTES:
                 return {}
@@ -128,9 +122,7 @@ class Sender:
         if uncertified >= _UNCERTIFIED_BYTES:
             return {}
         places = self._mempool.next_batch(self._pacing.batch_bytes, BATCH_TRANSACTIONS)
-        # All of them count here, or later batches could take the room of one that a peer missed.
-        taken = sum(map(cost, self._under_way))
-        return places if not taken or taken + _size(places) <= WINDOW_BYTES else {}
+        return places if self._own.has_room(_size(places)) else {}
 
     async def _send(self, places: dict[bytes, Place]) -> None:
         shelf, author, height = self._driver.shelf, self._lanes.author, self._chain.tip.height
@@ -143,7 +135,7 @@ class Sender:
             label, step = author.send(batch, height, self._mode(len(batch)))
             self._pacing.note_sent(len(batch))
             shelf.put_own(label, transactions, list(places.values()))
-        self._under_way[label] = {tx.id: tx.signer for tx in transactions}
+        self._own.under_way[label] = {tx.id: tx.signer for tx in transactions}
         self._mempool.mark_sent(places)
         self._driver.apply(step)
         del transactions, batch, step
