@@ -35,7 +35,20 @@ def _escape(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error(_ESCAPE, _escape)
 
 
+def _describe_in_full(group: TyperGroup) -> None:
+    """Have the list of commands wrap each one's first paragraph. By default it is cut to a line."""
+    for command in group.commands.values():
+        paragraph = (command.help or "").partition("\n\n")[0]
+        command.short_help = command.short_help or " ".join(paragraph.split())
+        if isinstance(command, TyperGroup):
+            _describe_in_full(command)
+
+
 class _Group(TyperGroup):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        _describe_in_full(self)
+
     def main(self, *arguments: Any, **options: Any) -> Any:
         """Run a command. What the terminal's encoding lacks is escaped, whoever prints it."""
         for stream in (sys.stdout, sys.stderr):
