@@ -11,7 +11,7 @@ from bbext_node.home.config import ApiConfig, Limits, PeersConfig
 from tests.api.rig import DOCS, documented_curl
 from tests.harness import BBEXT, PATIENCE
 
-API, MANUAL = (DOCS / "api.md").read_text(), (DOCS / "operations.md").read_text()
+API, MANUAL = (DOCS / "api.md").read_text(), (DOCS / "config.md").read_text()
 
 
 def test_the_curl_examples_work(api, tmp_path):
