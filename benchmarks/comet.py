@@ -107,7 +107,8 @@ def measure(system, nodes, size, given):
             rpcs = stack.enter_context(bbext(home, network))
         else:
             limit = None if system == "default" else given.block_mib * MIB
-            rpcs = stack.enter_context(cometbft(home, nodes, SYSTEMS[system], limit, network))
+            settings = SYSTEMS[system] | dict(given.set)
+            rpcs = stack.enter_context(cometbft(home, nodes, settings, limit, network))
         await_start(urls := [rpc.replace("tcp", "http") for rpc in rpcs])
         options = ["-for", f"{given.seconds}s", "-drain", f"{given.drain}s"]
         if size == "one":
@@ -131,8 +132,14 @@ def measure(system, nodes, size, given):
     return (
         f"{payload / done['seconds'] / MIB:.2f} MiB/s, {done['committed'] / done['seconds']:.0f} "
         f"tx/s; IP bytes {ratio} of (n - 1) x payload; {cores:.1f} cores; "
-        f"{done['committed']} committed in {done['seconds']:.1f} s, {left} left"
+        f"{done['committed']} committed in {done['blocks']} blocks and {done['seconds']:.1f} s, "
+        f"{left} left"
     )
+
+
+def setting(text):
+    name, _, value = text.partition("=")
+    return name, json.loads(value)
 
 
 def main():
@@ -146,6 +153,9 @@ def main():
     parser.add_argument("--drain", type=float, default=60, metavar="S", help="the most, after it")
     parser.add_argument("--window-mib", type=int, default=WINDOW_BYTES // MIB, metavar="M")
     parser.add_argument("--block-mib", type=int, default=4, metavar="M", help="of tuned CometBFT")
+    parser.add_argument(
+        "--set", type=setting, action="append", default=[], metavar="KEY=JSON", help="of CometBFT"
+    )
     given = parser.parse_args()
     for nodes in given.nodes or (4, 7):
         for size in given.size or SIZES:

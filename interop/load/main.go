@@ -82,8 +82,9 @@ func latency(nodes []string) object {
 			os.Exit(1)
 		}
 		seconds = append(seconds, time.Since(started).Seconds())
-		// An uneven pause keeps the transactions out of step with the blocks.
-		time.Sleep(time.Duration(50+i*37%100) * time.Millisecond)
+		// CometBFT follows a block with an empty one, which the next transaction must not wait for.
+		// An uneven pause keeps the transactions out of step with blocks on a timer.
+		time.Sleep(time.Duration(450+i*137%300) * time.Millisecond)
 	}
 	return object{"latencies": seconds}
 }
@@ -127,6 +128,7 @@ func throughput(nodes []string) object {
 		}()
 	}
 	var seconds float64
+	var blocks int
 	drained := func() bool { return busy.Load() == 0 && committed.Load() >= sent.Load() }
 	for now := started; now.Before(end) || !drained() && now.Before(end.Add(*waiting)); {
 		time.Sleep(25 * time.Millisecond)
@@ -136,6 +138,7 @@ func throughput(nodes []string) object {
 		for _, meta := range metas {
 			height++
 			if meta.NumTxs > 0 {
+				blocks++
 				committed.Add(meta.NumTxs)
 				seconds = now.Sub(started).Seconds()
 			}
@@ -144,7 +147,9 @@ func throughput(nodes []string) object {
 	if !drained() {
 		seconds = time.Since(started).Seconds()
 	}
-	return object{"sent": sent.Load(), "committed": committed.Load(), "seconds": seconds}
+	return object{
+		"sent": sent.Load(), "committed": committed.Load(), "blocks": blocks, "seconds": seconds,
+	}
 }
 
 func main() {
