@@ -1,13 +1,16 @@
 """Has the application prepare this node's waiting transactions, and hands them to the lanes."""
 
 import logging
+import math
 import os
 import time
+
+import trio
 
 from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger.transaction import NONCE_BYTES, Rejected, Transaction
 from bbext_comet import blocks, bundles, times
-from bbext_comet.abci.connection import Connection
+from bbext_comet.abci.connection import Connection, Lost
 from bbext_comet.draft import AUTHOR_TXS
 from bbext_comet.history import History
 from bbext_comet.pool import Pending, Pool, Sent
@@ -32,11 +35,14 @@ class Bundler:
         self._pool = pool
         self._key = key
         self._seen = -1
+        self._room = 0
         self.authors = 1
         """How many validators have shared the last block that had transactions."""
         for carrier in chain.mempool.transactions():
             if carrier.signer == key.public and (bundle := bundles.unpack(carrier)):
-                pool.restore(bundle)
+                hashes = list(map(blocks.hash_of, bundle.txs))
+                ran = history.index.ran_between(hashes, bundle.height, history.height + 1)
+                pool.restore(bundle, ran)
 
     def set_limits(self, state: State) -> None:
         self._room = blocks.room_for_txs(state.params, len(self._history.validators.keys))
@@ -52,8 +58,8 @@ class Bundler:
         self._seen = pool.version
         if not (offered := self._offer()):
             return False
-        is_all = len(offered) == len(pool.waiting)
-        reply = await connection.call(
+        is_in_the_way = not pool.sent and len(offered) < len(pool.waiting)
+        call = connection.start(
             "prepare_proposal",
             max_tx_bytes=self._room,
             txs=[pending.tx for pending in offered],
@@ -63,10 +69,16 @@ class Bundler:
             next_validators_hash=history.validators.hash,
             proposer_address=state.proposer(blocks.address_of(self._key.public), height),
         )
+        try:
+            reply = await call.answer()
+        except (Lost, trio.Cancelled):
+            pool.suspect(offered, "the application is lost whenever it is to prepare it")
+            raise
         txs, sent = self._fit(offered, list(reply.txs), height - 1)
         if sent.txs:
             await self._send(txs, sent)
-        elif not is_all:
+        elif is_in_the_way:
+            # While a bundle is under way, the application may only be waiting for that to run.
             for pending in offered:
                 pool.drop(pending, "the application leaves it out of its proposals")
         return True
@@ -75,7 +87,7 @@ class Bundler:
         """The oldest, within this node's share of a block."""
         pool, sent = self._pool, self._pool.sent.values()
         room = min(self._room // self.authors, _SENT_BYTES) - sum(bundle.size for bundle in sent)
-        gas = float("inf")
+        gas = math.inf
         if pool.max_gas >= 0:
             gas = pool.max_gas // self.authors - sum(bundle.gas for bundle in sent)
         slots = AUTHOR_TXS - sum(len(bundle.hashes) for bundle in sent)
@@ -108,7 +120,7 @@ class Bundler:
             rewritten = {
                 new: old
                 for new, old in zip(hashes, offered, strict=True)
-                if old.hash not in answered and new not in pool.waiting and new not in gone
+                if old.hash not in answered and new not in pool and new not in gone
             }
         txs: list[bytes] = []
         sent, most = Sent(height, 0, 0, [], set()), min(pending.most for pending in offered)

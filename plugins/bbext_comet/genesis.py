@@ -112,6 +112,10 @@ class CometGenesis:
         """What a height here is above the number of the node's block."""
         return self.initial_height - 1
 
+    def block_time(self, number: int, micros: int) -> int:
+        """Of the node's block with that number and time. None is dated before genesis."""
+        return max(micros * 1000, self.time + number - 1)
+
 
 def refusal_of(params: Message, validators: int) -> str | None:
     """Why a chain cannot start with these parameters."""

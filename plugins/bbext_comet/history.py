@@ -14,8 +14,6 @@ from bbext_node.wakeup import Wakeup
 from bbext_storage.errors import damaged
 from bbext_storage.store import ChainStore, StoredBlock
 
-NANOS_PER_MICRO = 1000
-
 
 class History:
     """All heights here are CometBFT's."""
@@ -45,7 +43,8 @@ class History:
         return Note.decode(facts.note_of(self._stored(height).marks), height)
 
     def time(self, height: int) -> int:
-        return self._stored(height).header.time * NANOS_PER_MICRO
+        header = self._stored(height).header
+        return self.genesis.block_time(header.height, header.time)
 
     def input(self, height: int) -> BlockInput:
         """The node's block, as it was given to be run."""

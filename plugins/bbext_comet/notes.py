@@ -8,14 +8,22 @@ from bbext_chain.ledger.execution import Halt
 from bbext_comet.blocks import BlockId
 
 
-class Plan(msgspec.Struct, array_like=True, frozen=True):
-    """How CometBFT's block is made of the node's. Bundles are named by their places in that."""
+class Choice(msgspec.Struct, array_like=True, frozen=True):
+    """Bundles are named by their places in the node's block, and authors by their addresses."""
 
-    taken: list[int]
-    refused: list[int]
-    """By ProcessProposal."""
-    setbacks: dict[int, int]
-    """By validator, the last height that left out one of its bundles. Its older ones are void."""
+    taken: list[int] = []
+    refused: list[int] = []
+    """By ProcessProposal, which was shown each alone."""
+    setbacks: dict[bytes, int] = {}
+    """By author, the last height that left out one of its bundles. Its older ones are void."""
+    served: list[bytes] = []
+    """The authors that have had a bundle taken, the most recent last."""
+
+
+class Plan(msgspec.Struct, array_like=True, frozen=True):
+    """How CometBFT's block is made of the node's."""
+
+    choice: Choice
     last_commit: dict[int, bytes]
     """By validator, its signature on the block before."""
 

@@ -5,7 +5,7 @@ gossiped, and no other node checks them.
 """
 
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import chain
 
@@ -76,6 +76,9 @@ class Pool:
     def __len__(self) -> int:
         return len(self._all)
 
+    def __contains__(self, tx_hash: bytes) -> bool:
+        return tx_hash in self._all
+
     def __iter__(self) -> Iterator[Pending]:
         """Those that have passed CheckTx, oldest first."""
         sent = (p for bundle in self.sent.values() for p in bundle.txs if self._holds(p))
@@ -97,11 +100,11 @@ class Pool:
         self._arrived.notify()
         return pending
 
-    def restore(self, bundle: bundles.Bundle) -> None:
-        """Take back a bundle that this node had made before it was started again."""
-        txs = list(map(Pending, bundle.txs))
+    def restore(self, bundle: bundles.Bundle, ran: Container[bytes]) -> None:
+        """Take back a bundle from before this node's start, but for what `ran` since then."""
+        txs = [pending for pending in map(Pending, bundle.txs) if pending.hash not in ran]
         for pending in txs:
-            pending.gas = bundle.gas // len(txs)
+            pending.gas = bundle.gas // len(bundle.txs)
             if earlier := self._all.get(pending.hash):
                 self._remove(earlier)
             self._add(pending)
@@ -127,14 +130,14 @@ class Pool:
                 finally:
                     self._note_change()
 
-    async def recheck(self, connection: Connection) -> None:
+    async def recheck(self, connection: Connection, *, evict: bool) -> None:
         """A Commit has reset what the application knew of them. Hold `lock`."""
         for turn in _turns(list(self)):
             calls = [connection.start("check_tx", tx=p.tx, type=_RECHECK) for p in turn]
             for pending, call in zip(turn, calls, strict=True):
                 answer = await call.answer()
                 # One that is in a bundle cannot be called back.
-                if answer.code and pending.hash in self.waiting:
+                if evict and answer.code and pending.hash in self.waiting:
                     self.drop(pending, f"it has failed a recheck: {text(answer.log)}")
 
     def mark_sent(self, bundle_id: bytes, sent: Sent) -> None:
@@ -169,10 +172,20 @@ class Pool:
                 if bundle_id in taken:
                     self._end_rewritten(left, ran)
                 else:
-                    again += self._halve(left) if bundle_id in refused else left
+                    if bundle_id in refused:
+                        self.suspect(left, "the application refuses every block that holds it")
+                    again += filter(self._holds, left)
         if again:
             self.waiting = {pending.hash: pending for pending in again} | self.waiting
         self._note_change()
+
+    def suspect(self, txs: list[Pending], problem: str) -> None:
+        """Smaller and smaller bundles single out the one of these that has the `problem`."""
+        for pending in txs:
+            pending.most = max(len(txs) // 2, 1)
+            pending.refusals += len(txs) == 1
+            if pending.refusals >= _REFUSALS:
+                self.drop(pending, problem)
 
     def drop(self, pending: Pending, problem: str) -> None:
         pending.problem = problem
@@ -196,15 +209,6 @@ class Pool:
                 self._remove(pending)
             else:
                 self.drop(pending, "the application has rewritten it into one that has run before")
-
-    def _halve(self, txs: list[Pending]) -> list[Pending]:
-        """Smaller and smaller bundles single out the transaction that ProcessProposal refuses."""
-        for pending in txs:
-            pending.most = max(len(txs) // 2, 1)
-            pending.refusals += len(txs) == 1
-            if pending.refusals >= _REFUSALS:
-                self.drop(pending, "the application refuses every block that holds it")
-        return list(filter(self._holds, txs))
 
     def _holds(self, pending: Pending) -> bool:
         return self._all.get(pending.hash) is pending

@@ -13,9 +13,13 @@ from pathlib import Path
 import httpx
 from wsproto import ConnectionType, WSConnection, events
 
+from bbext_chain.crypto import signing
+from bbext_comet import blocks, times
 from bbext_tools.cluster import APP_HOME, LOG, Cluster, free_base_port
 from bbext_tools.dealer import Plan, create_chain
+from bbext_tools.launch import node_command
 
+LEAST = {"chain_id": "c", "genesis_time": "2030-01-01T00:00:00Z"}
 FICKLE = shlex.join([sys.executable, str(Path(__file__).with_name("fickle.py"))])
 FICKLE += " {address} {home}"
 HTTP = httpx.Client(timeout=60, trust_env=False, verify=False)
@@ -35,6 +39,19 @@ def until(condition, seconds=60):
 
 def b64(data):
     return base64.b64encode(data.encode() if isinstance(data, str) else data).decode()
+
+
+def genesis_file(folder, **fields):
+    file = folder / "given.json"
+    file.write_text(json.dumps(LEAST | {"genesis_time": "2020-01-01T00:00:00Z"} | fields))
+    return file
+
+
+def block_id(shown):
+    parts = shown["parts"]
+    return blocks.BlockId(
+        bytes.fromhex(shown["hash"]), parts["total"], bytes.fromhex(parts["hash"])
+    )
 
 
 def request(method, request_id=1, **params):
@@ -88,6 +105,22 @@ class Rpc:
     def txs(self, height):
         return [*map(base64.b64decode, self("block", height=height)["block"]["data"]["txs"])]
 
+    def signers(self, commit):
+        """How many of its height's validators have signed. No signature may be false."""
+        height = int(commit["height"])
+        header = self("header", height=height)["header"]
+        moment = times.of_text(header["time"])
+        vote = blocks.vote_bytes(header["chain_id"], height, block_id(commit["block_id"]), moment)
+        keys = [
+            base64.b64decode(validator["pub_key"]["value"])
+            for validator in self("validators", height=height)["validators"]
+        ]
+        assert blocks.Validators(keys).hash.hex().upper() == header["validators_hash"]
+        slots = zip(keys, commit["signatures"], strict=True)
+        signed = {key: base64.b64decode(s["signature"]) for key, s in slots if s["signature"]}
+        assert all(signing.verify(key, vote, signature) for key, signature in signed.items())
+        return len(signed)
+
     @contextmanager
     def websocket(self, **headers):
         host, _, port = self.address.removeprefix("tcp://").rpartition(":")
@@ -133,7 +166,13 @@ class Chain(Cluster):
     def __init__(self, home, app_command=FICKLE, nodes=4, **choices):
         plan = Plan(nodes=nodes, base_port=free_base_port(4 * nodes), app="abci", **choices)
         create_chain(home, plan)
-        super().__init__(home, app_command=app_command)
+        self.commands = {}
+        """By node, what to run in its place."""
+        super().__init__(home, self._command_of, app_command)
+
+    def _command_of(self, node, folder):
+        other = [word.format(folder=folder) for word in self.commands.get(node, ())]
+        return other or node_command(folder)
 
     @property
     def rpcs(self):

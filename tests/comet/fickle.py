@@ -5,6 +5,8 @@ early       Info reports a block that has run and is not committed, as some appl
 diverge     its hash is wrong
 misreport   its results are wrong
 defer       PrepareProposal leaves out the notes that say "later"
+
+It refuses a block in which a note says "poison", or one says "jealous" and is not alone.
 """
 
 import os
@@ -52,7 +54,8 @@ class Fickle(notebook.Notebook):
 
     def process_proposal(self, request):
         self.require_idle(request)
-        if any(b"poison" in tx for tx in request.txs):
+        jealous = len(request.txs) > 1 and any(b"jealous" in tx for tx in request.txs)
+        if jealous or any(b"poison" in tx for tx in request.txs):
             return {"status": notebook.REJECT}
         return super().process_proposal(request)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from bbext_tools.cluster import LOG
 from tests.comet.chains import Chain, RpcError, b64, until
 
 POINTS = ["finalize", "before-commit", "commit"]
@@ -26,17 +27,25 @@ def stop_at(chain, point):
     number = int(rpc.value("ada")) + 2
     rpc.commit(f"ada:{number - 1}:before")
     chain.app_file(0, "held").unlink(missing_ok=True)
+    (chain.folder(0) / LOG).write_text("")
     chain.app_file(0, f"hold-{point}").touch()
     rpc("broadcast_tx_async", tx=b64(f"ada:{number}:during"))
     until(chain.app_file(0, "held").exists)
     return number
 
 
+def asks_for_a_restart(chain):
+    chain.require_proper_use()
+    return "restart the application now" in chain.log(0)
+
+
 def require_recovery(chain, number):
     (rpc,) = chain.rpcs
-    until(lambda: rpc.height() and rpc.value("ada") == str(number))
+    until(lambda: asks_for_a_restart(chain) or (rpc.height() and rpc.value("ada") == str(number)))
+    assert not asks_for_a_restart(chain)
     rpc.commit(f"ada:{number + 1}:after")
     assert rpc("tx_search", query="note.author = 'ada'")["total_count"] == str(number + 1)
+    assert rpc("num_unconfirmed_txs")["total"] == "0"
     chain.require_proper_use()
 
 
@@ -81,8 +90,9 @@ def test_without_word_from_the_courier_the_node_waits_for_a_restart(chain):
     number = stop_at(chain, "finalize")
     os.kill(courier_of(chain), signal.SIGKILL)
     chain.app_file(0, "hold-finalize").unlink()
-    until(lambda: "restart the application now" in chain.log(0))
+    until(lambda: asks_for_a_restart(chain))
     assert chain.rpcs[0]("status")["sync_info"]["catching_up"]
+    (chain.folder(0) / LOG).write_text("")
     chain.kill_applications([0])
     chain.spawn_application(0)
     require_recovery(chain, number)

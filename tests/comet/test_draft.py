@@ -13,13 +13,14 @@ from bbext_chain.ledger.transaction import Transaction
 from bbext_comet import blocks, bundles
 from bbext_comet.draft import AUTHOR_TXS, Draft
 from bbext_comet.index import BlockRow, Index, TxRow
-from bbext_comet.notes import Note, Plan
+from bbext_comet.notes import Choice, Note, Plan
 from bbext_comet.schema import pb
 from bbext_comet.state import State
 from tests.comet.test_formats import genesis
 
 KEYS = [SigningKey(bytes([i]) * 32) for i in range(5)]
 VALIDATORS = blocks.Validators([key.public for key in KEYS[:4]])
+A = VALIDATORS.addresses
 LAST = blocks.BlockId(b"h" * 32, 1, b"p" * 32)
 HEIGHT = 10
 
@@ -35,28 +36,28 @@ def bundle(author, *txs, height=HEIGHT - 1, gas=0):
     return Transaction.sign(KEYS[author], bytes(32), os.urandom(16), payload)
 
 
-async def planned(index, carriers, setbacks={}, certificates=(), **limits):  # noqa: B006
+async def planned(index, carriers, before=Choice(), certificates=(), **limits):  # noqa: B008
     """The plan, the block's transactions, and the blocks that ProcessProposal was shown."""
     given = genesis(consensus_params={"block": limits})
     history = SimpleNamespace(
         genesis=given,
         validators=VALIDATORS,
         index=index,
-        note=lambda _: Note(1, Plan([], [], setbacks, {}), LAST, b"", b""),
+        note=lambda _: Note(1, Plan(before, {}), LAST, b"", b""),
         time=lambda _: 5,
         signatures=lambda _: {},
         commit=lambda height, signatures: VALIDATORS.commit(height, LAST, 5, signatures),
     )
     state = State.first(given, 0, pb.ResponseInitChain(), {b"v": 1})
-    draft, shown = Draft(history, state, BlockInput(HEIGHT, 6, carriers)), []
+    draft, shown = await Draft.read(history, state, BlockInput(HEIGHT, 6, carriers)), []
 
     async def process(block):
         shown.append(block)
-        return not any(b"bad" in placed.tx for placed in block.txs)
+        txs = [placed.tx for placed in block.txs]
+        return not any(b"bad" in tx for tx in txs) and (b"jealous" not in txs or len(txs) == 1)
 
-    await draft.read()
     plan = await draft.plan(certificates, process)
-    block = draft.candidate(plan.taken, plan.last_commit)
+    block = draft.candidate(plan.choice.taken, plan.last_commit)
     assert not shown or shown[-1].hash == block.hash
     return plan, [placed.tx for placed in block.txs], shown
 
@@ -64,32 +65,52 @@ async def planned(index, carriers, setbacks={}, certificates=(), **limits):  # n
 async def test_bundles_are_joined_without_repeats_and_without_strangers(index):
     carriers = [bundle(1, b"a", b"b"), bundle(4, b"stranger"), bundle(0, b"b", b"c")]
     plan, txs, shown = await planned(index, carriers)
-    assert (txs, plan.setbacks, len(shown)) == ([b"a", b"b", b"c"], {}, 1)
+    assert (txs, plan.choice.setbacks, len(shown)) == ([b"a", b"b", b"c"], {}, 1)
 
 
 async def test_a_refused_bundle_costs_only_its_author(index):
     carriers = [bundle(0, b"a"), bundle(1, b"b"), bundle(2, b"bad"), bundle(1, b"also bad")]
     plan, txs, _ = await planned(index, [*carriers, bundle(2, b"after"), bundle(0, b"c")])
     assert txs == [b"a", b"b", b"c"]
-    assert (plan.refused, plan.setbacks) == ([2], {1: HEIGHT, 2: HEIGHT})
+    assert plan.choice.setbacks == {A[1]: HEIGHT, A[2]: HEIGHT}
+
+
+async def test_a_bundle_counts_as_refused_only_if_it_was_shown_alone(index):
+    carriers = [bundle(3, b"jealous"), bundle(0, b"a"), bundle(1, b"bad")]
+    first, txs, _ = await planned(index, carriers)
+    assert (txs, first.choice.refused) == ([b"jealous"], [])
+    again = Choice(served=first.choice.served)
+    second, txs, _ = await planned(index, carriers, again)
+    assert (txs, second.choice.refused) == ([b"a"], [])
+    third, txs, _ = await planned(index, carriers, Choice(served=second.choice.served))
+    assert (txs, third.choice.refused) == ([b"jealous"], [2])
+
+
+async def test_an_author_that_claims_every_block_starves_nobody(index):
+    carriers = [bundle(3, b"hog", gas=25), bundle(0, b"a", gas=1), bundle(1, b"large", gas=25)]
+    before, runs = Choice(), []
+    for _ in range(6):
+        plan, txs, _ = await planned(index, carriers, before, max_gas=25)
+        before, runs = Choice(served=plan.choice.served), runs + txs
+    assert runs == [b"hog", b"a", b"large"] * 2
 
 
 async def test_a_flood_of_bad_bundles_takes_few_calls(index):
     plan, txs, shown = await planned(index, [bundle(3, b"bad%d" % i) for i in range(200)])
-    assert (txs, plan.refused, len(shown)) == ([], [0], 3)
+    assert (txs, plan.choice.refused, len(shown)) == ([], [0], 3)
 
 
 @pytest.mark.parametrize("limits", [{"max_bytes": 1175 + 250}, {"max_gas": 25}])
 async def test_an_author_that_does_not_fit_keeps_its_order(index, limits):
     large = [bundle(author, bytes([i]) * 100, gas=10) for i, author in enumerate((0, 1, 0))]
     plan, txs, _ = await planned(index, [*large, bundle(0, b"x"), bundle(1, b"y")], **limits)
-    assert (plan.taken, plan.setbacks, txs[-1]) == ([0, 1, 4], {0: HEIGHT}, b"y")
+    assert (plan.choice.taken, plan.choice.setbacks, txs[-1]) == ([0, 1, 4], {A[0]: HEIGHT}, b"y")
 
 
 async def test_bundles_from_before_a_setback_are_void_and_cause_no_other(index):
     carriers = [bundle(0, b"old", height=6), bundle(0, b"again", height=7)]
-    plan, txs, _ = await planned(index, carriers, setbacks={0: 7})
-    assert (txs, plan.setbacks) == ([b"again"], {0: 7})
+    plan, txs, _ = await planned(index, carriers, Choice(setbacks={A[0]: 7}))
+    assert (txs, plan.choice.setbacks) == ([b"again"], {A[0]: 7})
 
 
 async def test_only_what_has_run_since_a_bundle_was_made_is_left_out(index):
@@ -107,7 +128,7 @@ async def test_an_author_cannot_make_a_node_read_without_end(index):
     full = bundle(0, *[b""] * bundles.MAX_TXS)
     count = AUTHOR_TXS // bundles.MAX_TXS
     plan, _, _ = await planned(index, [full] * (count + 2))
-    assert (len(plan.taken), plan.setbacks) == (count, {0: HEIGHT})
+    assert (len(plan.choice.taken), plan.choice.setbacks) == (count, {A[0]: HEIGHT})
 
 
 async def test_the_last_commit_has_the_true_signatures_of_all_proposers(index):

@@ -17,19 +17,12 @@ from bbext_chain.ledger.documents import DocumentError
 from bbext_chain.ledger.transaction import Kind, Transaction
 from bbext_comet import blocks, bundles, query, times
 from bbext_comet.genesis import CometGenesis
-from bbext_comet.notes import Note, Plan
+from bbext_comet.notes import Choice, Note, Plan
 from bbext_comet.rpc import views
 from bbext_comet.schema import pb
+from tests.comet.chains import LEAST, block_id
 
 REAL = json.loads(Path(__file__).with_name("real_block.json").read_text())
-LEAST = {"chain_id": "c", "genesis_time": "2030-01-01T00:00:00Z"}
-
-
-def block_id(shown):
-    parts = shown["parts"]
-    return blocks.BlockId(
-        bytes.fromhex(shown["hash"]), parts["total"], bytes.fromhex(parts["hash"])
-    )
 
 
 def genesis(**fields):
@@ -75,8 +68,12 @@ def test_the_stored_formats():
     assert bundles.pack(7, 9, [b"ab", b""]).hex() == (
         "42424331" "0000000000000007" "0000000000000009" "000000026162" "00000000"
     )  # fmt: skip
-    note = Note(1, Plan([0], [1], {2: 5}, {3: b"s"}), blocks.BlockId(b"h", 1, b"p"), b"a", b"r")
-    assert note.encode().hex() == "950194910091018102058103c4017393c4016801c40170c40161c40172"
+    plan = Plan(Choice([0], [1], {b"x": 5}, [b"y"]), {3: b"s"})
+    note = Note(1, plan, blocks.BlockId(b"h", 1, b"p"), b"a", b"r")
+    assert note.encode().hex() == (
+        "9501" "92" "94" "9100" "9101" "81c4017805" "91c40179" "8103c40173"
+        "93c4016801c40170" "c40161" "c40172"
+    )  # fmt: skip
     assert Note.decode(note.encode(), 1) == note
 
 

@@ -8,8 +8,7 @@ from hashlib import sha256
 import pytest
 from wsproto import events
 
-from bbext_chain.crypto import merkle, signing
-from bbext_comet import blocks, times
+from bbext_chain.crypto import merkle
 from bbext_tools.audit import audit
 from tests.comet.chains import HTTP, Chain, RpcError, b64, request, until
 
@@ -53,17 +52,10 @@ def test_the_next_block_comes_by_itself_and_holds_a_signed_commit(chain, rpc):
         each.reach(height + 1)
     following = [each("block", height=height + 1) for each in chain.rpcs]
     assert following == following[:1] * 4
-    header, commit = rpc("header", height=height)["header"], following[0]["block"]["last_commit"]
+    commit = following[0]["block"]["last_commit"]
     app_hash = base64.b64decode(rpc("block_results", height=height)["app_hash"])
     assert following[0]["block"]["header"]["app_hash"] == app_hash.hex().upper()
-    given = commit["block_id"]
-    block_id = blocks.BlockId(
-        bytes.fromhex(given["hash"]), given["parts"]["total"], bytes.fromhex(given["parts"]["hash"])
-    )
-    vote = blocks.vote_bytes(header["chain_id"], height, block_id, times.of_text(header["time"]))
-    keys = [base64.b64decode(v["pub_key"]["value"]) for v in rpc("validators")["validators"]]
-    signatures = [base64.b64decode(s["signature"] or "") for s in commit["signatures"]]
-    assert sum(map(signing.verify, keys, [vote] * 4, signatures)) >= 3
+    assert rpc.signers(commit) >= 3
 
 
 def test_every_node_takes_an_authors_transactions_in_order(chain):
@@ -198,6 +190,9 @@ def test_json_rpc_framing(rpc):
     for body in (b"{", b"[1]", b"\xff", b'{"id":1,"params":' + b"[" * 100_000):
         assert HTTP.post(rpc.url, content=body).json()["error"]["code"] == -32700
     assert HTTP.post(rpc.url, content=json.dumps([{"id": 1}] * 10_001)).status_code == 413
+    assert rpc.post(request("health", "i" * 1025)).json()["error"]["code"] == -32700
+    many = rpc.post({"id": 1, "method": "block", "params": [0] * 5000}).json()["error"]
+    assert "too many parameters" in many["data"]
     assert HTTP.post(f"{rpc.url}/header", data={"height": "1"}).json()["result"]["header"]
     with pytest.raises(RpcError, match="Max size is 8388608"):
         rpc.commit(bytes(2**23 + 1))

@@ -1,25 +1,23 @@
 """What an operator types, and what a node refuses."""
 
-import json
 import re
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
+import trio
 
+from bbext_chain.ledger.application import BlockInput
+from bbext_comet import times
 from bbext_node.errors import NodeError
+from bbext_node.home.folder import NodeHome
+from bbext_node.node import open_node
 from bbext_tools.cluster import free_base_port
 from bbext_tools.dealer import Plan, create_chain
 from bbext_tools.devnet import prepare_devnet
-from tests.comet.chains import FICKLE, HTTP, Chain, Rpc, RpcError, b64, until
-from tests.comet.test_formats import LEAST
-
-
-def genesis_file(folder, **fields):
-    file = folder / "given.json"
-    file.write_text(json.dumps(LEAST | {"genesis_time": "2020-01-01T00:00:00Z"} | fields))
-    return file
+from tests.comet.chains import FICKLE, HTTP, Chain, Rpc, RpcError, b64, genesis_file, until
 
 
 def test_devnet_runs_a_given_genesis_with_blocks_on_a_timer(tmp_path):
@@ -71,6 +69,22 @@ def test_wrong_options_make_no_chain(tmp_path, choices, command, complaint):
     with pytest.raises(NodeError, match=complaint):
         prepare_devnet(tmp_path, {"nodes": 1, "base_port": free_base_port(4), **choices}, command)
     assert not list(tmp_path.iterdir())
+
+
+async def test_no_block_runs_or_is_dated_before_genesis(tmp_path, autojump_clock):
+    start = time.time_ns() + 3600 * times.SECOND
+    file = genesis_file(tmp_path, genesis_time=times.to_text(start))
+    create_chain(tmp_path / "chain", Plan(nodes=1, app="abci", comet_genesis=file))
+    with open_node(NodeHome.load(tmp_path / "chain/node0")) as node:
+        executor = node.guest.executor
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(executor.execute, BlockInput(1, 5, []), [])
+            while executor._job is None:
+                await trio.sleep(100)
+            nursery.cancel_scope.cancel()
+        assert trio.current_time() >= 3500
+        dated = [executor._history.genesis.block_time(number, 5 + number) for number in (1, 2)]
+        assert dated == [start, start + 1]
 
 
 def test_vote_extensions_are_refused(tmp_path):

@@ -97,12 +97,15 @@ async def _by_json(bridge: Bridge, body: bytes, share: Share) -> Response:
         if count % _REQUESTS_PER_TURN == 0:
             await trio.lowlevel.checkpoint()
     replies: list[bytes] = []
+    size = 0
     for request, finish in zip(requests, finishes, strict=True):
-        if share.size > PAGE_BYTES:
+        if size > PAGE_BYTES:
             reply = failure(request.id, protocol.FAILED, "the batch's replies are too large")
-        elif len((reply := await finish()).data) > SMALL_REPLY_BYTES // 16 and len(requests) > 1:
-            share.grow(len(reply.data))
+        else:
+            reply = await finish()
         replies.append(reply.data)
+        if (size := size + len(reply.data)) > SMALL_REPLY_BYTES and len(replies) < len(requests):
+            share.grow(size - share.size)
         if len(replies) % _REQUESTS_PER_TURN == 0:
             await trio.lowlevel.checkpoint()
     data = b"[" + b",".join(replies) + b"]" if len(replies) > 1 else b"".join(replies)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+_COMMAS = 4096
 _INTEGER = re.compile(r"-?[0-9]+")
 
 
@@ -56,6 +57,9 @@ _NULL = msgspec.Raw(b"null")
 
 
 def of_json(kinds: Mapping[str, Kind], params: msgspec.Raw) -> list[Any]:
+    # Counted before they are parsed, since each takes thirty times its bytes.
+    if len(params) > 2 * _COMMAS and bytes(params).count(b",") > _COMMAS:
+        raise ValueError("there are too many parameters")
     given = (_params.decode(params) if len(params) else None) or {}
     if isinstance(given, list):
         if len(given) != len(kinds):

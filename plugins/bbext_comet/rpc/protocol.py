@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import msgspec
 
@@ -16,7 +16,8 @@ NO_METHOD = -32601, "Method not found"
 INVALID_PARAMS = -32602, "Invalid params"
 FAILED = -32603, "Internal error"
 
-Id = int | float | str | None
+Id = int | float | Annotated[str, msgspec.Meta(max_length=1024)] | None
+"""A subscription keeps its id, and repeats it in every event."""
 
 
 def _absent(reason: str) -> Route:

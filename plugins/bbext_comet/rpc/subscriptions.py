@@ -1,12 +1,12 @@
 """One client's subscriptions.
 
-Events are read from the index, block by block, as fast as the client takes them. So a slow client
-holds no memory here, and misses nothing.
+Events are read from the index, block by block, as fast as the client takes them, and each message
+is made only when there is room to send it. So a slow client holds little, and misses nothing.
 """
 
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable, Iterator
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 from bbext_comet import query
@@ -38,6 +38,12 @@ class _Event(NamedTuple):
     kind: str
     attributes: dict[str, list[str]]
     value: Callable[[], Json]
+    size: int
+    """Of the transactions that `value` reads."""
+
+
+Send = Callable[[int, Callable[[], bytes]], Awaitable[None]]
+"""Takes the least size of a message, and what makes it."""
 
 
 class Subscriptions:
@@ -54,7 +60,7 @@ class Subscriptions:
             "unsubscribe_all": _route(self._unsubscribe_all),
         }
 
-    async def deliver(self, send: Callable[[bytes], Awaitable[None]]) -> None:
+    async def deliver(self, send: Send) -> None:
         history, height = self._history, self._history.height
         while True:
             while history.height == height:
@@ -66,8 +72,8 @@ class Subscriptions:
                     if (turn := next(events, None)) is None:
                         break
                     messages = [m for event in turn for m in self._messages(event, height)]
-                for message in messages:
-                    await send(message())
+                for size, make in messages:
+                    await send(size, make)
 
     def _subscribe(self, request_id: protocol.Id, asked: str) -> None:
         if len(self._active) >= MAX_SUBSCRIPTIONS:
@@ -85,12 +91,10 @@ class Subscriptions:
             raise Refusal("subscription not found")
         self._active.clear()
 
-    def _messages(self, event: _Event, height: int) -> Iterator[Callable[[], bytes]]:
+    def _messages(self, event: _Event, height: int) -> Iterator[tuple[int, Callable[[], bytes]]]:
         for parsed, subscription in self._active.items():
             if subscription.after < height and query.matches(parsed, event.attributes):
-                data = {"type": f"tendermint/event/{event.kind}", "value": event.value()}
-                result = {"query": subscription.text, "data": data, "events": event.attributes}
-                yield partial(_encode, subscription.id, result)
+                yield event.size, partial(_encode, subscription, event)
 
     def _events(self, height: int) -> Iterator[list[_Event]]:
         history = self._history
@@ -118,8 +122,10 @@ def _route(action: Callable[..., None], **parameters: Kind) -> Route:
     return Route(start, parameters)
 
 
-def _encode(request_id: protocol.Id, result: Json) -> bytes:
-    return protocol.success(request_id, result).data
+def _encode(subscription: _Subscription, event: _Event) -> bytes:
+    data = {"type": f"tendermint/event/{event.kind}", "value": event.value()}
+    result = {"query": subscription.text, "data": data, "events": event.attributes}
+    return protocol.success(subscription.id, result).data
 
 
 def _block_events(history: History, row: BlockRow) -> list[_Event]:
@@ -134,7 +140,7 @@ def _block_events(history: History, row: BlockRow) -> list[_Event]:
         return {"height": str(row.height), "events": events, "num_txs": str(row.tx_count)}
 
     return [
-        _event("NewBlock", reply.events, new_block),
+        _event("NewBlock", reply.events, new_block, row.size),
         _event("NewBlockHeader", (), lambda: {"header": header_of(row)}),
         _event("NewBlockEvents", reply.events, block_events),
     ]
@@ -148,17 +154,19 @@ def _tx_event(history: History, row: TxRow) -> _Event:
         shown = {"tx": history.tx(row), "result": views.result(result, brief=True)}
         return {"TxResult": {"height": str(row.height), **place, **shown}}
 
-    event = _event("Tx", result.events, value)
+    event = _event("Tx", result.events, value, row.size)
     event.attributes["tx.hash"].append(views.upper(row.hash))
     event.attributes["tx.height"].append(str(row.height))
     return event
 
 
-def _event(kind: str, events: Iterable[Message], value: Callable[[], Json]) -> _Event:
+def _event(
+    kind: str, events: Iterable[Message], value: Callable[[], Json], size: int = 0
+) -> _Event:
     attributes: defaultdict[str, list[str]] = defaultdict(list)
     for event in events:
         for attribute in event.attributes if event.type else ():
             if attribute.key:
                 attributes[text(event.type + b"." + attribute.key)].append(text(attribute.value))
     attributes["tm.event"].append(kind)
-    return _Event(kind, attributes, cache(value))
+    return _Event(kind, attributes, value, size)

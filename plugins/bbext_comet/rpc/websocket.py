@@ -1,5 +1,6 @@
 """JSON-RPC over a WebSocket. Requests are read ahead, and answered in their order."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from urllib.parse import urlsplit
 
@@ -26,6 +27,7 @@ PING_SECONDS = 25
 _READ_AHEAD, _READ_AHEAD_BYTES = 64, 4096
 """A larger request keeps its share of the budget, and is answered before the next is read."""
 _BUSY_POLL_SECONDS = 0.05
+_Begun = tuple[protocol.Id, protocol.Finish]
 _request = msgspec.json.Decoder(protocol.Request)
 
 
@@ -68,7 +70,7 @@ class _Client:
         self._codec = codec
         self._subscriptions = Subscriptions(bridge)
         self._writing = trio.StrictFIFOLock()
-        self._begun, self._to_finish = trio.open_memory_channel[protocol.Finish](_READ_AHEAD)
+        self._begun, self._to_finish = trio.open_memory_channel[_Begun](_READ_AHEAD)
         self._unanswered = 0
         self._answered = Wakeup()
         self._early = b""
@@ -79,26 +81,27 @@ class _Client:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._answer)
             nursery.start_soon(self._ping)
-            nursery.start_soon(self._subscriptions.deliver, self._send_text)
+            nursery.start_soon(self._subscriptions.deliver, self._send_event)
             while True:
                 with self._budgets.upload_bytes.share() as share:
-                    if finish := self._begin(await self._next_message(share)):
+                    if begun := self._begin(await self._next_message(share)):
                         self._unanswered += 1
-                        await self._begun.send(finish)
+                        await self._begun.send(begun)
+                        del begun
                     while self._unanswered and share.size > _READ_AHEAD_BYTES:
                         await self._answered.wait()
 
-    def _begin(self, message: bytearray) -> protocol.Finish | None:
+    def _begin(self, message: bytearray) -> _Begun | None:
         try:
             request = _request.decode(message)
         except (ValueError, RecursionError) as error:
             detail = f"error unmarshaling request: {error}"
-            return protocol.ready(protocol.failure(None, protocol.PARSE_ERROR, detail))
+            return None, protocol.ready(protocol.failure(None, protocol.PARSE_ERROR, detail))
         if request.id is None:
             return None
         own = request.method in METHODS
         routes = self._subscriptions.routes(request.id) if own else protocol.ROUTES
-        return protocol.begin(self._bridge, request, routes, protocol.FAILED)
+        return request.id, protocol.begin(self._bridge, request, routes, protocol.FAILED)
 
     async def _next_message(self, share: Share) -> bytearray:
         message, limit = bytearray(), self._bridge.node.chain.genesis.max_proposal_bytes
@@ -130,9 +133,16 @@ class _Client:
         return event
 
     async def _answer(self) -> None:
-        async for finish in self._to_finish:
-            await self._send_text((await finish()).data)
-            del finish
+        async for request_id, finish in self._to_finish:
+            data = (await finish()).data
+            with self._budgets.reply_bytes.share() as share:
+                try:
+                    if len(data) > SMALL_REPLY_BYTES:
+                        share.grow(len(data))
+                except Rejected as busy:
+                    data = protocol.failure(request_id, protocol.FAILED, busy).data
+                await self._send(events.TextMessage(data.decode()))
+            del finish, data
             self._unanswered -= 1
             self._answered.notify()
 
@@ -141,9 +151,13 @@ class _Client:
             await trio.sleep(PING_SECONDS)
             await self._send(events.Ping())
 
-    async def _send_text(self, data: bytes) -> None:
+    async def _send_event(self, least: int, make: Callable[[], bytes]) -> None:
         with self._budgets.reply_bytes.share() as share:
-            if len(data) > SMALL_REPLY_BYTES:
+            if least > SMALL_REPLY_BYTES:
+                await self._claim(share, least)
+            async with self._bridge.node.chain.turns.take():
+                data = make()
+            if least <= SMALL_REPLY_BYTES < len(data):
                 await self._claim(share, len(data))
             await self._send(events.TextMessage(data.decode()))
 
