@@ -1,9 +1,10 @@
 """The synchronous and error-free protocols, each built on its oracles and ready for a `Party`.
 
-The names here are supported for good. `bbext_chain` does not import them: they load networkx.
+The names in `__all__` are supported for good. `bbext_chain` does not import them, because they
+load networkx.
 
-Every party of a synchronous protocol is given its input at the same time, None unless it has a
-value, and each of its timers is fired when the round ends. All parties use the same options.
+To run a synchronous protocol, give every party its input at the same time, and fire each of its
+timers when the round ends. A party with no value inputs None. All parties use the same options.
 """
 
 from collections.abc import Callable
@@ -56,7 +57,9 @@ def sync_ba(
     max_value: int = MAX_VALUE,
 ) -> Machine[Result, Result]:
     """Agreement for t < n/2. The default accumulator is Merkle; `eager` sends every shard."""
-    return SyncByzantineAgreement(context, _suite(context, signer, accumulator, eager, max_value))
+    return SyncByzantineAgreement(
+        context, sync_suite(context, signer, accumulator, eager, max_value)
+    )
 
 
 def sync_bb(
@@ -69,7 +72,7 @@ def sync_bb(
     max_value: int = MAX_VALUE,
 ) -> Machine[Result, Result]:
     """Broadcast for t < n/2, with the options of `sync_ba`."""
-    suite = _suite(context, signer, accumulator, eager, max_value)
+    suite = sync_suite(context, signer, accumulator, eager, max_value)
     return SyncByzantineBroadcast(context, suite, sender)
 
 
@@ -83,7 +86,7 @@ def sync_bb_majority(
     max_value: int = MAX_VALUE,
 ) -> Machine[Result, Result]:
     """Broadcast for any t < n, with the options of `sync_ba`."""
-    suite = _suite(context, signer, accumulator, eager, max_value)
+    suite = sync_suite(context, signer, accumulator, eager, max_value)
     return DishonestMajorityBroadcast(context, suite, sender, signer)
 
 
@@ -91,7 +94,7 @@ def ganesh_patra_ba(
     context: Context, signer: MultiSigner, *, max_value: int = MAX_VALUE
 ) -> Machine[Result, Result]:
     """Synchronous agreement for t < n/2, with no accumulator."""
-    suite = _suite(context, signer, None, False, max_value)
+    suite = sync_suite(context, signer, None, False, max_value)
     return GaneshPatraAgreement(context, suite.broadcast, max_value)
 
 
@@ -138,13 +141,14 @@ def errorfree_async_ba(
     return ErrorFreeAsyncAgreement(context, BrachaBroadcast, agreement, max_value)
 
 
-def _suite(
+def sync_suite(
     context: Context,
     signer: MultiSigner,
     accumulator: Accumulator | None,
     eager: bool,
     max_value: int,
 ) -> SyncSuite:
+    """The parts of an authenticated protocol, with Dolev and Strong's oracles."""
     _require_ranges(context, max_value)
     if not context.name:
         raise ValueError(

@@ -10,7 +10,9 @@ from bbext_chain.core.step import Message, Path
 
 Raw = msgspec.Raw
 
-Short = Annotated[bytes, msgspec.Meta(max_length=128)]
+SHORT_BYTES = 128
+
+Short = Annotated[bytes, msgspec.Meta(max_length=SHORT_BYTES)]
 """The type of what a short oracle carries: a commitment, a hash or a few bits."""
 
 _Key = Annotated[int, msgspec.Meta(ge=0, lt=2**32)]

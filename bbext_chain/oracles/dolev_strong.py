@@ -21,11 +21,10 @@ from typing import Any
 from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.machine import Machine
 from bbext_chain.core.step import NOTHING, Fault, Message, Step, Timer, Wait
-from bbext_chain.core.wire import Short
+from bbext_chain.core.wire import SHORT_BYTES, Short
 from bbext_chain.crypto.multisig import MultiSignature, MultiSigner
 
 _MAX_VALUES = 2
-_MAX_VALUE_BYTES = 128
 
 RELAY, INPUT = b"relay", b"input"
 """What precedes the value in each kind of signed statement."""
@@ -184,6 +183,6 @@ class DolevStrongAgreement(_Relay):
 
 
 def _short(value: bytes) -> bytes:
-    if len(value) > _MAX_VALUE_BYTES:
-        raise ValueError(f"a short value is from 0 to {_MAX_VALUE_BYTES} bytes, not {len(value)}")
+    if len(value) > SHORT_BYTES:
+        raise ValueError(f"a short value is from 0 to {SHORT_BYTES} bytes, not {len(value)}")
     return value

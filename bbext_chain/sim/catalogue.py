@@ -53,7 +53,7 @@ def make_case(
     With an adversary, as many parties are faulty as the protocol tolerates; without one, none.
     """
     scenario = find_scenario(protocol)
-    Committee(nodes, 0)
+    Committee.of(nodes)  # Raises if there can be no committee of this size.
     if not 0 <= size <= MAX_SIZE:
         raise ValueError(f"the size must be from 0 to {MAX_SIZE} bytes, not {size}")
     most = scenario.max_t(nodes)

@@ -12,6 +12,7 @@ from bbext_chain.core.party import Effects, Party
 from bbext_chain.core.step import Message, Path, Send, Step, Timer
 from bbext_chain.extension.repair import Repair
 from bbext_chain.extension.suite import Suite
+from bbext_chain.sim.network import Actor
 
 Build = Callable[[Context, Suite], Machine[Any, Any]]
 Packets = list[tuple[tuple[PartyId, ...], bytes]]
@@ -31,6 +32,10 @@ class Plot:
     """An input that conflicts with the given one."""
     overheard: Callable[[], Sequence[bytes]]
     """What was sent in an earlier instance under the same keys."""
+
+
+Adversary = Callable[[Context, Plot], Actor | None]
+"""Makes one faulty party. None is a party that never says anything."""
 
 
 def open_packet(data: bytes) -> tuple[Path, wire.Raw]:
@@ -93,6 +98,10 @@ class Tamperer(Machine[Any, Any]):
             self._ambushed.add(path)
             for peer in self.plot.honest:
                 yield from (Send((peer,), message, path) for message in self.ambush(peer))
+
+
+def tampering(kind: type[Tamperer]) -> Adversary:
+    return lambda context, plot: Party(kind(context, plot))
 
 
 class Wiretap(Party[Any, Any]):

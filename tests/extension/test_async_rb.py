@@ -8,8 +8,8 @@ from bbext_chain.extension.blocks import Reconstruction, Shard
 from bbext_chain.extension.repair import Have, Need
 from bbext_chain.oracles.bracha import Initial
 from bbext_chain.sim.asynchronous.adversaries import NonCodeword
-from bbext_chain.sim.asynchronous.stage import simulated_accumulator
 from bbext_chain.sim.network import Packet
+from bbext_chain.sim.stage import simulated_accumulator
 from tests.sim.harness import blamed, deliver_while, forge, network_of, path_of, tag_of
 
 VALUE = Random(0).randbytes(1024)

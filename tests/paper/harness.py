@@ -8,8 +8,9 @@ from bbext_chain.core.party import Effects, Party
 from bbext_chain.core.step import Timer, Wait
 from bbext_chain.sim.catalogue import make_case
 from bbext_chain.sim.network import Network
-from bbext_chain.sim.paper.lockstep import run_lockstep, simulated_signers
+from bbext_chain.sim.paper.lockstep import run_lockstep
 from bbext_chain.sim.paper.scenarios import PROTOCOLS
+from bbext_chain.sim.paper.signers import simulated_signers
 from bbext_chain.sim.paper.stage import PaperStage
 
 NAME = b"test"

@@ -5,7 +5,7 @@ import pytest
 from bbext_chain.crypto import bitmap, threshold
 from bbext_chain.crypto.group import ORDER, default_group
 from bbext_chain.crypto.multisig import MultiSignature, MultiSigner, PublicKey, Roster, generate_key
-from bbext_chain.sim.paper.lockstep import simulated_signers
+from bbext_chain.sim.paper.signers import simulated_signers
 from tests.paper.harness import NAME, signed
 
 

@@ -9,7 +9,7 @@ from random import Random
 import pytest
 
 from bbext_chain import Committee, Context, Party, deal, make_accumulator, paper
-from bbext_chain.sim.paper.lockstep import simulated_signers
+from bbext_chain.sim.paper.signers import simulated_signers
 from tests.paper.harness import Play, context
 
 VALUE = bytes(range(200))

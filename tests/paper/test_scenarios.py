@@ -75,7 +75,7 @@ def test_a_protocol_refuses_a_t_or_a_value_out_of_range(protocol):
     build, suite = PROTOCOLS[protocol].build, make_suite(max_value=10)
     with pytest.raises(ValueError, match=f"from 0 to {t}"):
         build(context(n, t + 1, 0), suite)
-    own = contexts(context(4, 1, 0).committee, b"")
+    own = contexts(context(4, 1, 0).committee, b"test")
     with pytest.raises(ValueError, match="from 0 to 10 bytes, not 11"):
         build(own[0], suite).input(bytes(11))
     if PROTOCOLS[protocol].has_sender:

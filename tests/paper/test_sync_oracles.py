@@ -13,7 +13,7 @@ from bbext_chain.oracles.dolev_strong import (
     Input,
 )
 from bbext_chain.oracles.phase_king import PhaseKing, Vote
-from bbext_chain.sim.paper.lockstep import simulated_signers
+from bbext_chain.sim.paper.signers import simulated_signers
 from tests.paper.harness import NAME, Play, context, faults_of, signed
 
 

@@ -12,8 +12,7 @@ from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.party import Effects
 from bbext_chain.core.step import Message
 from bbext_chain.oracles.multivalued import Offer
-from bbext_chain.sim.asynchronous.adversaries import Adversary, tampering
-from bbext_chain.sim.faulty import Plot, Tamperer, Wiretap
+from bbext_chain.sim.faulty import Adversary, Plot, Tamperer, Wiretap, tampering
 
 PROMISED_SKEW = 2_000_000
 """How far the time that `fast` takes from a leader may be from the nearest honest clock."""

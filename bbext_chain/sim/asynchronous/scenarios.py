@@ -1,6 +1,6 @@
 """The asynchronous extensions, their oracles and the engines in the simulator."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from random import Random
@@ -9,30 +9,25 @@ from typing import Any
 from bbext_chain.consensus.engine import MAX_TIME, Decision, EngineFactory, Proposal, Wanted
 from bbext_chain.consensus.fast import FastPath
 from bbext_chain.core.committee import Committee, PartyId
+from bbext_chain.core.wire import SHORT_BYTES
 from bbext_chain.extension.async_ba import ByzantineAgreement
 from bbext_chain.extension.async_rb import ReliableBroadcast
 from bbext_chain.registry import load_engine
 from bbext_chain.sim.asynchronous.adversaries import ADVERSARIES, ON_SHARDS
 from bbext_chain.sim.asynchronous.leaders import ON_FAST, PROMISED_SKEW
-from bbext_chain.sim.asynchronous.stage import SENDER, Stage
+from bbext_chain.sim.asynchronous.stage import AsyncStage
 from bbext_chain.sim.faulty import Build
 from bbext_chain.sim.scenario import Case, Report, Scenario
+from bbext_chain.sim.stage import SENDER, agree
 
-_SHORT_BYTES = 128
 _HONEST_TIME = 1_700_000_000_000_000
 
 
 def _run_broadcast(case: Case, build: Build) -> Report:
-    stage = Stage(case, build, has_sender=True)
+    stage = AsyncStage(case, build, has_sender=True)
     value = stage.random.randbytes(case.size)
     stage.perform({SENDER: value}, _other_value)
-    outputs = [stage.outputs[party] for party in stage.honest]
-    faulty_sender = SENDER in stage.faulty
-    return stage.report(
-        agreement=_agree(outputs),
-        validity=faulty_sender or all(output == value for own in outputs for output in own),
-        termination=all(outputs) or (faulty_sender and not any(outputs)),
-    )
+    return stage.judge_broadcast(value, may_stall=True)
 
 
 def _run_long_broadcast(case: Case) -> Report:
@@ -40,44 +35,34 @@ def _run_long_broadcast(case: Case) -> Report:
 
 
 def _run_short_broadcast(case: Case) -> Report:
-    case = replace(case, size=min(case.size, _SHORT_BYTES))
+    case = replace(case, size=min(case.size, SHORT_BYTES))
     return _run_broadcast(case, lambda context, suite: suite.broadcast(context, SENDER))
 
 
 def _run_long_agreement(case: Case) -> Report:
-    stage = Stage(case, ByzantineAgreement)
+    stage = AsyncStage(case, ByzantineAgreement)
     variants = _variants(stage)
     values = {variant: stage.random.randbytes(case.size) for variant in set(variants.values())}
     inputs = {party: values[variant] for party, variant in variants.items()}
     stage.perform(inputs, _other_value)
-    allowed: set[bytes | None] = {inputs[party] for party in stage.honest}
-    return _judge_agreement(stage, allowed if len(allowed) == 1 else allowed | {None})
+    return stage.judge_agreement([inputs[party] for party in stage.honest], may_give_none=True)
 
 
 def _run_binary_agreement(case: Case) -> Report:
-    stage = Stage(case, lambda context, suite: suite.agreement(context))
+    stage = AsyncStage(case, lambda context, suite: suite.agreement(context))
     first = stage.random.randrange(2)
     inputs = {party: (first + variant) % 2 == 1 for party, variant in _variants(stage).items()}
     if stage.random.randrange(2):
         # A party that has output owes no input, and an engine may give it none.
         stage.on_output = lambda party, bit: stage.given.setdefault(party, inputs[party])
     stage.perform(inputs, lambda bit: not bit)
-    return _judge_agreement(stage, {inputs[party] for party in stage.honest})
-
-
-def _judge_agreement(stage: Stage, allowed: set[Any]) -> Report:
-    outputs = [stage.outputs[party] for party in stage.honest]
-    return stage.report(
-        agreement=_agree(outputs),
-        validity=all(output in allowed for own in outputs for output in own),
-        termination=all(outputs),
-    )
+    return stage.judge_agreement([inputs[party] for party in stage.honest], may_give_none=False)
 
 
 def _run_engine(engine: str | EngineFactory, case: Case) -> Report:
     factory = load_engine(engine) if isinstance(engine, str) else engine
     case = replace(case, size=max(case.size, 1))
-    stage = Stage(
+    stage = AsyncStage(
         case, lambda context, suite: factory(context, suite, 0), headroom=32 + 96 * case.nodes
     )
     random, honest = stage.random, stage.honest
@@ -121,7 +106,7 @@ def _run_engine(engine: str | EngineFactory, case: Case) -> Report:
     all_idle = case.idle == len(honest)
     woke_unasked = all_idle and not case.faulty and any(stage.bytes_sent.values())
     return stage.report(
-        agreement=_agree(decisions),
+        agreement=agree(decisions),
         validity=not woke_unasked and all(is_valid(d) for own in decisions for d in own),
         termination=all(decisions) or (all_idle and not any(decisions)),
     )
@@ -131,13 +116,7 @@ def _is_fast(engine: str | EngineFactory) -> bool:
     return engine == "fast" or (isinstance(engine, type) and issubclass(engine, FastPath))
 
 
-def _agree(outputs: Sequence[Sequence[Any]]) -> bool:
-    """Whether each party output at most once, and all the same."""
-    given = [own for own in outputs if own]
-    return all(len(own) == 1 and own == given[0] for own in given)
-
-
-def _variants(stage: Stage) -> dict[PartyId, int]:
+def _variants(stage: AsyncStage) -> dict[PartyId, int]:
     """Which input each party has, by number. A faulty party takes an honest one's."""
     count = len(stage.honest)
     variants = {

@@ -4,10 +4,8 @@ The adversaries of the asynchronous protocols run here too. Those that know a me
 extension by its type have a counterpart below, under the same name.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from random import Random
-from typing import Any
 
 from msgspec import structs
 
@@ -26,8 +24,8 @@ from bbext_chain.lanes.machine import Lanes
 from bbext_chain.lanes.messages import Ask, Offer, Piece, Pull, Ready, Vouch, Whole
 from bbext_chain.sim.asynchronous import adversaries as plain
 from bbext_chain.sim.asynchronous import leaders
-from bbext_chain.sim.asynchronous.adversaries import Adversary, tampering
-from bbext_chain.sim.faulty import Packets, Plot, Tamperer, open_packet
+from bbext_chain.sim.faulty import Adversary, Packets, Plot, Tamperer, open_packet, tampering
+from bbext_chain.sim.generic import Equivocator, mixed
 from bbext_chain.sim.lanes.validator import LANES, Validator, Work
 from bbext_chain.sim.network import Actor, simulated_keys
 
@@ -104,9 +102,8 @@ class Greedy(Rogue):
             begging = Step.send((peer,), Pull(label)) + Step.send((peer,), missing)
         elif isinstance(message, Ready) and message.entry.inline is None:
             begging = Step.send(self.plot.honest, Ask(message.entry))
-        return super().on_lanes_message(peer, label, message) + self.apply(
-            sum([begging] * 3, NOTHING)
-        )
+        thrice = begging + begging + begging
+        return super().on_lanes_message(peer, label, message) + self.apply(thrice)
 
 
 class Beggar(plain.Beggar):
@@ -114,7 +111,7 @@ class Beggar(plain.Beggar):
         return None if isinstance(message, Vouch) else super().rewrite(peer, message)
 
 
-class TwoFacedAuthor(plain.Equivocator):
+class TwoFacedAuthor(Equivocator):
     """Has two batches certified at each position, and shows each party the entry of one."""
 
     def _address(self, side: int, to: tuple[PartyId, ...], data: bytes) -> Packets:
@@ -258,21 +255,15 @@ class FalseClock(Rogue):
         return leaders.mistimed(super().propose(height), self.random)
 
 
-def _mixed(context: Context, plot: Plot) -> Any:
-    roles = [name for name in ADVERSARIES if name not in ("twins", "mixed")]
-    return ADVERSARIES[plot.random.choice(roles)](context, plot)
-
-
 ON_RELAYS = ("silent-relay", "lying-relay")
 
-ADVERSARIES: dict[str, Callable[[Context, Plot], Actor | None]] = {
+ADVERSARIES: dict[str, Adversary] = {
     **plain.ADVERSARIES,
     **leaders.ON_FAST,
     "withholder": tampering(Withholder),
     "false-shards": tampering(Forger),
     "false-have": _playing(FalseVoucher, FalseHolder),
     "false-need": _playing(Greedy, Beggar),
-    "mixed": _mixed,
     "false-clock": _playing(FalseClock),
     "censor": _playing(Censor),
     "shuffler": _playing(Shuffler),
@@ -284,3 +275,4 @@ ADVERSARIES: dict[str, Callable[[Context, Plot], Actor | None]] = {
     "silent-relay": tampering(SilentRelay),
     "lying-relay": tampering(LyingRelay),
 }
+ADVERSARIES["mixed"] = mixed(ADVERSARIES)

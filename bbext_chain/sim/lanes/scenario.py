@@ -16,7 +16,7 @@ from bbext_chain.lanes.holder import LEAST_COST, LINGER_HEIGHTS
 from bbext_chain.lanes.machine import Lanes
 from bbext_chain.lanes.messages import Bounds, Piece, Whole
 from bbext_chain.registry import load_engine
-from bbext_chain.sim.asynchronous.stage import Stage
+from bbext_chain.sim.asynchronous.stage import AsyncStage
 from bbext_chain.sim.faulty import Packets, open_packet
 from bbext_chain.sim.lanes.adversaries import ADVERSARIES, ON_RELAYS
 from bbext_chain.sim.lanes.validator import LANES, WINDOW, Setup, Validator, Work
@@ -29,7 +29,7 @@ _LEAST_SIZE = 8
 _MAX_COUNT = 100
 
 
-class LaneStage(Stage):
+class LaneStage(AsyncStage):
     """Notes in `broken` each promise that fails on the way."""
 
     adversaries = ADVERSARIES

@@ -1,8 +1,10 @@
 """A validator with no ledger: the lanes and one engine a height, driven as a node drives them.
 
-Its disk is a dict, and a block is the batches that were ordered. A node journals its engine, so an
-outage here costs only what the lanes hold in memory or have on the links. A node that has committed
-a height serves the certified block; this one goes on running that height's engine instead.
+Its disk is a dict, and a block is the batches that were ordered. An outage loses what the lanes
+hold in memory or have on the links, but spares the engines, because a node journals those.
+
+A node that has committed a height serves the certified block to those who are behind. This
+validator has no certificates, so it goes on running that height's engine instead.
 """
 
 from collections import defaultdict, deque
@@ -36,7 +38,10 @@ _CLOCK = 1_700_000_000_000_000
 # What a timer waits for, given as its `attempt`.
 _WORK, _SYNC, _RELINK, _REMIND = range(-1, 3)
 _CALL = 3
-"""Plus the height. A node is ever slower to follow a lone peer; this one waits for quiet."""
+"""The timer `_CALL + h` follows a lone peer into height h.
+
+A node follows such a peer more slowly each time. Here, schedules fire it only on an idle network.
+"""
 
 
 class Enter(Message, tag=0):

@@ -1,6 +1,5 @@
 """Faulty parties for the synchronous and error-free protocols, each named for what it does."""
 
-from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -24,10 +23,11 @@ from bbext_chain.extension.sync.shards import ShardRounds
 from bbext_chain.oracles.dolev_strong import INPUT, RELAY, Chain, Input
 from bbext_chain.oracles.phase_king import Vote
 from bbext_chain.sim.asynchronous import adversaries
-from bbext_chain.sim.asynchronous.adversaries import Adversary, NonCodeword
-from bbext_chain.sim.faulty import Plot, Tamperer
+from bbext_chain.sim.asynchronous.adversaries import NonCodeword
+from bbext_chain.sim.faulty import Adversary, Plot, Tamperer, tampering
+from bbext_chain.sim.generic import GENERIC
 from bbext_chain.sim.network import Actor
-from bbext_chain.sim.paper.lockstep import simulated_signers
+from bbext_chain.sim.paper.signers import simulated_signers
 
 _PAYLOAD = {Value: "value", Shard: "data", Piece: "shard", Pair: "recipients", Majority: "shard"}
 """The messages that carry a value or a shard, and the field that it is in."""
@@ -153,9 +153,8 @@ class LateChain(Insider):
         if not isinstance(send.message, Chain):
             return None
         signature = self.sign(send.path, RELAY + send.message.value, self.faulty)
-        return replace(send.message, signature=signature), len(self.faulty) - self.random.randrange(
-            2
-        )
+        rounds = len(self.faulty) - self.random.randrange(2)
+        return replace(send.message, signature=signature), rounds
 
     def input(self, value: Any) -> Step[Any]:
         return self._hold_back(super().input(value))
@@ -198,34 +197,19 @@ def _non_codeword_sender(context: Context, plot: Plot) -> Actor:
     return Party(machine)
 
 
-def _party(kind: Callable[[Context, Plot], Tamperer]) -> Adversary:
-    return lambda context, plot: Party(kind(context, plot))
-
-
-_GENERIC = (
-    "silent",
-    "crash",
-    "omitter",
-    "equivocator",
-    "twins",
-    "vote-flipper",
-    "garbage",
-    "replay",
-)
-
 ADVERSARIES: dict[str, Adversary] = {
-    **{name: adversaries.ADVERSARIES[name] for name in _GENERIC},
-    "rushing": _party(Rusher),
-    "withholder": _party(Withholder),
-    "false-shards": _party(Forger),
-    "false-need": _party(Requester),
-    "two-faced": _party(TwoFaced),
-    "late-chain": _party(LateChain),
-    "late-happy": _party(LateHappy),
+    **GENERIC,
+    "rushing": tampering(Rusher),
+    "withholder": tampering(Withholder),
+    "false-shards": tampering(Forger),
+    "false-need": tampering(Requester),
+    "two-faced": tampering(TwoFaced),
+    "late-chain": tampering(LateChain),
+    "late-happy": tampering(LateHappy),
     "non-codeword": _non_codeword_sender,
 }
 
-COMMON = (*_GENERIC, "rushing", "withholder", "false-shards")
+COMMON = (*GENERIC, "rushing", "withholder", "false-shards")
 """The adversaries that have something to attack in every protocol."""
 
 AS_SENDER = (*adversaries.AS_SENDER, "late-chain", "late-happy")

@@ -7,11 +7,9 @@ end a round one after another, so a message may come before its round, even befo
 """
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import cache, partial
-from random import Random
+from functools import partial
 
 from bbext_chain.core.committee import PartyId
-from bbext_chain.crypto.multisig import MultiSigner, Roster, generate_key
 from bbext_chain.sim.network import Network, Packet
 
 Events = Mapping[PartyId, Sequence[Callable[[], None]]]
@@ -53,12 +51,3 @@ def _deliver_round(network: Network, honest: Collection[PartyId], lateness: floa
             else:
                 network.hand_over(packet)
     network.packets = late
-
-
-@cache
-def simulated_signers(n: int) -> list[MultiSigner]:
-    """Real multi-signature keys from a fixed seed: for simulations only."""
-    entropy = Random(f"multi-signature keys {n}").randbytes
-    keys = [generate_key(party, entropy) for party in range(n)]
-    roster = Roster([public for _, public in keys])
-    return [MultiSigner(roster, party, secret) for party, (secret, _) in enumerate(keys)]

@@ -2,21 +2,20 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from itertools import cycle, islice
 from typing import Any
 
 from bbext_chain.core.committee import Committee, PartyId
 from bbext_chain.core.party import Effects, Party
-from bbext_chain.registry import make_suite
 from bbext_chain.sim.asynchronous.adversaries import NEVER_SENDER
-from bbext_chain.sim.asynchronous.stage import SENDER, simulated_accumulator
-from bbext_chain.sim.faulty import Build, Plot
+from bbext_chain.sim.faulty import Build
 from bbext_chain.sim.network import Network, contexts
 from bbext_chain.sim.paper.adversaries import ADVERSARIES, AS_SENDER
 from bbext_chain.sim.paper.lockstep import run_lockstep
 from bbext_chain.sim.scenario import Case, Report
 from bbext_chain.sim.schedules import play
+from bbext_chain.sim.stage import SENDER, Stage
 
 Inputs = Mapping[PartyId, bytes | None]
 
@@ -29,36 +28,24 @@ class Protocol:
     payload: Callable[[Committee, int], int]
     """The most bytes of values and shards that honest parties send, for a value of some size."""
     adversaries: tuple[str, ...]
+    divisor: int
+    """It needs t < n / divisor."""
+    usual_nodes: int
+    """A campaign seldom runs it on more."""
+    options: tuple[str, ...] = ()
+    """What it heeds of a `Case`, beyond the inputs and the schedule."""
 
 
-class PaperStage(Network):
+class PaperStage(Stage):
     """Sets up the parties. A caller may replace `actors` or `inputs` before `perform`."""
 
     def __init__(self, protocol: Protocol, case: Case) -> None:
-        super().__init__({}, case.seed)
         self.protocol = protocol
-        self.case = case
+        super().__init__(case, protocol.build, max_value=case.size)
         self.rounds = 0
-        self.outputs = {party: [] for party in case.committee.members}
-        self.faulty = self._corrupt()
-        self.honest = [party for party in case.committee.members if party not in self.faulty]
         self.inputs = self._draw_inputs()
         self._short_bytes = 0
-        self.suite = make_suite(
-            accumulator=simulated_accumulator(case.accumulator, case.committee),
-            mode=case.mode,
-            max_value=case.size,
-        )
-        plot = Plot(
-            build=protocol.build,
-            suite=self.suite,
-            honest=self.honest,
-            victims=frozenset(self.random.sample(self.honest, self._victim_count())),
-            random=self.random,
-            other_input=_other_input,
-            overheard=cache(self._rehearse),
-        )
-        self.contexts = contexts(case.committee, b"sim %d" % case.seed)
+        plot = self._plot(self._victim_count(), _other_input, self._rehearse)
         for context in self.contexts:
             if context.me in self.honest:
                 self.actors[context.me] = Party(protocol.build(context, self.suite))
@@ -67,24 +54,10 @@ class PaperStage(Network):
 
     def perform(self) -> Report:
         self.rounds = self._play(self, self.inputs)
-        outputs = [self.outputs[party] for party in self.honest]
-        given = {self.inputs.get(party) for party in self.honest}
-        faulty_sender = self.protocol.has_sender and SENDER in self.faulty
         if self.protocol.has_sender:
-            given = {self.inputs[SENDER]}
-        elif len(given) > 1:
-            given.add(None)
-        may_stall = faulty_sender and not self.protocol.synchronous
-        payload = self.protocol.payload(self.case.committee, self.case.size)
-        return Report(
-            agreement=len(set().union(*outputs)) <= 1 and max(map(len, outputs)) <= 1,
-            validity=faulty_sender or all(given.issuperset(own) for own in outputs),
-            termination=all(outputs) or (may_stall and not any(outputs)),
-            honest=self.honest,
-            bytes_sent=self.bytes_sent,
-            faults=self.faults,
-            byte_bound=payload + self._short_bytes,
-        )
+            may_stall = not self.protocol.synchronous
+            return self.judge_broadcast(self.inputs[SENDER], may_stall=may_stall)
+        return self.judge_agreement([self.inputs[p] for p in self.honest], may_give_none=True)
 
     def apply(self, party: PartyId, effects: Effects[Any]) -> None:
         if party in self.honest:
@@ -103,13 +76,14 @@ class PaperStage(Network):
         events = {party: [start] for party, start in starts.items()}
         return run_lockstep(network, self.honest, events, lateness=lateness)
 
-    def _corrupt(self) -> list[PartyId]:
-        case = self.case
-        order = self.random.sample(case.committee.members, case.nodes)
-        if self.protocol.has_sender and case.adversary in (*AS_SENDER, *NEVER_SENDER):
-            order.remove(SENDER)
-            order.insert(0 if case.adversary in AS_SENDER else len(order), SENDER)
-        return sorted(order[: case.faulty])
+    def _byte_bound(self) -> int:
+        return self.protocol.payload(self.case.committee, self.case.size) + self._short_bytes
+
+    def _rank(self, parties: list[PartyId]) -> None:
+        if self.protocol.has_sender and self.case.adversary in AS_SENDER:
+            parties.sort(key=lambda party: party != SENDER)
+        elif self.protocol.has_sender and self.case.adversary in NEVER_SENDER:
+            parties.sort(key=lambda party: party == SENDER)
 
     def _victim_count(self) -> int:
         return self.random.choice(
