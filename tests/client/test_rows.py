@@ -153,6 +153,13 @@ def test_what_is_malformed_gets_its_line_and_cause(content, message):
     assert message in refusal(content)
 
 
+def test_a_line_of_just_the_limit_is_read():
+    line = '{"id":"1","a":"%s"}' % ("x" * 983)
+    assert len(line) == 1000
+    assert records(f"{line}\n{line}") == [("1", line.encode())] * 2
+    assert "line 1: it is over the limit" in refusal(f"{line} \n")
+
+
 def test_an_array_is_the_same_wherever_its_pieces_end(monkeypatch):
     for size in range(1, 12):
         monkeypatch.setattr("bbext_client.bulk.objects._PIECE", size)

@@ -81,6 +81,13 @@ def test_cells_are_as_shown_and_hidden_digits_are_noted():
         ("45293.4791666666", "m/d/yyyy h:mm AM/PM", "1/2/2024 11:30 AM", True),
         ("1.5", "[h]:mm:ss", "36:00:00", True),
         ("0.00070949074", "mm:ss.0", "01:01.3", True),
+        ("0.04237268519", "mm:ss", "01:01", False),
+        ("0.04237268519", "[mm]:ss", "61:01", True),
+        ("0.00070601852", "ss", "01", False),
+        ("1.5", "h:mm", "12:00", False),
+        ("5", "0.00;[Red]0.00", "5.00", True),
+        ("-5", '0.00" CR";0.00', "5.00", True),
+        ("-5", ";;;", "", False),
     ],
 )
 def test_number_formats(number, code, text, exact):
@@ -97,6 +104,8 @@ def test_number_formats(number, code, text, exact):
         ("60", "yyyy-mm-dd"),
         ("-1", "h:mm"),
         ("1e9", "yyyy"),
+        ("-5", "0.00;[Red]0.00"),
+        ("-1234", '"$"#,##0_);[Red]"$"#,##0'),
     ],
 )
 def test_a_format_is_never_approximated(number, code):

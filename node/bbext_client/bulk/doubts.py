@@ -70,7 +70,7 @@ class Doubts:
             )
 
     def checked(self, rows: Iterator[Row]) -> Iterator[Row]:
-        """The rows that are not blank. Only one that catches the eye costs a closer look."""
+        """The rows that are not blank. Cheap tests pick out the few that get a costly check."""
         key_column, title = self._key_column, self._header.cells[self._key_column].strip().lower()
         last, blank = None, False
         for row in rows:
@@ -106,6 +106,7 @@ class Doubts:
             self._check_pattern(last, after_blank=False, is_first=False)
 
     def _rivals_header(self, row: Row) -> bool:
+        """Whether this row, which has a cell that names the key, may be the true header."""
         if self._repeats_header(row):
             return False
         if row.number in self._after_blank or len(row.filled) > len(self._titles) + 1:
@@ -133,7 +134,7 @@ class Doubts:
             self._doubt(row, "looks like a comment or a ruled line")
 
     def _check_quotes(self, row: Row) -> None:
-        """Two stray quotes make one cell of all the rows between them."""
+        """Look for two stray quotes, which join all the rows between them into one cell."""
         lines = row.delimiter.join(row.cells).split("\n")
         parts = [Row(0, line.split(row.delimiter)) for line in lines if line.strip()]
         if (
@@ -195,11 +196,12 @@ class Doubts:
             self._note(row, cause)
 
     def _against_pattern(self, row: Row) -> tuple[set[int], set[int]]:
-        """Of the columns where other rows have figures, those where it has words, and figures."""
+        """Among the columns of figures, those where `row` has words and where it has figures."""
         columns = self._figure_columns(row)
         return columns & _words(row), columns & _figures(row)
 
     def _figure_columns(self, row: Row) -> set[int]:
+        """The columns where the other sampled rows have over twice as many figures as words."""
         sampled = bool(self._sample) and row.number <= self._sample[-1].number
         figures, words = (_figures(row), _words(row)) if sampled else (set(), set())
         return {
@@ -221,6 +223,7 @@ class Doubts:
         )
 
     def _doubt(self, row: Row, cause: str) -> None:
+        """Stop the load, or only make a note if the user has named the header's line."""
         reading, header = self._reading, self._header.number
         if reading.header_line is None:
             raise reading.fault(

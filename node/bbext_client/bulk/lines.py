@@ -82,7 +82,7 @@ class Lines:
             if not piece:
                 return
             self.number += starts
-            self._cut = len(piece) == size
+            self._cut = len(piece) == size and not piece.endswith("\n")
             if "\0" in piece:
                 raise self._fault("it holds a NUL byte; save the file as UTF-8 text")
             if not piece.isascii():

@@ -22,9 +22,14 @@ _COLOUR = re.compile(r"black|blue|cyan|green|magenta|red|white|yellow|color ?\d+
 # These follow each reader's settings.
 _SYSTEM = {"f800": "yyyy-mm-dd", "x-sysdate": "yyyy-mm-dd", "f400": "hh:mm:ss"}
 _SYSTEM["x-systime"] = _SYSTEM["f400"]
+# Above its four digits for the language, a locale code names a calendar and a script for digits.
+_MORE_THAN_A_LANGUAGE = re.compile(r"0*[1-9a-f][0-9a-f]{4,}|.*,.*")
+_GREGORIAN_IN_ASCII = re.compile(r"0*(10)?1[0-9a-f]{4}")
 _ENGLISH = re.compile(r"|[0-9a-f]*09|en(-\w+)?")
 _MONTHS = "January February March April May June July August September October November December"
 _DAYS = "Monday Tuesday Wednesday Thursday Friday Saturday Sunday"
+# An elapsed time, such as [h], takes in all larger units. A minute is n.
+_ELAPSED = {"[h": "ymdh", "[m": "ymdhn", "[s": "ymdhns"}
 _DIGITS = ("0", "#", "?")
 _MAX_CODE = 255
 _DAY = 86400
@@ -79,7 +84,14 @@ def show_number(number: Decimal, code: str, since_1904: bool) -> tuple[str, bool
         text, exact, is_zero = "".join(parts), True, not number
     else:
         text, exact, is_zero = _figure(number.copy_abs(), section.tokens)
-    return "-" * (signed and number < 0 and not is_zero) + text.strip(), exact
+    text = text.strip()
+    if number >= 0 or is_zero:
+        return text, exact
+    if signed:
+        return "-" + text, exact
+    if text and text == show_number(number.copy_abs(), code, since_1904)[0]:
+        raise Unsupported  # At most a colour shows the sign, and text has none.
+    return text, exact
 
 
 @lru_cache(maxsize=1024)
@@ -106,14 +118,15 @@ def _sections(code: str) -> list[_Section]:
             sections[-1] = sections[-1]._replace(condition=(condition[1], Decimal(condition[2])))
         elif text.startswith("$"):
             currency, _, locale = text[1:].partition("-")
-            if locale.lower() in _SYSTEM:
-                return _sections(_SYSTEM[locale.lower()])
-            if re.fullmatch(r"0*[1-9a-f][0-9a-f]{4,}|.*,.*", locale.lower()) and not re.fullmatch(
-                r"0*(10)?1[0-9a-f]{4}", locale.lower()
+            locale = locale.lower()
+            if locale in _SYSTEM:
+                return _sections(_SYSTEM[locale])
+            if _MORE_THAN_A_LANGUAGE.fullmatch(locale) and not _GREGORIAN_IN_ASCII.fullmatch(
+                locale
             ):
-                raise Unsupported  # Another calendar, or other digits.
+                raise Unsupported
             tokens.append(_Token("", currency))
-            sections[-1] = sections[-1]._replace(locale=locale.lower())
+            sections[-1] = sections[-1]._replace(locale=locale)
         else:
             raise Unsupported
     return sections
@@ -222,11 +235,14 @@ def _moment(number: Decimal, section: _Section, since_1904: bool) -> tuple[str, 
         elif code == "0":
             text = next(fraction)
         texts.append(text)
-    shown = {unit[-1] for unit in units if unit}
-    finest = 1 if "s" in shown else 60 if "n" in shown or "[m" in units else 3600
-    finest = finest if shown & {"s", "n", "h"} or "[m" in units else _DAY
-    whole_date = shown >= set("ymd") or any(unit[:1] == "[" for unit in units) or not days
-    return "".join(texts).strip(), whole_date and seconds % finest == 0
+    return "".join(texts).strip(), _shows_all(units, days, seconds)
+
+
+def _shows_all(units: list[str], days: int, seconds: int) -> bool:
+    """Whether the format has a unit for each part of the moment that is not zero."""
+    shown = set("".join(_ELAPSED.get(unit, unit) for unit in units))
+    parts = {"ymd": days, "h": seconds // 3600, "n": seconds // 60 % 60, "s": seconds % 60}
+    return all(shown >= set(needed) for needed, amount in parts.items() if amount)
 
 
 def _units(codes: list[str]) -> list[str]:
