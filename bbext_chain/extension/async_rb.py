@@ -73,13 +73,15 @@ class ReliableBroadcast(Machine[bytes, bytes]):
             step = self.absorb(REPAIR, self._repair.relay(encoded, relays))
         else:
             step = Step.send(self.context.others, Value(value))
-        step += self.absorb(REPAIR, self._repair.offer(encoded))
+        step += self._offer(encoded)
         return step + self.absorb(COMMITMENT, self._oracle.input(encoded.commitment))
 
     def _choose_relays(self, encoded: Encoded) -> frozenset[PartyId] | None:
-        """A short value is not worth the second hop. Each instance starts at its own relay.
+        """The relays for this value, or None if it is to be sent whole.
 
-        An outsider sends once and leaves, so it could not stand in for a relay that fails.
+        A short value is not worth a second hop. An outsider leaves once it has sent, so it could
+        not stand in for a relay that fails. The commitment picks the first relay, which spreads
+        the work of different instances over all parties.
         """
         short, outsider = len(encoded.value) < _SHORTEST_RELAYED, self.me == self.committee.n
         if self._suite.mode is not Mode.RELAY or short or outsider:
@@ -97,7 +99,10 @@ class ReliableBroadcast(Machine[bytes, bytes]):
             return Step.fault(peer, Fault.OVERSIZED)
         if self.held is not None:
             return NOTHING
-        encoded = self._suite.encode(self.committee, message.value)
+        return self._offer(self._suite.encode(self.committee, message.value))
+
+    def _offer(self, encoded: Encoded) -> Step[bytes]:
+        """Take the sender's value, which counts only if its commitment is the agreed one."""
         return self.absorb(REPAIR, self._repair.offer(encoded))
 
     def on_output(self, key: int, output: bytes | Encoded) -> Step[bytes]:

@@ -117,9 +117,10 @@ class Broadcasts:
     ) -> bytes | None:
         """HoneyBadgerMPC's broadcast, on asyncio. `input` is the leader's value.
 
-        With `client_mode`, which all parties must pass alike, the leader sends once and returns
-        None. `n` counts it. If it is the last party and the rest number 3f + 1, they tolerate f
-        faults among themselves; otherwise its leaving uses up one of the f.
+        With `client_mode`, the leader is a client: it sends once and returns None. All parties
+        must pass the same `client_mode`, and `n` counts the client. If the client is the last
+        party and at least 3f + 1 others remain, those tolerate f faults among themselves.
+        Otherwise the client, once it has left, counts as one of the f faulty parties.
         """
         self._calls["aio_reliablebroadcast"] += 1
         context = _context(sid, pid, n, f, leader)
@@ -176,7 +177,8 @@ class Broadcasts:
         The value is bytes, or whatever `codec.dumps` takes and `codec.loads` gives back. A party
         vouches for it only if it decodes and `predicate(value)`, which may be async, is true. A
         value is delivered only if n - 2f honest parties vouched for it, and then every honest party
-        delivers it, whatever its own predicate says. All parties must pass one of the two, or none.
+        delivers it, whatever its own predicate says. If any party passes a `predicate` or a
+        `codec`, every party must pass at least one of the two.
         """
         context = _context(sid, me, n, Committee.of(n).t if f is None else f, leader)
         values = BYTES if codec is None else codec

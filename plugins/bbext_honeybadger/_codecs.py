@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple, Protocol
 
 
@@ -26,12 +27,20 @@ def as_bytes(value: object) -> bytes:
     return bytes(value)
 
 
+def _bytes_or_str(data: bytes) -> bytes | str:
+    """A faulty leader can mark any bytes as text. Those that are not text come back as bytes."""
+    with suppress(UnicodeDecodeError):
+        if data[:1] == b"s":
+            return data[1:].decode()
+    return data[1:]
+
+
 BYTES = Convention(as_bytes, lambda data: data)
 """A str comes back as UTF-8 bytes."""
 
 BYTES_OR_STR = Convention(
     lambda value: (b"s" if isinstance(value, str) else b"b") + as_bytes(value),
-    lambda data: data[1:].decode() if data[:1] == b"s" else data[1:],
+    _bytes_or_str,
 )
 """Each comes back as it went in."""
 

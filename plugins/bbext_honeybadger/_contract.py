@@ -111,10 +111,13 @@ def read(theirs: Function, form: Form) -> Contract:
         raise Unserved("it is not async" if form.is_async else "it is async")
     roles = _roles(signature, form)
     delivered = _deliveries(theirs, form, roles)
+    misfits = []
     for values in _conventions(theirs, form):
-        if all(_gives(values, sample, value) for sample, value in delivered):
+        if not (wrong := [pair for pair in delivered if not _gives(values, *pair)]):
             return Contract(form, theirs, roles, values)
-    sample, value = next(pair for pair in delivered if not _gives(_native(form), *pair))
+        misfits.append(wrong)
+    # The convention that comes closest shows what really stands in the way.
+    sample, value = min(misfits, key=len)[0]
     raise Unserved(f"given {reprlib.repr(sample)}, it delivers {reprlib.repr(value)}")
 
 

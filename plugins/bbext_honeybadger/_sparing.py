@@ -19,9 +19,8 @@ from bbext_chain.core.step import Message, Path, Step, Timer
 from bbext_chain.extension.async_rb import ReliableBroadcast
 from bbext_chain.extension.blocks import Shard
 from bbext_chain.extension.provable import ProvableBroadcast
-from bbext_honeybadger._validated import ValidatedBroadcast
 
-Broadcast = ReliableBroadcast | ProvableBroadcast | ValidatedBroadcast
+Broadcast = ReliableBroadcast | ProvableBroadcast
 
 
 class Sparing(Machine[Any, Any]):

@@ -17,6 +17,7 @@ lay_out = forks.lay_out
 
 OBJECT = {"shares": [(1, 2**200)], "from": None}
 PICKLE = "from pickle import dumps, loads\n"
+BYTES_OR_TEXT = "m if isinstance(m, bytes) else m + ''"
 UNLESS_BYTES = "m if isinstance(m, bytes) else dumps(m)"
 
 
@@ -82,6 +83,16 @@ def test_what_comes_back_is_what_the_host_would_return(lay_out, sent, returned, 
         assert values == [expected] * 4
 
 
+def test_a_leader_that_marks_other_bytes_as_text_breaks_no_honest_party(lay_out):
+    function = swapped(lay_out, HONEYBADGER, forks.plain(sent=BYTES_OR_TEXT))
+
+    def call(me, *links):
+        party = function if me else Broadcasts().reliablebroadcast
+        return party("s", me, 4, 1, 0, lambda: b"s\xff", *links)
+
+    assert deliver(call)[1:] == [b"\xff"] * 3
+
+
 def test_a_provable_broadcast_of_objects_keeps_its_proof(lay_out):
     source = forks.provable(returned="pickle.loads(m), (sid, b'root', signatures[: N - f])")
     keys, secrets = dumbo_keys(4)
@@ -124,7 +135,7 @@ UNSERVED = [
     (HONEYBADGER, forks.plain(returned="m if pid else None"), "it delivers None"),
     (HONEYBADGER, "import json" + AS_JSON, "it delivers"),
     # Objects come back, but nothing says that this host trusts a peer's pickle.
-    (HONEYBADGER, forks.plain(sent="m"), "it delivers"),
+    (HONEYBADGER, forks.plain(sent="m"), "it delivers ['a list'"),
     (MPC, forks.plain(), "it is not async"),
     (MPC, forks.aio(value="await input()"), "a trial run fails with TypeError"),
     (DUMBO, forks.provable(returned="m"), "a proof of Dumbo's kind"),
