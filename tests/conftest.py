@@ -1,7 +1,14 @@
+import gc
 import os
 import random
 
 import pytest
+
+
+def pytest_collection_finish():
+    """Spare each later collection of garbage the walk over all modules and test cases."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture

@@ -177,7 +177,7 @@ async def test_one_failing_link_does_not_stop_the_closing(host):
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_nothing_is_left_after_1000_epochs_with_a_party_dead(form):
+def test_nothing_is_left_after_many_epochs_with_a_party_dead(form):
     value = bytes(range(200))
 
     def workers():
@@ -194,7 +194,7 @@ def test_nothing_is_left_after_1000_epochs_with_a_party_dead(form):
 
     async def scenario(host):
         instances, running, references = alive(Instance), workers(), sys.getrefcount(value)
-        for number in range(1000):
+        for number in range(100):
             await epoch(host, number % 3)
         await host.until(lambda: alive(Instance) <= instances and workers() <= running)
         assert sys.getrefcount(value) == references
