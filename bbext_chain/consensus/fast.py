@@ -155,7 +155,7 @@ class Attempt(Machine[Proposal, Decision | None]):
         return Step.output(Decision(proposal.time, ((self._leader, proposal.payload),)))
 
     def _ask_for(self, digest: bytes) -> Step[Decision | None]:
-        """Ask its voters as their votes come, up to a number that is sure to hold an honest one."""
+        """Ask for the proposal from the first t + 1 who vote for it, of whom one is honest."""
         voters = sorted(self._ballot.votes.voters.get(digest, set()) - self._asked)
         due = voters[: self.committee.one_honest - len(self._asked)]
         self._asked.update(due)

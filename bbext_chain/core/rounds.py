@@ -74,6 +74,7 @@ class Rounds(Machine[In, Out]):
         return Step(self._pace(lifted.sends), lifted.timers, lifted.outputs, lifted.faults)
 
     def _pace(self, sends: tuple[Send, ...]) -> tuple[Send, ...]:
+        """What may go now. A message for a round beyond its recipient's window is held back."""
         due = []
         for send in sends:
             ready = []

@@ -62,6 +62,7 @@ class Relays:
         return frozenset(fit[(first + i) % len(fit)] for i in range(committee.quorum))
 
     def rest(self, relay: PartyId) -> None:
+        """Leave out a relay that has failed. Its rest doubles if it fails again soon after."""
         if self._resting_until[relay] < self._turn:
             rest = self._rests.get(relay, _FIRST_REST)
             if self._turn > self._resting_until[relay] + 4 * _FIRST_REST + rest:

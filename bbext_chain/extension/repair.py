@@ -80,7 +80,8 @@ class Repair(Machine[bytes, Encoded]):
         self._substitutes: list[Shard] = []
         self._awaits_relays = suite.mode is Mode.RELAY and sender in context.others
 
-        # Who is to get its shard, and who is to get ours; and who has not had them yet.
+        # A party in `_needy` is to be sent its own shard, and one in `_audience` is to be sent
+        # ours. `_not_distributed` and `_not_shared` are the parties that may still lack each.
         others = set(context.others)
         self._needy = set(others) if suite.mode is Mode.EAGER else set()
         self._audience = others - {sender} if suite.mode is Mode.SHARDS else set(self._needy)
@@ -213,7 +214,7 @@ class Repair(Machine[bytes, Encoded]):
         return step + self._serve()
 
     def _take_substitutes(self, commitment: bytes, reconstruction: Reconstruction) -> Step[Encoded]:
-        """These are verified first, so that a false one is not blamed on the relay."""
+        """Verify the shards that the sender sent for relays, so that no relay is blamed for one."""
         shards, self._substitutes = self._substitutes, []
         claims = [shard.claim for shard in shards]
         if shards and not self._suite.accumulator.verify(commitment, self.committee.n, claims):

@@ -46,6 +46,17 @@ class _Inode:
     def path(self) -> Path:
         return Path(f"/proc/self/fd/{self.handle}")
 
+    def read_from(self, known: int) -> None:
+        """Count the whole file as durable. Its first `known` bytes are probably unchanged."""
+        with self.path.open("rb") as file:
+            # The end of what is known is read again, in case the file was cut and has regrown.
+            file.seek(start := max(known - _SECTOR_BYTES, 0))
+            tail = file.read()
+            if start and not tail.startswith(self.content[start:]):
+                file.seek(start := 0)
+                tail = file.read()
+        self.content[start:] = tail
+
 
 class Disks:
     """What is under `root` on entry counts as durable."""
@@ -101,29 +112,22 @@ class Disks:
             for child in inode.names.values():
                 self._settle(child)
         else:
-            inode.content = bytearray(inode.path.read_bytes())
+            inode.read_from(0)
 
     def _on_sync(self, real: Callable[[int], None], descriptor: int) -> None:
         link = Path(f"/proc/self/fd/{descriptor}")
         if not (path := link.readlink()).is_relative_to(self._root):
-            return real(descriptor)
+            real(descriptor)
+            return
         with self._lock:
             self.before_sync(path)
             inode = self._inode(link)
             if inode.is_folder:
                 inode.names = self._names(inode)
-                return self._forget_deleted()
-            with link.open("rb") as file:
+                self._forget_deleted()
+            else:
                 appends = fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_APPEND
-                start = len(inode.content) if appends else 0
-                # The end of what is known is read again, in case the file was cut and has regrown.
-                file.seek(start := max(start - _SECTOR_BYTES, 0))
-                tail = file.read()
-                if start and not tail.startswith(inode.content[start:]):
-                    file.seek(start := 0)
-                    tail = file.read()
-            inode.content[start:] = tail
-        return None
+                inode.read_from(len(inode.content) if appends else 0)
 
     def _on_sqlite_sync(self, path: Path, read: Callable[[], bytes]) -> bool:
         if not path.is_relative_to(self._root):

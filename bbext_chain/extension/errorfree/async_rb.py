@@ -3,7 +3,7 @@
 The sender sends the value to all. Parties swap shards, say OK for each peer that they agree with,
 and look for a core whenever their graph gains an edge. One that finds a core sends it to all and
 reliably broadcasts that it has. A quorum of those broadcasts means t + 1 honest cores, which lead
-every party to its shard of one value (see `errorfree`).
+every party to its shard of one value (see `compare`).
 
 Totality: an output rests on an honest party's shard, so on a quorum of broadcasts, which all
 deliver. Every party then sends its shard, whether or not it ever heard from the sender. Decoding

@@ -3,7 +3,7 @@
 They use no hash, signature or accumulator, and hold against an adversary of unbounded power.
 Parties swap shards, tell everyone whom they agree with, and look for a core in the graph of those
 claims. A faulty party can claim different things to different parties, so cores differ; see
-`errorfree` for why they lead to one value all the same.
+`compare` for why they lead to one value all the same.
 
 That takes the cores of t + 1 honest parties. The paper has n broadcasts of a bit establish that a
 quorum found one. Here a party votes in one agreement on whether it was sent a quorum of cores: if
