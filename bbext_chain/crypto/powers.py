@@ -6,6 +6,7 @@ cannot start afresh from a trapdoor that it chose. If one author forgets its fac
 A contribution is g1^(s^i) for i from 1 to 256, g2^s, the proof, and the author's signature.
 """
 
+from functools import lru_cache
 from hashlib import sha256
 
 from bbext_chain.crypto import knowledge, signing
@@ -27,7 +28,7 @@ def contribute(context: bytes, author_key: SigningKey, previous: bytes, entropy:
     """`previous` is the checked contribution before this one, or empty for the first."""
     group = default_group()
     factor = knowledge.random_scalar(entropy)
-    powers = _powers(previous) if previous else [group.g1] * POWERS
+    powers = _powers(bytes(previous)) if previous else (group.g1,) * POWERS
     base = _g2_power(previous) if previous else group.g2
     body = b"".join(
         group.encode_g1(group.mul(power, pow(factor, i, ORDER)))
@@ -55,7 +56,7 @@ def check_contribution(
     base = _g2_power(previous) if previous else group.g2
     if not knowledge.verify(statement, base, g2_power, signed[-PROOF_BYTES:]):
         raise BadContribution("the powers are not proven to build on those before them")
-    powers = _powers(contribution)
+    powers = _powers(bytes(contribution))
     # Each power must be s times the one before. The weights are hashed from all that they weigh.
     weights = [int.from_bytes(sha256(whole + i.to_bytes(2)).digest()[:16]) for i in range(POWERS)]
     lower = group.combine([group.g1, *powers[:-1]], weights)
@@ -82,9 +83,10 @@ def powers_statement(context: bytes, author_key: bytes, previous: bytes, body: b
     return b"bbext/powers/1" + b"".join(digests)
 
 
-def _powers(contribution: bytes) -> list[Point]:
+@lru_cache(maxsize=16)
+def _powers(contribution: bytes) -> tuple[Point, ...]:
     try:
-        return list(map(default_group().decode_g1, accumulator_key(contribution).powers))
+        return tuple(map(default_group().decode_g1, accumulator_key(contribution).powers))
     except InvalidPoint:
         raise BadContribution("one of the powers is not a point of the group") from None
 

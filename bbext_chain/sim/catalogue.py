@@ -7,6 +7,7 @@ from bbext_chain import registry
 from bbext_chain.core.committee import Committee
 from bbext_chain.extension.suite import Mode
 from bbext_chain.sim.asynchronous import scenarios as async_scenarios
+from bbext_chain.sim.ceremony import scenario as ceremony
 from bbext_chain.sim.lanes import scenario as lanes
 from bbext_chain.sim.paper import scenarios as paper_scenarios
 from bbext_chain.sim.scenario import CLOSINGS, INPUTS, Case, Report, Scenario
@@ -18,6 +19,7 @@ SCENARIOS = {
     **{name: async_scenarios.engine_scenario(name) for name in registry.names("engine")},
     **async_scenarios.SCENARIOS,
     "lanes": lanes.SCENARIO,
+    "ceremony": ceremony.SCENARIO,
     **paper_scenarios.SCENARIOS,
 }
 

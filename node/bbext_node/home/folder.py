@@ -38,7 +38,7 @@ DATABASE, JOURNAL, OLD_MEMPOOL = "data/chain.db", "data/journal", "data/mempool"
 class ValidatorKeyFile(Document):
     version: Literal[1]
     signing_secret: Hex32
-    coin_share: Hex32
+    coin_share: Hex32 | None = None
 
 
 def read_genesis(folder: Path) -> Genesis:
@@ -124,7 +124,7 @@ def _load_keys(folder: Path, genesis: Genesis) -> tuple[int, Keyring]:
     _from_genesis(folder, "coin_key", partial(group.decode_g2, coin_key.joint))
     for node, share_key in enumerate(coin_key.shares):
         _from_genesis(folder, f"validators[{node}].coin_key", partial(group.decode_g2, share_key))
-    share = int(secrets.coin_share, 16)
+    share = int(secrets.coin_share or "0", 16)
     if group.encode_g2(group.mul(group.g2, share)) != coin_key.shares[me]:
         raise DocumentError(f"{path}: field `coin_share`: it is not that of validator {me}")
     return me, Keyring(genesis.validator_keys, coin_key, key, share)

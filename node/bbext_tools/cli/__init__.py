@@ -15,6 +15,7 @@ _COMMAND_MODULES = (
     "proofs",
     "access",
     "upgrade",
+    "ceremony",
     "submit",
     "simulate",
     "chaos",

@@ -81,6 +81,13 @@ app = _App(
 )
 
 
+def group(name: str, summary: str) -> typer.Typer:
+    """A command that has commands of its own."""
+    commands = _App(no_args_is_help=True, rich_markup_mode=None)
+    app.add_typer(commands, name=name, help=summary)
+    return commands
+
+
 def _print_version(asked: bool) -> None:
     if asked:
         from importlib.metadata import version

@@ -78,13 +78,13 @@ def init(
     block_interval: BlockInterval = None,
 ) -> None:
     """Make a chain: one folder for each node, and a client's key and config."""
-    _require_node_platform()
+    require_node_platform()
     from bbext_node.address import is_loopback
     from bbext_tools import cautions
     from bbext_tools.dealer import Plan, create_chain, node_folder, peer_addresses
 
-    plan = Plan(**_choices(context))
-    with _errors():
+    plan = Plan(**plan_choices(context))
+    with reported_errors():
         genesis = create_chain(home, plan)
     peers = peer_addresses(plan)
     say(f"Made chain {genesis.name} with {len(peers)} node{'s' * (len(peers) > 1)} in {home}.")
@@ -114,13 +114,13 @@ def devnet(
     app_command: AppCommand = None,
 ) -> None:
     """Run a whole chain on this machine. Makes it first, or resumes the one in DIR."""
-    _require_node_platform()
+    require_node_platform()
     from bbext_tools import cautions
     from bbext_tools.dealer import node_folder
     from bbext_tools.devnet import prepare_devnet, run_devnet
 
-    with _errors():
-        peers = prepare_devnet(home, _choices(context), app_command)
+    with reported_errors():
+        peers = prepare_devnet(home, plan_choices(context), app_command)
         _caution([*cautions.of_layout(peers), *cautions.of_secrets(node_folder(home, 0))])
         is_default = home == Path(os.environ.get("BBEXT_HOME") or DEFAULT_HOME)
         run_devnet(home, is_default, say, app_command)
@@ -137,7 +137,7 @@ def node(
     rpc_laddr: RpcAddress = None,
 ) -> None:
     """Run one validator in the foreground."""
-    _require_node_platform()
+    require_node_platform()
     from bbext_node.process.run import run_node
     from bbext_tools import cautions
 
@@ -150,7 +150,7 @@ def node(
     for caution in cautions.of_secrets(home):
         logging.getLogger("bbext_node").warning("%s", printable(caution))
     given = {"proxy_app": proxy_app, "rpc_laddr": rpc_laddr}
-    with _errors():
+    with reported_errors():
         overrides = {name: value for name, value in given.items() if value is not None}
         run_node(home, insecure_api=insecure_api, app=overrides)
 
@@ -158,10 +158,10 @@ def node(
 @app.command()
 def audit(home: NodeFolder = DEFAULT_HOME) -> None:
     """Check a node's every block, certificate and record, offline."""
-    _require_node_platform()
+    require_node_platform()
     from bbext_tools.audit import audit
 
-    with _errors():
+    with reported_errors():
         height, transactions, last_hash = audit(home)
     say(f"ok: {height} blocks and {transactions} transactions; the last hash is {last_hash.hex()}")
 
@@ -169,15 +169,15 @@ def audit(home: NodeFolder = DEFAULT_HOME) -> None:
 @app.command()
 def backup(file: Path, home: NodeFolder = DEFAULT_HOME) -> None:
     """Copy a node's chain database to a new FILE, also while the node runs."""
-    _require_node_platform()
+    require_node_platform()
     from bbext_tools.backup import backup
 
-    with _errors():
+    with reported_errors():
         height = backup(home, file)
     say(f"Wrote {file}, with {height} blocks.")
 
 
-def _require_node_platform() -> None:
+def require_node_platform() -> None:
     """Comes before a command's imports, which would fail with a traceback."""
     if (system := sys.platform) != "linux":
         fail(f"a node and its tools need Linux, and this is {system}; client commands work here")
@@ -188,9 +188,9 @@ def _caution(cautions: Iterable[str]) -> None:
         say(f"Warning: {caution}")
 
 
-def _choices(context: typer.Context) -> dict[str, Any]:
+def plan_choices(context: typer.Context, but_for: Iterable[str] = ()) -> dict[str, Any]:
     """The options of `init` that were given, as fields of a `Plan`."""
-    others = ("home", "app_command")
+    others = ("home", "app_command", *but_for)
     given = {k: v for k, v in context.params.items() if v is not None and k not in others}
     if "comet_genesis" in given:
         given["comet_genesis"] = Path(given["comet_genesis"])
@@ -207,7 +207,7 @@ def _choices(context: typer.Context) -> dict[str, Any]:
 
 
 @contextmanager
-def _errors() -> Iterator[None]:
+def reported_errors() -> Iterator[None]:
     from bbext_chain.ledger.documents import DocumentError
     from bbext_node.errors import NodeError
     from bbext_storage.errors import StorageError

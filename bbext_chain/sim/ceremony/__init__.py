@@ -1,0 +1,1 @@
+"""Founding a chain while up to t of the dealers cheat."""

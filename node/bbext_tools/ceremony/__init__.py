@@ -1,0 +1,1 @@
+"""How organisations that distrust each other found a chain, and join one."""
