@@ -35,7 +35,7 @@ def test_the_chain_runs_and_each_client_has_only_its_own_key(founded, tmp_path):
     key = read_key(outsider / CLIENT_KEY).public.hex()
     assert f"bbext grant {key}" in said
     assert {path.name for path in outsider.iterdir()} == {GENESIS, CLIENT_KEY, "client.toml"}
-    with Cluster(root) as cluster, Client(root / "node0") as admin:
+    with Cluster(root) as cluster, Client(root / "node0", node=0) as admin:
         # Without one leader, some height needs the coin.
         cluster.start([0, 1, 2])
         for turn in range(4):

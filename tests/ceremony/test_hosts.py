@@ -67,4 +67,4 @@ def test_four_hosts_that_share_only_the_public_file(tmp_path):
             assert '"height"' in curl(1, token_of=1)
             assert "401" in curl(1, token_of=2)
             cluster.kill([0])
-            assert "Committed" in client(1, "put", "without", "the coordinator", node=3)
+            assert "Committed" in client(1, "put", "without", "the coordinator", node=2)
