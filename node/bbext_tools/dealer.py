@@ -65,7 +65,7 @@ def _write_chain(home: Path, plan: Plan, addresses: Sequence[Address]) -> Genesi
     committee = Committee.of(len(hosts))
     keyrings, accumulator_key = deal(committee.n, committee.t, os.urandom)
     keys, client = keyrings[0].signers, SigningKey(os.urandom(KEY_BYTES))
-    terms, app_genesis = make_terms(plan, keys, [client.public], [client.public])
+    terms, app_genesis = make_terms(plan, keys, [client.public])
     identities = [make_identity(f"{terms.name} node{i}", [host]) for i, host in enumerate(hosts)]
     certificates = [identity.certificate for identity in identities]
     genesis = terms.genesis(keys, certificates, keyrings[0].coin_key, accumulator_key)

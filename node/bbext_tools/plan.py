@@ -39,11 +39,11 @@ class Plan:
 
 
 def make_terms(
-    plan: Plan, validators: Sequence[bytes], admins: Sequence[bytes], writers: Sequence[bytes] = ()
+    plan: Plan, validators: Sequence[bytes], admins: Sequence[bytes]
 ) -> tuple[Terms, bytes | None]:
     """The terms under a new name, and the application's own genesis file if it has one."""
     name = f"bbext-{secrets.token_hex(4)}"
-    options, file = plan.app_options, None
+    options, writers, file = plan.app_options, admins, None
     if plan.app == ABCI:
         # Only such a chain needs protobuf loaded.
         from bbext_comet import founding
