@@ -4,22 +4,29 @@ They are a `SegmentLog`. A block's rows say where its transactions lie, and `spa
 ranges by segment. A segment is *open* while the mempool or a lane has pinned it, and a start reads
 the open ones to find what is still waiting. After that it is *sealed*: it moves to `sealed/`, and
 the space of whatever no row names goes back to the file system.
+
+A large transaction is read back only to be sent and run. So while there is room, memory *holds* it
+until its block, and it is written past the page cache.
 """
 
 import ctypes
 import os
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from enum import IntEnum
 from functools import partial
 from itertools import accumulate
 from pathlib import Path
 
 from bbext_storage.chores import Chores
+from bbext_storage.direct import Part
 from bbext_storage.errors import damaged, file_errors
 from bbext_storage.folder import make_folder, sync_folder
-from bbext_storage.log import Part, Place, SegmentLog
+from bbext_storage.log import Place, SegmentLog
 
+HELD_BYTES = 56 * 2**20
+
+_LEAST_HELD_BYTES = 128 * 1024
 _SEALED = "sealed"
 _OPEN_FILES = 16
 _LEAST_HOLE_BYTES = 16 * 1024
@@ -92,6 +99,9 @@ class Bodies:
         make_folder(files.folder / _SEALED)
         self._chores = Chores()
         self._with_holes: set[int] = set()
+        self._held: dict[Place, bytes] = {}
+        self._held_bytes = 0
+        self._held_unsynced = 0
         self.pins: Counter[int] = Counter()
         """By segment, how many users keep it open."""
 
@@ -109,12 +119,26 @@ class Bodies:
         """It is neither durable nor readable until `sync`."""
         return _after_kind(self._log.append(bytes((kind,)), *parts))
 
+    def hold(self, place: Place, data: bytes) -> None:
+        """Offer the bytes that have just been appended at `place`, to be kept until `release`."""
+        if _LEAST_HELD_BYTES <= len(data) <= HELD_BYTES - self._held_bytes:
+            self._held[place] = data
+            self._held_bytes += len(data)
+            self._held_unsynced += len(data)
+
+    def release(self, places: Iterable[Place]) -> None:
+        if self._held:
+            self._held_bytes -= sum(len(self._held.pop(place, b"")) for place in places)
+
     def sync(self, beyond: int = 0) -> None:
         """Unless no more than `beyond` bytes are waiting."""
         if not beyond or self._log.unsynced > beyond:
-            self._log.sync()
+            held, self._held_unsynced = self._held_unsynced, 0
+            self._log.sync(cached=8 * held < 7 * self._log.unsynced)
 
     def read(self, place: Place) -> bytes:
+        if place in self._held:
+            return self._held[place]
         return self._log.read(place) if self.is_open(place.segment) else self._files.read(place)
 
     def is_open(self, segment: int) -> bool:

@@ -6,7 +6,8 @@ a journal is empty only if the node has never voted, or cannot tell what it vote
 
 from pathlib import Path
 
-from bbext_storage.log import Part, SegmentLog
+from bbext_storage.direct import Part
+from bbext_storage.log import SegmentLog
 
 _HEIGHT_BYTES = 8
 

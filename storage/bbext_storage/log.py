@@ -19,6 +19,7 @@ from typing import NamedTuple
 from zlib import crc32
 
 from bbext_storage.chores import Chores
+from bbext_storage.direct import DirectWriter, Part, append
 from bbext_storage.errors import StorageError, damaged, file_errors
 from bbext_storage.folder import make_folder, sync_folder
 from bbext_storage.log_frames import LENGTH_BYTES, SALT_BYTES, Frames, UnsaltedFrames
@@ -31,8 +32,6 @@ SEGMENT_RECORDS = 10_000
 _NAME = re.compile(r"([0-9]+)(?:-([0-9a-f]{32}))?\.log")
 _HEAD_BYTES = Frames(bytes(SALT_BYTES)).head_bytes
 _PARTS_PER_WRITE = 1024
-
-Part = bytes | memoryview
 
 
 class Place(NamedTuple):
@@ -63,6 +62,7 @@ class SegmentLog:
         self._pending_size = 0
         self._failure: StorageError | None = None
         self._chores = Chores()
+        self._direct = DirectWriter()
 
     @property
     def segments(self) -> Collection[int]:
@@ -118,15 +118,18 @@ class SegmentLog:
         self._pending_size += LENGTH_BYTES + size
         return Place(self._active, self._size + _HEAD_BYTES + self._pending_size - size, size)
 
-    def sync(self) -> None:
-        """Put all appended records on disk. After one failure, every later call fails too."""
+    def sync(self, *, cached: bool = True) -> None:
+        """Put all appended records on disk. After one failure, every later call fails too.
+
+        Unless they are to be `cached`, writing them is cheaper and reading them is slower.
+        """
         if self._failure:
             raise self._failure
         if not self._pending:
             return
         try:
             with file_errors(self._folder):
-                self._write_frame()
+                self._write_frame(cached)
         except StorageError as error:
             self._failure = error
             raise
@@ -174,7 +177,7 @@ class SegmentLog:
             self._count += 1
             yield Place(self._active, offset, start - offset), data[offset:start]
 
-    def _write_frame(self) -> None:
+    def _write_frame(self, cached: bool) -> None:
         if self._active not in self._segments:
             self._create_segment()
         path, file, frames = self._segments[self._active]
@@ -186,9 +189,10 @@ class SegmentLog:
             checksum = crc32(part, checksum)
         parts = [frames.head(self._size, self._pending_size, checksum), *parts]
         size = _HEAD_BYTES + self._pending_size
-        written = os.writev(file, parts)
-        while written < size:
-            written += os.write(file, b"".join(parts)[written:])
+        if cached:
+            append(file, parts)
+        else:
+            self._direct.append(file, self._size, parts)
         sync_file(file, path)
         self._size, self._last_written = self._size + size, self._active
         self._pending, self._pending_size = [], 0

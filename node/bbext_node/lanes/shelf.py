@@ -66,6 +66,9 @@ class Shelf:
         head = _head(label)
         record = self._bodies.append(Record.BATCH, head, batch)
         self._index(label, transactions, record, _after(record, len(head)))
+        places = self._waiting[label].places
+        for tx in transactions:
+            self._bodies.hold(places[tx.id], tx.raw)
 
     def put_own(self, label: Label, transactions: list[Transaction], places: list[Place]) -> None:
         listed = b"".join(_PLACE.pack(*place) for place in places)
@@ -118,7 +121,7 @@ class Shelf:
     def drop(self, label: Label) -> None:
         self._ordered.pop(label, None)
         if kept := self._waiting.pop(label, None):
-            self._bodies.pins.subtract(kept.pinned)
+            self._let_go(kept)
 
     def advance(self, standing: Standing, committed: set[bytes]) -> None:
         """A block holds the transactions `committed`, and has left the lanes at `standing`."""
@@ -138,7 +141,11 @@ class Shelf:
         transactions = self.load(kept.places)
         self.put(label, pack_batch(tx.raw for tx in transactions), transactions)
         self.sync()
+        self._let_go(kept)
+
+    def _let_go(self, kept: _Kept) -> None:
         self._bodies.pins.subtract(kept.pinned)
+        self._bodies.release(kept.places.values())
 
     def _index(
         self, label: Label, transactions: list[Transaction], record: Place, source: Place | bytes

@@ -78,7 +78,9 @@ class Mempool:
         new = {tx.id: tx.raw for tx in transactions if tx.id not in self._places}
         self.require_room(len(new), sum(map(len, new.values())))
         for transaction_id, raw in new.items():
-            self._index(transaction_id, self._bodies.append(Record.ACCEPTED, raw))
+            place = self._bodies.append(Record.ACCEPTED, raw)
+            self._bodies.hold(place, raw)
+            self._index(transaction_id, place)
 
     def sync(self, beyond: int = 0) -> None:
         self._bodies.sync(beyond)
@@ -122,6 +124,7 @@ class Mempool:
     def remove(self, ids: Iterable[bytes]) -> None:
         gone = [transaction_id for transaction_id in ids if transaction_id in self._places]
         self.mark_sent(gone)
+        self._bodies.release(self._places[transaction_id] for transaction_id in gone)
         for transaction_id in gone:
             place = self._places.pop(transaction_id)
             self.size -= place.size
