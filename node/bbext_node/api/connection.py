@@ -32,6 +32,7 @@ IDLE_SECONDS = 15
 TRANSFER_SECONDS = 120
 """For the whole body of a request or a reply."""
 
+_LONGEST_READ_BYTES = 2**20
 _WATCH_SECONDS = 0.25
 _REPLY_START = b"H"
 
@@ -45,6 +46,7 @@ class Connection:
         self._sent_early = b""
         self._head_only = False
         self._body_wanted = False
+        self._body_left = 0
         self._last = False
         self._mid_reply = False
         self._life = trio.CancelScope()
@@ -96,6 +98,7 @@ class Connection:
                 return False
             self._last |= has_two_lengths(request)
             scope = scope_of(request, self._wire.is_secure)
+            self._body_left = int(dict(request.headers).get(b"content-length", 0))
             scope["take_over"] = self._take_over
         except Rejected as refusal:
             app, scope, self._last = error_reply(refusal.code, str(refusal)), {"type": "http"}, True
@@ -132,10 +135,10 @@ class Connection:
                 raise refusal_of(error, bytes(head)) from None
         raise Rejected("too-large", f"a request's line and headers exceed {MAX_HEAD_BYTES} bytes")
 
-    async def _read(self) -> bytes:
+    async def _read(self, expected: int = 0) -> bytes:
         data, self._unread = self._unread, b""
         with suppress(trio.BrokenResourceError):
-            data = data or await self._wire.read()
+            data = data or await self._wire.read(min(max(expected, PIECE_BYTES), _LONGEST_READ_BYTES))
         return data
 
     async def _receive(self) -> Message:
@@ -152,7 +155,7 @@ class Connection:
             try:
                 with trio.fail_after(IDLE_SECONDS):
                     while (event := self._http.next_event()) is h11.NEED_DATA:
-                        self._http.receive_data(await self._read())
+                        self._http.receive_data(await self._read(self._body_left))
             except trio.TooSlowError:
                 raise Rejected("timeout", f"no byte came for {IDLE_SECONDS} seconds") from None
             except h11.RemoteProtocolError:
@@ -160,6 +163,7 @@ class Connection:
         if not isinstance(event, h11.Data):
             self._body_wanted = False
             return {"type": "http.request"}
+        self._body_left -= len(event.data)
         if event.chunk_start:
             # One read can hold thousands of tiny chunks.
             await trio.lowlevel.checkpoint()

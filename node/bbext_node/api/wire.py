@@ -32,10 +32,10 @@ class Wire:
             await self._stream.do_handshake()
             self._owes_notice = True
 
-    async def read(self) -> bytes:
+    async def read(self, most: int = PIECE_BYTES) -> bytes:
         """Empty once the client has stopped sending. It may still be reading."""
         try:
-            return bytes(await self._stream.receive_some(PIECE_BYTES))
+            return bytes(await self._stream.receive_some(most))
         except EOFError:
             return b""
 

@@ -17,7 +17,7 @@ from bbext_node.links.mesh import Mesh
 from bbext_node.peers import Peers, round_trip
 
 _LEAST_BATCH_BYTES, _BATCH_SECONDS = MIB, 0.3
-_RATE_SECONDS = 2.0
+_RATE_SECONDS = 0.7
 _POLL_SECONDS = (0.002, 0.02)
 _LONGEST_WAIT_SECONDS = 1.0
 
