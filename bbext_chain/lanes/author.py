@@ -3,10 +3,6 @@
 With n - t HAVEs the entry could go out. It waits a grace period for the other parties that have
 been keeping up, since a party that sees an entry for a batch that it lacks starts repair. That
 wait also paces the lane: on a shared uplink, the faster links leave room for the slowest.
-
-The author's uplink is what bounds a lane. So while it has a backlog, each party gets only a small
-share of it for repairs, and a fair one for relaying. Beyond that it must turn to others, unless
-a decided block stands still, since the others may be faulty.
 """
 
 from collections.abc import Iterator
@@ -18,12 +14,10 @@ from bbext_chain.extension.blocks import Encoded, distribute
 from bbext_chain.extension.relay import Missing, Relaying, Relays
 from bbext_chain.extension.suite import Mode, Suite
 from bbext_chain.lanes import entries
-from bbext_chain.lanes.allowance import Allowance
 from bbext_chain.lanes.entries import START, Entry, Label, Position
 from bbext_chain.lanes.messages import Host, Offer, Opened, Output, Ready, Vouch, Whole, as_pieces
 from bbext_chain.lanes.order import Standing
-
-_MIB = 2**20
+from bbext_chain.lanes.rations import Rations
 
 
 @dataclass
@@ -34,28 +28,24 @@ class _Sent:
     relaying: Relaying | None = None
     signatures: dict[PartyId, bytes] = field(default_factory=dict)
     vouched: set[PartyId] = field(default_factory=set)
-    refused: set[PartyId] = field(default_factory=set)
-    overdue: bool = False
-    """Whether it has been decided, and its block has waited a while."""
     may_pull: set[PartyId] = field(default_factory=set)
     pulled: set[PartyId] = field(default_factory=set)
 
 
 class Author:
-    def __init__(self, context: Context, suite: Suite, host: Host, slots: Iterator[int]) -> None:
+    def __init__(
+        self, context: Context, suite: Suite, host: Host, slots: Iterator[int], rations: Rations
+    ) -> None:
         self._context = context
         self._suite = suite
         self._host = host
         self._slots = slots
+        self._rations = rations
         self._relays = Relays(context)
         self.behind: set[PartyId] = set()
         """Those who have missed a grace period, and are still a whole batch late."""
         self.vouches = 0
         self._sent: dict[Label, _Sent] = {}
-        self._repairs = Allowance(1 / 16, 4 * _MIB)
-        self._relayed = Allowance(5 / 4, 8 * _MIB)
-        self.has_backlog = False
-        """For the host to set, while its batches wait for the links."""
         self.next = START
         self.is_cut_off = False
         """Whether a batch has expired, so that no later one of this stream can follow it."""
@@ -73,7 +63,7 @@ class Author:
 
     def begin(self, stream: int) -> None:
         """Give up on all that is not ordered, and start a stream."""
-        self._sent.clear()
+        self._forget(list(self._sent))
         self.next, self.is_cut_off = Position(stream, 0), False
 
     def send_inline(self, batch: bytes, height: int) -> tuple[Label, Step[Output]]:
@@ -87,10 +77,9 @@ class Author:
         """Send a batch that needs a certificate. A stream opens inline, if need be with nothing."""
         step = self.send_inline(b"", height)[1] if self.next.batch == 0 else NOTHING
         encoded = self._suite.encode(self._context.committee, batch)
-        self._repairs.earn(len(batch))
-        self._relayed.earn(len(batch))
         label = self._label(batch, height, encoded.commitment)
         sent = self._sent[label] = _Sent(label, (next(self._slots),))
+        self._rations.on_sent(label, sent.path)
         return label, step + Step.output(Opened(sent.path, label)) + self._spread(
             sent, encoded, mode
         )
@@ -124,36 +113,11 @@ class Author:
                 return self._publish(sent)
         return NOTHING
 
-    def spares(self, peer: PartyId, label: Label, shards: int) -> bool:
-        """Whether to send `peer` so many more shards of a batch. If so, they are counted."""
-        size, sent = shards * label.size // self._context.committee.quorum, self._sent.get(label)
-        if not self.has_backlog or (sent and sent.overdue) or self._repairs.spend(peer, size):
-            return True
-        if sent:
-            sent.refused.add(peer)
-        return False
-
-    def on_decided(self, label: Label) -> Step[Output]:
-        sent = self._sent.get(label)
-        return Step(timers=(Timer(Wait.PATIENCE, path=sent.path),)) if sent else NOTHING
-
-    def relent(self, timer: Timer) -> list[tuple[PartyId, Label]]:
-        """Who is to get which batch's shards after all, when `timer` is that of `on_decided`."""
-        for sent in self._sent.values():
-            if (sent.path, Wait.PATIENCE) == (timer.path, timer.wait):
-                sent.overdue = True
-                return [(peer, sent.label) for peer in sorted(sent.refused)]
-        return []
-
-    def relays(self, label: Label) -> bool:
-        """Whether to pass on a shard of another's batch. If so, the batch is counted."""
-        return not self.has_backlog or self._relayed.spend(label.author, label.size)
-
     def on_missing(self, peer: PartyId, label: Label, missing: Missing) -> Step[Output]:
         sent = self._sent.get(label)
         if not (sent and sent.relaying) or sent.relaying.has_answered(peer):
             return NOTHING
-        if not self.spares(peer, label, 1):
+        if not self._rations.spares(peer, label, 1):
             return NOTHING
         encoded = self._suite.encode(self._context.committee, self._read(label))
         step = sent.relaying.on_missing(peer, missing, encoded)
@@ -174,7 +138,7 @@ class Author:
         """Tell `peer` again what it may have lost, or had no room for."""
         step = NOTHING
         if not relinked:
-            self._repairs.renew(peer)
+            self._rations.renew(peer)
         for sent in self._sent.values():
             if relinked:
                 sent.pulled.discard(peer)
@@ -190,7 +154,12 @@ class Author:
         self.is_cut_off |= any(
             label.position > cursor and standing.has_expired(label) for label in self._sent
         )
-        self._sent = {label: s for label, s in self._sent.items() if standing.is_ahead(label)}
+        self._forget([label for label in self._sent if not standing.is_ahead(label)])
+
+    def _forget(self, labels: list[Label]) -> None:
+        for label in labels:
+            del self._sent[label]
+            self._rations.forget(label)
 
     def _label(self, batch: bytes, height: int, commitment: bytes) -> Label:
         stream, number = self.next

@@ -138,7 +138,9 @@ class Connection:
     async def _read(self, expected: int = 0) -> bytes:
         data, self._unread = self._unread, b""
         with suppress(trio.BrokenResourceError):
-            data = data or await self._wire.read(min(max(expected, PIECE_BYTES), _LONGEST_READ_BYTES))
+            data = data or await self._wire.read(
+                min(max(expected, PIECE_BYTES), _LONGEST_READ_BYTES)
+            )
         return data
 
     async def _receive(self) -> Message:

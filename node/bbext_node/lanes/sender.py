@@ -49,7 +49,7 @@ class Sender:
     async def run(self) -> None:
         while True:
             places = self._next_batch()
-            self._lanes.author.has_backlog = self._mempool.unsent_bytes >= MIB
+            self._lanes.rations.has_backlog = self._mempool.unsent_bytes >= MIB
             if not places:
                 await self._wakeup.wait()
             elif _size(places) > INLINE_BYTES and not self._pacing.has_room():
