@@ -57,7 +57,7 @@ class DirectWriter:
     def _staged(self, parts: Sequence[Part], start: int) -> Iterator[memoryview]:
         """The bytes of `parts`, a stage at a time. The first lie from `start` on."""
         stage, at = self._stage, start
-        for part in map(memoryview, parts):
+        for part in [memoryview(part) for part in parts]:
             while part:
                 piece, part = part[: _STAGE_BYTES - at], part[_STAGE_BYTES - at :]
                 stage[at : at + len(piece)] = piece
