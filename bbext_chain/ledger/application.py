@@ -1,18 +1,24 @@
 """The interface between the ledger and what it runs, shaped like ABCI 2.0."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
 from bbext_chain.ledger.block import OK
 from bbext_chain.ledger.genesis import Genesis
 from bbext_chain.ledger.transaction import Rejected, Transaction
+from bbext_chain.ledger.values import Value
 
 
 class State(Protocol):
     """The application's records. The ledger stores them, with their history."""
 
     def get(self, key: str) -> bytes | None: ...
+
+    def range(
+        self, start: str = "", stop: str | None = None, *, prefix: str = ""
+    ) -> Iterator[tuple[str, bytes]]:
+        """The records from `start` and before `stop` that have `prefix`, by code point."""
 
 
 class BlockInput(NamedTuple):
@@ -24,9 +30,12 @@ class BlockInput(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """One transaction's writes, and its result: `ok`, or up to 64 of a-z, 0-9 and `-`."""
+    """One transaction's writes, and its result: `ok`, or up to 64 of a-z, 0-9 and `-`.
 
-    writes: Sequence[tuple[str, bytes]] = ()
+    A value is bytes, or None to delete the key.
+    """
+
+    writes: Sequence[tuple[str, Value]] = ()
     code: str = OK
     data: bytes = b""
 

@@ -1,17 +1,16 @@
 """What a block does: each transaction's result, and the header that certifies it all."""
 
-import re
 from dataclasses import dataclass
+from typing import Protocol
 
 import msgspec
 from blake3 import blake3
 
 from bbext_chain.crypto.signing import KEY_BYTES
-from bbext_chain.ledger import facts, rights, rules
+from bbext_chain.ledger import facts, operations, rights, rules
 from bbext_chain.ledger.admission import Admission, Selection
-from bbext_chain.ledger.application import Application, BlockInput, Outcome, State
+from bbext_chain.ledger.application import Application, BlockInput, Outcome
 from bbext_chain.ledger.block import (
-    OK,
     Header,
     Result,
     Tip,
@@ -20,12 +19,13 @@ from bbext_chain.ledger.block import (
     transactions_root,
 )
 from bbext_chain.ledger.facts import LedgerState, Unsaved
+from bbext_chain.ledger.finalizing import Broke, Finalizer, Limits, checked
 from bbext_chain.ledger.genesis import Genesis
+from bbext_chain.ledger.kv import KeyValueStore
+from bbext_chain.ledger.overlay import Records
 from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
 
-_CODE = re.compile(r"[a-z0-9-]{1,64}")
 _SUCCESS = Outcome()
-_BYTES = (bytes, bytearray, memoryview)
 _BEFORE_MARKS = b"\xc1"
 """The one byte with which no MessagePack value starts."""
 
@@ -60,10 +60,14 @@ class Executed:
     facts: dict[str, bytes]
 
 
+class Stored(LedgerState, Records, Protocol):
+    """All that a block can depend on."""
+
+
 class Ledger:
     """Reads the state and never changes it."""
 
-    def __init__(self, genesis: Genesis, application: Application, state: LedgerState) -> None:
+    def __init__(self, genesis: Genesis, application: Application, state: Stored) -> None:
         self._genesis = genesis
         self._application = application
         self._state = state
@@ -85,6 +89,10 @@ class Ledger:
         if tx.kind == Kind.GRANT and len(tx.payload) > KEY_BYTES and self.rules < rules.RECORDS:
             raise rules.needs_upgrade("a grant with prefixes, for reading alone or to an admin")
         self._check_rights(tx, self._state)
+        if tx.kind == Kind.APPLICATION:
+            if self._is_too_new(tx):
+                raise rules.needs_upgrade("a condition, a deletion or a document")
+            self._screen(tx, rights.prefixes(self._state, tx.signer))
         if tx.kind == Kind.UPGRADE and int.from_bytes(tx.payload) > rules.NEWEST:
             raise Rejected("bad-payload", f"this node knows the rules up to version {rules.NEWEST}")
 
@@ -100,7 +108,7 @@ class Ledger:
         state = Unsaved(self._state, facts.of_marks(marks) | self._tails(transactions))
         settled = [self._settle(height, tx, state) for tx in transactions]
         rest = [tx for tx, outcome in zip(transactions, settled, strict=True) if outcome is None]
-        finalized = iter(self._finalize(BlockInput(height, time, rest)))
+        finalized = iter(self._finalize(BlockInput(height, time, rest), state.limits))
         outcomes = [outcome or next(finalized) for outcome in settled]
         results = zip(transactions, outcomes, strict=True)
         header = Header(
@@ -161,7 +169,9 @@ class Ledger:
         except Rejected as rejection:
             return Outcome(code=rejection.code)
         if tx.kind == Kind.APPLICATION:
-            return self._check(height, tx)
+            if prefixes := rights.prefixes(state, tx.signer):
+                state.limits[tx.id] = prefixes
+            return self._check(height, tx, prefixes)
         if tx.kind == Kind.UPGRADE:
             current = facts.rules(self._genesis, state).to_bytes(rules.PAYLOAD_BYTES)
             state.facts[facts.RULES] = max(current, tx.payload)
@@ -172,77 +182,38 @@ class Ledger:
             rights.revoke(state, tx.payload)
         return _SUCCESS
 
-    def _check(self, height: int, tx: Transaction) -> Outcome | None:
+    def _check(self, height: int, tx: Transaction, prefixes: tuple[str, ...]) -> Outcome | None:
+        if self._is_too_new(tx):
+            return Outcome(code="bad-payload")
         try:
             try:
+                self._screen(tx, prefixes)
                 self._application.check(tx)
             except Rejected as rejection:
-                return _checked(Outcome(code=rejection.code))
+                return checked(Outcome(code=rejection.code))
         except Exception as error:
             raise ApplicationFailed(height, tx, error) from error
         return None
 
-    def _finalize(self, block: BlockInput) -> list[Outcome]:
-        outcomes = self._try_finalize(block)
-        if isinstance(outcomes, list):
-            return outcomes
-        # The application may do all its work before it yields. So the transaction to blame is
-        # found by running parts of the block, which changes nothing.
-        sound, failing = -1, len(block.transactions)
-        while failing - sound > 1:
-            middle = (sound + failing) // 2
-            part = block._replace(transactions=block.transactions[:middle])
-            fails = not isinstance(self._try_finalize(part), list)
-            sound, failing = (sound, middle) if fails else (middle, failing)
-        culprit = block.transactions[failing - 1] if failing else None
-        raise ApplicationFailed(block.height, culprit, outcomes) from outcomes
+    def _is_too_new(self, tx: Transaction) -> bool:
+        is_store = isinstance(self._application, KeyValueStore)
+        return is_store and operations.is_map(tx.payload_view) and self.rules < rules.RECORDS
 
-    def _try_finalize(self, block: BlockInput) -> list[Outcome] | Exception:
-        state, outcomes = _Overlay(self._state), []
+    def _screen(self, tx: Transaction, prefixes: tuple[str, ...]) -> None:
+        """The record store's payloads show beforehand which keys they write."""
+        if not prefixes or not isinstance(self._application, KeyValueStore):
+            return
+        for key in operations.decode(tx.payload_view).written_keys:
+            if not key.startswith(prefixes):
+                allowed = " or ".join(map(repr, prefixes))
+                message = f"key {tx.signer.hex()} may not write {key!r}, but only under {allowed}"
+                raise Rejected("no-access", message)
+
+    def _finalize(self, block: BlockInput, limits: Limits) -> list[Outcome]:
         try:
-            for outcome in self._application.finalize_block(block, state):
-                outcomes.append(_checked(outcome))
-                state.written.update(outcome.writes)
-            if len(outcomes) != len(block.transactions):
-                raise ValueError("finalize_block must give one outcome for each transaction")
-            # A key that is not text fails here, and not after this node has signed the block.
-            "".join(state.written).encode()
-        except Exception as error:
-            if error is state.failure:
-                raise
-            return error
-        if state.failure is not None:
-            raise state.failure
-        return outcomes
-
-
-class _Overlay:
-    def __init__(self, committed: State) -> None:
-        self._committed = committed
-        self.written: dict[str, bytes] = {}
-        self.failure: Exception | None = None
-        """What the store has raised, which is not the application's to answer for or to hide."""
-
-    def get(self, key: str) -> bytes | None:
-        if key in self.written:
-            return self.written[key]
-        str.encode(key)
-        try:
-            return self._committed.get(key)
-        except Exception as error:
-            self.failure = error
-            raise
-
-
-def _checked(outcome: Outcome) -> Outcome:
-    if outcome.code != OK and not _CODE.fullmatch(outcome.code):
-        raise ValueError(f"a result code is 1 to 64 of a-z, 0-9 and '-', not {outcome.code!r}")
-    if not isinstance(outcome.writes, list | tuple) or not isinstance(outcome.data, _BYTES):
-        raise TypeError("an outcome's writes are a list, and its data is bytes")
-    for key, value in outcome.writes:
-        if not isinstance(value, _BYTES):
-            raise TypeError(f"the value of {key!r} is not bytes")
-    return outcome
+            return Finalizer(self._application, self._state, self.rules, limits).outcomes(block)
+        except Broke as broke:
+            raise ApplicationFailed(block.height, broke.transaction, broke.error) from broke.error
 
 
 def _writes_hash(outcomes: list[Outcome], marks: bytes) -> bytes:

@@ -10,7 +10,6 @@ from typing import Protocol
 from bbext_chain.coding.erasure import MAX_SHARDS
 from bbext_chain.lanes.entries import Position
 from bbext_chain.lanes.order import Cursors
-from bbext_chain.ledger.application import State
 from bbext_chain.ledger.block import InvalidBlock
 from bbext_chain.ledger.genesis import Genesis, first_rules
 
@@ -22,7 +21,7 @@ _BEFORE_NOTE = b"\xff\xff"
 """No lane has this number."""
 
 
-class LedgerState(State, Protocol):
+class LedgerState(Protocol):
     """The chain as of its last committed block."""
 
     def committed(self, ids: Sequence[bytes]) -> set[bytes]:
@@ -41,10 +40,9 @@ class Unsaved:
     def __init__(self, saved: LedgerState, facts: dict[str, bytes]) -> None:
         self.granted: dict[bytes, bool] = {}
         self.facts = facts
+        self.limits: dict[bytes, tuple[str, ...]] = {}
+        """By a transaction's id, the prefixes that its signer had at its place in the block."""
         self._saved = saved
-
-    def get(self, key: str) -> bytes | None:
-        return self._saved.get(key)
 
     def committed(self, ids: Sequence[bytes]) -> set[bytes]:
         return self._saved.committed(ids)

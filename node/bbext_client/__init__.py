@@ -7,8 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from bbext_chain.ledger.receipt import Receipt
-from bbext_client.answers import Block, Result, Version
-from bbext_client.errors import ClientError, Failed, Pending, Refused, Unavailable
+from bbext_client.answers import Block, Record, Result, Version
+from bbext_client.errors import ClientError, Conflict, Failed, Pending, Refused, Unavailable
 
 if TYPE_CHECKING:
     from bbext_client.blocking import Client
@@ -27,9 +27,11 @@ __all__ = [
     "Block",
     "Client",
     "ClientError",
+    "Conflict",
     "Failed",
     "Pending",
     "Receipt",
+    "Record",
     "Refused",
     "Result",
     "Unavailable",

@@ -7,6 +7,7 @@ from msgspec import Struct
 from bbext_chain.ledger.block import certified_header, decode_certificate
 from bbext_chain.ledger.documents import Hex, Hex32
 from bbext_chain.ledger.genesis import Genesis
+from bbext_chain.ledger.values import Form
 
 
 class Block(Struct, frozen=True):
@@ -48,9 +49,26 @@ class Result(Struct, frozen=True):
 
 
 class Version(Struct, frozen=True):
-    """One write to a key, by the transaction `id`. `serial` is its place in the whole chain."""
+    """One write to a key, by the transaction `id`. `serial` is its place in the whole chain.
+
+    `form` is `value`, `deleted`, `document` or `hash`, and the last two have a `sha256`.
+    """
 
     id: Hex32
     height: int
     size: int
     serial: int
+    signer: Hex32 | None = None
+    time: int | None = None
+    form: Form = "value"
+    sha256: Hex32 | None = None
+
+
+class Record(Struct, frozen=True):
+    """One record of an export. For the forms `document` and `hash`, `value` is None."""
+
+    key: str
+    value: bytes | None
+    form: Form
+    size: int
+    sha256: str | None = None

@@ -4,7 +4,7 @@ import os
 import weakref
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterable
 from concurrent.futures import wait
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from functools import partial, wraps
 from typing import Concatenate, ParamSpec, Self, TypeVar
 
@@ -12,13 +12,25 @@ from anyio.from_thread import start_blocking_portal
 
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import Transaction
-from bbext_client.client import TIMEOUT_SECONDS, AsyncClient, StrPath, Writes
+from bbext_client.answers import Record
+from bbext_client.client import TIMEOUT_SECONDS, AsyncClient
 from bbext_client.errors import ClientError
+from bbext_client.files import StrPath
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 _WAKE_SECONDS = 0.2
+
+
+def _offline(
+    method: Callable[Concatenate[AsyncClient, P], T],
+) -> Callable[Concatenate["Client", P], T]:
+    @wraps(method)
+    def direct(self: "Client", /, *args: P.args, **kwargs: P.kwargs) -> T:
+        return method(self._client, *args, **kwargs)
+
+    return direct
 
 
 def _call(
@@ -91,9 +103,11 @@ class Client:
         """A transaction for the application. The same 16-byte `nonce` gives the same one again."""
         return self._client.sign(payload, nonce)
 
-    def sign_writes(self, writes: Writes, nonce: bytes | None = None) -> Transaction:
-        """The transaction that `put_many` would send."""
-        return self._client.sign_writes(writes, nonce)
+    def export(self, prefix: str = "", height: int | None = None) -> Generator[Record]:
+        """The records with `prefix` as they were at one height, by default the newest."""
+        with closing(self._export_pages(prefix, height)) as pages:
+            for page in pages:
+                yield from page
 
     def send_many(self, transactions: Iterable[Transaction]) -> Generator[Receipt]:
         """As `AsyncClient.send_many`. `transactions` is read in the caller's thread."""
@@ -102,16 +116,25 @@ class Client:
             if receipt := self._run(pipeline.step):
                 yield receipt
 
+    sign_writes = _offline(AsyncClient.sign_writes)
     send = _call(AsyncClient.send)
     submit = _call(AsyncClient.submit)
     put = _call(AsyncClient.put)
     put_many = _call(AsyncClient.put_many)
+    delete = _call(AsyncClient.delete)
+    put_file = _call(AsyncClient.put_file)
+    put_folder = _call(AsyncClient.put_folder)
     grant = _call(AsyncClient.grant)
     revoke = _call(AsyncClient.revoke)
     wait = _call(AsyncClient.wait)
     receipt = _call(AsyncClient.receipt)
+    prove = _call(AsyncClient.prove)
     transaction = _call(AsyncClient.transaction)
     get = _call(AsyncClient.get)
+    get_file = _call(AsyncClient.get_file)
+    get_folder = _call(AsyncClient.get_folder)
+    export_file = _call(AsyncClient.export_file)
+    _export_pages = _iterate(AsyncClient._export_pages)
     history = _iterate(AsyncClient.history)
     keys = _call(AsyncClient.keys)
     query = _call(AsyncClient.query)

@@ -8,9 +8,8 @@ from msgspec import Struct
 
 from bbext_chain.ledger import block as ledger
 from bbext_chain.ledger.genesis import Genesis
-from bbext_chain.ledger.kv import decode_writes
 from bbext_chain.ledger.receipt import Receipt
-from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
+from bbext_chain.ledger.transaction import Rejected, Transaction
 from bbext_client.answers import Block, Result, Version
 from bbext_client.errors import Refused
 from bbext_client.remote import Remote
@@ -140,17 +139,6 @@ class Checker:
             if transaction.id.hex() != id or not transaction.is_signed():
                 raise ValueError(f"these are not the bytes of transaction {id}")
         return transaction
-
-    async def written(self, remote: Remote, key: str, id: str) -> tuple[Receipt, bytes]:
-        """The value that a committed transaction of the `kv` application gave to `key`."""
-        receipt = await self.receipt(remote, id)
-        if receipt is not None and receipt.code == ledger.OK:
-            transaction = await self.transaction(remote, id)
-            if transaction.kind == Kind.APPLICATION:
-                value = dict(decode_writes(transaction.payload)).get(key)
-                if value is not None:
-                    return receipt, value
-        raise Refused("not-found", f"transaction {id} has not written the key {key!r}")
 
     async def versions(
         self, remote: Remote, key: str, before: int | None, limit: int

@@ -1,41 +1,49 @@
 """The client, on trio or asyncio."""
 
 import os
-import re
-from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Iterator
+from contextlib import aclosing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import anyio
 
 from bbext_chain.crypto.signing import SigningKey
-from bbext_chain.ledger.kv import MAX_KEY_LENGTH, encode_writes
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.rights import Terms
 from bbext_chain.ledger.transaction import NONCE_BYTES, Kind, Rejected, Transaction
-from bbext_client import stream
-from bbext_client.answers import Block, Result, Version
+from bbext_chain.ledger.values import Manifest, Value, describe
+from bbext_client import files, stream
+from bbext_client.answers import Block, Record, Result, Version
 from bbext_client.checks import PAGE, Checker
 from bbext_client.delivery import (
     LONG_POLL_SECONDS,
     PAUSE_SECONDS,
     Delivery,
     patience_for,
-    too_large,
 )
 from bbext_client.errors import ClientError, Pending, Refused, Unavailable
+from bbext_client.exports import format_named
 from bbext_client.failover import Nodes
+from bbext_client.files import File, Progress, StrPath
+from bbext_client.folders import Copied, Folders
 from bbext_client.home import CLIENT_KEY
+from bbext_client.lookups import Exported, Lookups
+from bbext_client.payloads import (
+    Versions,
+    Writes,
+    conditions_of,
+    hex32,
+    operations_of,
+    payload_of,
+    versions_of,
+)
 from bbext_client.pipeline import Pipeline
 from bbext_client.remote import Remote
 from bbext_client.settings import read_genesis, read_remotes
-from bbext_client.troubles import Trouble
+from bbext_client.uploads import Source, Uploader
 
 T = TypeVar("T")
-
-StrPath = str | os.PathLike[str]
-Writes = Mapping[str, bytes | str] | Iterable[tuple[str, bytes | str]]
 
 TIMEOUT_SECONDS = 30.0
 
@@ -86,21 +94,18 @@ class AsyncClient:
         """A transaction for the application. The same 16-byte `nonce` gives the same one again."""
         return self._sign(payload, Kind.APPLICATION, nonce)
 
-    def sign_writes(self, writes: Writes, nonce: bytes | None = None) -> Transaction:
+    def sign_writes(
+        self,
+        writes: Writes,
+        nonce: bytes | None = None,
+        *,
+        delete: Iterable[str] = (),
+        if_versions: Versions | None = None,
+    ) -> Transaction:
         """The transaction that `put_many` would send."""
-        pairs = writes.items() if isinstance(writes, Mapping) else writes
-        try:
-            records = [(k, v.encode() if isinstance(v, str) else v) for k, v in pairs]
-            payload = encode_writes(records)
-        except UnicodeError:
-            raise Refused("bad-payload", "a key or a value is not UTF-8 text") from None
-        for key, _ in records:
-            if not 0 < len(key) <= MAX_KEY_LENGTH:
-                message = f"a key has 1 to {MAX_KEY_LENGTH} characters, not {len(key)}"
-                raise Refused("bad-payload", message)
-        if (size := sum(len(value) for _, value in records)) > self.genesis.max_value_bytes:
-            raise too_large("value", size, self.genesis.max_value_bytes)
-        return self.sign(payload, nonce)
+        return self.sign(
+            payload_of(operations_of(writes, delete, if_versions), self.genesis), nonce
+        )
 
     async def send(self, transaction: Transaction) -> Receipt:
         """Commit a signed transaction. However often it is sent, it runs once."""
@@ -121,13 +126,64 @@ class AsyncClient:
         """Sign a payload in the application's own format, and commit it."""
         return await self.send(self.sign(payload))
 
-    async def put(self, key: str, value: bytes | str) -> Receipt:
-        """Commit one record. Text is stored as UTF-8."""
-        return await self.put_many([(key, value)])
+    async def put(
+        self,
+        key: str,
+        value: bytes | str,
+        *,
+        if_version: str | None = None,
+        if_absent: bool = False,
+    ) -> Receipt:
+        """Commit one record. Text is stored as UTF-8. A false condition raises `Conflict`."""
+        versions = versions_of(key, if_version, if_absent)
+        return await self.put_many([(key, value)], if_versions=versions)
 
-    async def put_many(self, writes: Writes) -> Receipt:
-        """Commit records in one transaction: all of them, in order, or none."""
-        return await self.send(self.sign_writes(writes))
+    async def put_many(
+        self, writes: Writes, *, delete: Iterable[str] = (), if_versions: Versions | None = None
+    ) -> Receipt:
+        """Commit writes and deletions in one transaction: all of them, in order, or none.
+
+        `if_versions` gives, for any keys, the id of their last write, or None for "absent".
+        """
+        return await self.send(self.sign_writes(writes, delete=delete, if_versions=if_versions))
+
+    async def delete(self, key: str, *, if_version: str | None = None) -> Receipt:
+        """Remove a key from `get`, `keys` and `export`. Its versions stay in its history."""
+        versions = versions_of(key, if_version, if_absent=False)
+        return await self.put_many((), delete=[key], if_versions=versions)
+
+    async def put_file(
+        self,
+        key: str,
+        file: File,
+        *,
+        if_version: str | None = None,
+        if_absent: bool = False,
+        hash_only: bool = False,
+        progress: Progress | None = None,
+    ) -> Receipt:
+        """Commit a file of any size, by its path or open. The receipt proves that very file.
+
+        If it is interrupted, call it again. With `hash_only`, only the SHA-256 leaves this process.
+        """
+        conditions = conditions_of(versions_of(key, if_version, if_absent))
+        uploader = Uploader(self, self._pipeline(()))
+        with files.reading(file) as opened:
+            tx = await uploader.prepare(key, Source(opened, progress), conditions, hash_only)
+        return (await self.send(tx)).with_record(self.genesis, tx)
+
+    async def put_folder(
+        self,
+        prefix: str,
+        folder: StrPath,
+        *,
+        if_absent: bool = False,
+        hash_only: bool = False,
+        progress: Progress | None = None,
+    ) -> Copied:
+        """Commit each file under `prefix`, a slash and its path, unless it is stored already."""
+        folders, pipeline = Folders(self, self._lookups, prefix), self._pipeline(())
+        return await folders.put(Path(folder), pipeline, if_absent, hash_only, progress)
 
     async def grant(
         self,
@@ -143,20 +199,19 @@ class AsyncClient:
         """
         limits = (prefixes,) if isinstance(prefixes, str) else tuple(prefixes)
         try:
-            terms = Terms(limits, read_only, admin).encode()
-        except Rejected as rejection:
-            raise Refused(rejection.code, str(rejection)) from None
+            with _refusing():
+                terms = Terms(limits, read_only, admin).encode()
         except UnicodeError:
             raise Refused("bad-payload", "a prefix is not UTF-8 text") from None
-        return await self.send(self._sign(_hex32(public_key, "a public key") + terms, Kind.GRANT))
+        return await self.send(self._sign(hex32(public_key, "a public key") + terms, Kind.GRANT))
 
     async def revoke(self, public_key: str) -> Receipt:
         """As an admin, stop a key from reading and writing. An admin stays one."""
-        return await self.send(self._sign(_hex32(public_key, "a public key"), Kind.REVOKE))
+        return await self.send(self._sign(hex32(public_key, "a public key"), Kind.REVOKE))
 
     async def wait(self, id: str) -> Receipt:
         """A transaction's receipt, whatever its result, once it is in a block."""
-        id = _hex32(id, "a transaction id").hex()
+        id = hex32(id, "a transaction id").hex()
         asked = False
 
         async def watch(remote: Remote) -> Receipt:
@@ -178,7 +233,7 @@ class AsyncClient:
 
     async def receipt(self, id: str) -> Receipt | None:
         """Like `wait`, but at once: `Pending` if a node holds the transaction, else None."""
-        id = _hex32(id, "a transaction id").hex()
+        id = hex32(id, "a transaction id").hex()
 
         async def look(remote: Remote) -> Receipt | Remote | None:
             await self._checker.catch_up(remote)
@@ -197,27 +252,63 @@ class AsyncClient:
             raise Pending(id, f"{holder.name} holds it, and no block does yet")
         return None
 
+    async def prove(self, id: str, key: str | None = None) -> Receipt | None:
+        """As `receipt`, with the proof of what was written to `key`, or of the only write."""
+        if (receipt := await self.receipt(id)) is None:
+            return None
+        transaction = await self.transaction(id)
+        with _refusing():
+            return receipt.with_record(self.genesis, transaction, key)
+
     async def transaction(self, id: str) -> Transaction:
         """The signed bytes that have this id. Only a receipt proves that they committed."""
-        id = _hex32(id, "a transaction id").hex()
+        id = hex32(id, "a transaction id").hex()
         return await self._read(lambda remote: self._checker.transaction(remote, id))
 
     async def get(self, key: str, written_by: str | None = None) -> bytes | None:
         """A key's newest value, or that from the transaction `written_by`; None if it has none."""
-        id = None if written_by is None else _hex32(written_by, "a transaction id").hex()
-        try:
-            if self.genesis.app != "kv":
-                return await self._reported_value(key, id)
-            if id is None:
-                return await self._newest_value(key)
-            return (await self._read(lambda remote: self._checker.written(remote, key, id)))[1]
-        except Refused as refusal:
-            if refusal.code != "not-found":
-                raise
+        if (value := await self._value(key, written_by)) is None:
             return None
+        return b"".join([piece async for piece in self._lookups.content(key, value)])
+
+    async def get_file(
+        self,
+        key: str,
+        file: File,
+        written_by: str | None = None,
+        *,
+        progress: Progress | None = None,
+    ) -> bool:
+        """As `get`, in flat memory, into a path or an open file. False if there is no value."""
+        if (value := await self._value(key, written_by)) is None:
+            return False
+        with files.writing(file) as opened:
+            async with aclosing(self._lookups.content(key, value)) as pieces:
+                await files.copy(pieces, opened, describe(value)["size"], progress)
+        return True
+
+    async def get_folder(
+        self, prefix: str, folder: StrPath, *, progress: Progress | None = None
+    ) -> Copied:
+        """The reverse of `put_folder`. It writes nothing outside `folder`, and replaces nothing."""
+        return await Folders(self, self._lookups, prefix).get(Path(folder), progress)
+
+    async def export(self, prefix: str = "", height: int | None = None) -> AsyncGenerator[Record]:
+        """The records with `prefix` as they were at one height, by default the newest."""
+        async with aclosing(self._export_pages(prefix, height)) as pages:
+            async for page in pages:
+                for record in page:
+                    yield record
+
+    async def export_file(
+        self, file: File, prefix: str = "", height: int | None = None, *, format: str = "jsonl"
+    ) -> Exported:
+        """Write `export` to a path or an open file, as `jsonl` or `csv`."""
+        with _refusing(), files.writing(file) as opened:
+            return await self._lookups.export(opened, prefix, height, format_named(format))
 
     async def history(self, key: str) -> AsyncGenerator[Version]:
-        """Every write to a key, newest first."""
+        """Every write to a key, deletions too, newest first."""
         page: list[Version] = []
 
         async def older(remote: Remote) -> list[Version]:
@@ -225,7 +316,7 @@ class AsyncClient:
                 remote, key, page[-1].serial if page else None, PAGE
             )
 
-        while page := await self._page(older):
+        while page := await self._lookups.page(older):
             for version in page:
                 yield version
             if len(page) < PAGE:
@@ -235,7 +326,9 @@ class AsyncClient:
         """One page of keys, in code point order. For the next, pass the last one as `after`."""
         if not 1 <= limit <= PAGE:
             raise ClientError(f"a page has 1 to {PAGE} keys, not {limit}")
-        return await self._page(lambda remote: self._checker.keys(remote, prefix, after, limit))
+        return await self._lookups.page(
+            lambda remote: self._checker.keys(remote, prefix, after, limit)
+        )
 
     async def query(self, path: str) -> bytes:
         """The application's answer to a question."""
@@ -269,47 +362,36 @@ class AsyncClient:
     def _pipeline(self, transactions: Iterable[Transaction]) -> Pipeline:
         return Pipeline(self._nodes, self._checker, transactions)
 
-    def _current(
-        self, question: Callable[[Remote], Awaitable[T]]
-    ) -> Callable[[Remote], Awaitable[T]]:
-        """`question`, put only to a node that has caught up."""
-
-        async def ask(remote: Remote) -> T:
-            await self._checker.catch_up(remote)
-            answer = await question(remote)
-            await self._checker.note_tip(remote)
-            return answer
-
-        return ask
+    @property
+    def _lookups(self) -> Lookups:
+        return Lookups(self._nodes, self._checker)
 
     async def _read(self, question: Callable[[Remote], Awaitable[T]]) -> T:
-        return (await self._nodes.ask(self._current(question)))[0]
+        return await self._lookups.read(question)
 
-    async def _page(self, question: Callable[[Remote], Awaitable[list[T]]]) -> list[T]:
-        """Like a refusal, an empty page is not taken from one node alone."""
-        witnesses = self._nodes.witnesses
-        pages = await self._nodes.ask(
-            self._current(question), enough=lambda got: any(got) or len(got) >= witnesses
-        )
-        return max(pages, key=len)
+    async def _export_pages(self, prefix: str, height: int | None) -> AsyncGenerator[list[Record]]:
+        async with aclosing(
+            self._lookups.pages(prefix, await self._lookups.height(height))
+        ) as all_:
+            async for page in all_:
+                yield [
+                    Record(key, None, **describe(value))
+                    if isinstance(value, Manifest)
+                    else Record(key, value, "value", len(value))
+                    for key, value in page
+                ]
 
-    async def _newest_value(self, key: str) -> bytes | None:
-        """The latest of the proved values that enough nodes name for one of them to be honest."""
-        proved: dict[str, tuple[Receipt, bytes]] = {}
-
-        async def newest(remote: Remote) -> None:
-            await self._checker.catch_up(remote)
-            for version in await self._checker.versions(remote, key, None, 1):
-                if version.id not in proved:
-                    try:
-                        proved[version.id] = await self._checker.written(remote, key, version.id)
-                    except Refused as error:
-                        raise Trouble(f"{remote.name} cannot prove its answer: {error}") from None
-
-        await self._nodes.ask(newest, enough=lambda got: len(got) >= self._nodes.witnesses)
-        if not proved:
+    async def _value(self, key: str, written_by: str | None) -> Value:
+        id = None if written_by is None else hex32(written_by, "a transaction id").hex()
+        if self.genesis.app == "kv":
+            written = await self._lookups.written(key, id)
+            return written.value if written else None
+        try:
+            return await self._reported_value(key, id)
+        except Refused as refusal:
+            if refusal.code != "not-found":
+                raise
             return None
-        return max(proved.values(), key=lambda pair: (pair[0].height, pair[0].index))[1]
 
     async def _reported_value(self, key: str, id: str | None) -> bytes | None:
         serial = None
@@ -321,10 +403,12 @@ class AsyncClient:
         return await self._read(lambda remote: remote.fetch("/v1/value", key=key, serial=serial))
 
 
-def _hex32(text: str, what: str) -> bytes:
-    if not re.fullmatch(r"[0-9a-fA-F]{64}", text.strip()):
-        raise ClientError(f"{what} is 64 hex digits, not {text[:80]!r}")
-    return bytes.fromhex(text)
+@contextmanager
+def _refusing() -> Iterator[None]:
+    try:
+        yield
+    except Rejected as rejection:
+        raise Refused(rejection.code, str(rejection)) from None
 
 
 def _require_height(height: int) -> None:

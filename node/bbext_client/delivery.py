@@ -7,7 +7,7 @@ from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import Transaction
 from bbext_client.checks import Checker
-from bbext_client.errors import Failed, Pending, Refused, Unavailable
+from bbext_client.errors import Pending, Refused, Unavailable, failure_in
 from bbext_client.failover import PATIENCE_SECONDS, Nodes
 from bbext_client.remote import Remote
 from bbext_client.troubles import Trouble
@@ -75,7 +75,7 @@ class Delivery:
             raise
         assert self._receipt is not None
         if self._receipt.code != OK:
-            raise Failed(self._receipt)
+            raise failure_in(self._receipt, genesis.app)
         return self._receipt
 
     async def _see_through(self, remote: Remote) -> None:

@@ -2,6 +2,7 @@
 
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import Transaction
+from bbext_chain.ledger.values import ID_BYTES
 
 
 class ClientError(Exception):
@@ -31,6 +32,16 @@ class Failed(ClientError):
         self.receipt = receipt
 
 
+class Conflict(Failed):
+    """A condition on `key` did not hold. `version` is the one it had then, or None if absent."""
+
+    def __init__(self, receipt: Receipt) -> None:
+        super().__init__(receipt)
+        self.key, self.version = _key_and_version(receipt)
+        state = f"has version {self.version}" if self.version else "is absent"
+        self.args = (f"{self}: the key {self.key!r} {state}",)
+
+
 class Pending(ClientError):
     """The transaction may still commit. Wait for `id`, or send the same `transaction` again."""
 
@@ -38,3 +49,20 @@ class Pending(ClientError):
         super().__init__(f"transaction {id} is pending: {cause}")
         self.id = id
         self.transaction = transaction
+
+
+def failure_in(receipt: Receipt, app: str) -> Failed:
+    if (app, receipt.code) == ("kv", "conflict"):
+        return Conflict(receipt)
+    failed = Failed(receipt)
+    if (app, receipt.code) == ("kv", "not-found"):
+        failed.args = (f"{failed}: there is no key {_key_and_version(receipt)[0]!r} to delete",)
+    elif receipt.code == "needs-upgrade":
+        failed.args = (f"{failed}: an admin must run `bbext upgrade` first",)
+    return failed
+
+
+def _key_and_version(receipt: Receipt) -> tuple[str, str | None]:
+    data = bytes.fromhex(receipt.data)
+    version, key = data[:ID_BYTES], data[ID_BYTES:]
+    return key.decode(), version.hex() if any(version) else None

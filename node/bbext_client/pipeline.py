@@ -20,10 +20,11 @@ from itertools import takewhile
 
 import anyio
 
+from bbext_chain.ledger import operations
 from bbext_chain.ledger.genesis import MIB
-from bbext_chain.ledger.kv import decode_writes
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
+from bbext_chain.ledger.values import form_of
 from bbext_client.checks import Checker
 from bbext_client.delivery import Delivery, patience_for
 from bbext_client.errors import ClientError
@@ -48,7 +49,7 @@ class _Item:
         self.keys: list[str] | None = None
         if checker.genesis.app == "kv" and transaction.kind == Kind.APPLICATION:
             with suppress(Rejected):
-                self.keys = [key for key, _ in decode_writes(transaction.payload_view)]
+                self.keys = _keys_of(operations.decode(transaction.payload_view))
 
 
 class Pipeline:
@@ -58,6 +59,7 @@ class Pipeline:
         # A copy, or the client's other calls would change the lead.
         self._nodes = Nodes(list(nodes.remotes), nodes.witnesses, nodes.timeout)
         self._source = (_Item(checker, transaction) for transaction in transactions)
+        self._checker = checker
         self._next: _Item | None = None
         self._under_way: deque[_Item] = deque()
         self._keys: set[str] = set()
@@ -73,6 +75,16 @@ class Pipeline:
             self._under_way.append(item)
             self._keys.update(item.keys or ())
         return bool(self._under_way)
+
+    async def add(self, transaction: Transaction) -> None:
+        """For a pipeline that was given none: return once this one is under way, too."""
+        self._next = _Item(self._checker, transaction)
+        while self.refill() and self._next:
+            await self.step()
+
+    async def drain(self) -> None:
+        while self.refill():
+            await self.step()
 
     async def step(self) -> Receipt | None:
         """Hand over one more transaction, or else commit the oldest and return its receipt."""
@@ -141,6 +153,13 @@ class Pipeline:
             # Another node had to do the lead's work, even if the lead was the first to report it.
             self._nodes.remotes.sort(key=lambda remote: remote is lead)
         return receipt
+
+
+def _keys_of(asked: operations.Operations) -> list[str] | None:
+    """A chunk has none, and a document depends on its chunks."""
+    if any(form_of(value) == "document" for _, value in asked.writes):
+        return None
+    return [key for key, _ in (*asked.writes, *asked.conditions)]
 
 
 def _has(remote: Remote, item: _Item) -> bool:

@@ -12,6 +12,7 @@ from sqlalchemy import func, select
 from bbext_chain.ledger.block import InvalidBlock, Result, Tip, certified_header
 from bbext_chain.ledger.execution import Executed, Halt, Ledger
 from bbext_chain.ledger.genesis import Genesis
+from bbext_chain.ledger.ranges import Piece
 from bbext_chain.ledger.transaction import Rejected, Transaction
 from bbext_node.errors import NodeError
 from bbext_node.home.folder import DATABASE, load_application, read_genesis
@@ -46,6 +47,15 @@ class _Past:
 
     def get(self, key: str) -> bytes | None:
         return self._store.get(key, self.serial - 1)
+
+    def scan(self, start: str, stop: str | None, rows: int) -> Piece:
+        return self._store.scan(start, stop, rows, self.serial)
+
+    def version(self, key: str) -> bytes | None:
+        return self._store.version(key, self.serial)
+
+    def results(self, ids: Sequence[bytes]) -> dict[bytes, Result]:
+        return self._store.results(ids, self.serial)
 
     def committed(self, ids: Sequence[bytes]) -> set[bytes]:
         return self._store.committed(ids, self.serial)
@@ -187,7 +197,7 @@ def _audit_records(store: ChainStore, block: Executed, first_serial: int) -> int
     for serial, (tx, outcome) in enumerate(
         zip(block.transactions, block.outcomes, strict=True), first_serial
     ):
-        writes = {key: bytes(value) for key, value in outcome.writes}
+        writes = dict(outcome.writes)
         count += len(writes)
         if writes and store.written_by(serial, tx.raw, list(writes)) != writes:
             raise InvalidBlock(f"the state is not what transaction {tx.id.hex()} wrote")

@@ -84,7 +84,11 @@ class Database:
                 result = self._connection.execute(statement, parameters)
             return result.all() if result.returns_rows else ()
 
-    def look_up(self, sql: str, keys: Sequence[bytes], *more: Any) -> list[tuple[Any, ...]]:
+    def select(self, sql: str, *parameters: Any) -> list[Any]:
+        with self._errors():
+            return self._driver.execute(sql, parameters).fetchall()
+
+    def look_up(self, sql: str, keys: Sequence[bytes | str], *more: Any) -> list[tuple[Any, ...]]:
         """The rows of `sql`, whose `{}` stands for `keys`. SQLAlchemy would triple the time."""
         rows: list[tuple[Any, ...]] = []
         with self._errors():

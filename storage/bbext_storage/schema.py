@@ -3,6 +3,7 @@
 from sqlalchemy import Boolean, Column, Integer, LargeBinary, MetaData, Table, Text
 
 REVISION = "2"
+DELETED, MANIFEST = -1, -2
 
 metadata = MetaData()
 
@@ -46,7 +47,8 @@ spans = Table(
 )
 
 # Every version of every key. A value that stands in its transaction is not stored again: `value`
-# is then NULL, and the bytes are `size` of them from `start` in that transaction.
+# is then NULL, and the bytes are `size` of them from `start` in that transaction. A negative
+# `size` marks a deletion, or a manifest, whose MessagePack is in `value`.
 records = Table(
     "records",
     metadata,

@@ -20,23 +20,20 @@ from bbext_storage.bodies import BodyFiles, Spans
 from bbext_storage.database import Database
 from bbext_storage.errors import StorageError, damaged
 from bbext_storage.log import Place
+from bbext_storage.records import MAX_INTEGER as MAX_INTEGER
+from bbext_storage.records import RecordReader, add_rows
 from bbext_storage.schema import access, blocks, chain, facts, records, spans, transactions
 
-MAX_INTEGER = 2**63 - 1
 BODIES = "bodies"
 """The folder of the body files, beside the database."""
 
 _LARGE_BLOCK_BYTES = 4 * 2**20
 _INDEX_BYTES_PER_ID = 4096
-_KEYS_PER_QUERY = 900
 _PAGE_ENTRIES = 250
 _PAGE_DATA_BYTES = 256 * 1024
 _SPAN_GAP_BYTES = 4096
-_PROBE_BYTES = 16
-_PROBES = 8
-_PROBE_REACH = 4096
 
-_tx, _record = transactions.c, records.c
+_tx = transactions.c
 _size = sa.func.coalesce(_tx.size, sa.func.length(_tx.raw))
 _place = (_tx.segment, _tx.start, _tx.size)
 _in_range = (_tx.serial >= bindparam("start")) & (_tx.serial < bindparam("end"))
@@ -65,34 +62,6 @@ _SPANS = (
     .order_by(spans.c.start)
 )
 _LAST_SPAN = select(spans).order_by(spans.c.segment.desc(), spans.c.start.desc()).limit(1)
-_VERSIONS = (
-    select(_record.serial, _tx.id, _tx.height, _record.size)
-    .join_from(records, transactions, _record.serial == _tx.serial)
-    .where(_record.key == bindparam("key"), _record.serial < bindparam("before"))
-    .order_by(_record.serial.desc())
-    .limit(bindparam("limit"))
-)
-_VALUE = (
-    select(_record.serial, _record.start, _record.size, _record.value)
-    .where(_record.key == bindparam("key"), _record.serial <= bindparam("serial"))
-    .order_by(_record.serial.desc())
-    .limit(1)
-)
-_WRITTEN = select(records).where(
-    _record.serial == bindparam("serial"), _record.key.in_(bindparam("keys", expanding=True))
-)
-# One seek for each key. DISTINCT would walk through every version.
-_KEYS = sa.text("""
-    WITH RECURSIVE found(key) AS (
-        SELECT min(key) FROM records WHERE key >= :first
-        UNION ALL
-        SELECT (SELECT min(key) FROM records WHERE key > found.key) FROM found
-        WHERE substr(CAST(found.key AS BLOB), 1, length(:prefix)) = :prefix
-            OR length(:prefix) = 0 AND found.key NOT NULL
-        LIMIT :limit
-    )
-    SELECT key FROM found WHERE key IS NOT NULL
-""")
 
 
 class StoredBlock(NamedTuple):
@@ -116,17 +85,8 @@ class Entry(NamedTuple):
     size: int
 
 
-class Version(NamedTuple):
-    """One write to a key."""
-
-    serial: int
-    transaction_id: bytes
-    height: int
-    size: int
-
-
-class ChainStore:
-    """Implements the ledger's `LedgerState`. If `read_only`, `head` stays as it was found."""
+class ChainStore(RecordReader):
+    """Implements the ledger's `Stored`. If `read_only`, `head` stays as it was found."""
 
     def __init__(self, path: Path, chain_id: bytes, *, read_only: bool = False) -> None:
         self.body_files = BodyFiles(path.parent / BODIES)
@@ -174,7 +134,7 @@ class ChainStore:
                 named.append(place)
                 body = (b"", *place)
             entries.append((serial, tx.id, header.height, outcome.code, outcome.data, *body))
-            _add_records(written, serial, tx.raw, outcome.writes)
+            add_rows(written, serial, tx.raw, outcome.writes)
         db = self.database
         # Ids are random, so each can dirty a page of their index.
         in_rows = header.size - sum(place.size for place in named)
@@ -235,7 +195,6 @@ class ChainStore:
         return raw if segment is None else self.body_files.read(Place(segment, start, size))
 
     def part(self, serial: int, start: int, size: int) -> bytes:
-        """`size` bytes from `start` of the transaction at `serial`."""
         rows = self.database.run(_PLACE, serial=serial)
         if rows and rows[0].segment is not None:
             segment, offset, whole = rows[0]
@@ -274,33 +233,8 @@ class ChainStore:
     def access(self, key: bytes) -> bool | None:
         return self._access.get(key)
 
-    def get(self, key: str, serial: int = MAX_INTEGER) -> bytes | None:
-        """The value of `key`, now or just after the transaction at `serial`."""
-        for written, start, size, value in self.database.run(_VALUE, key=key, serial=serial):
-            return self.part(written, start, size) if value is None else bytes(value)
-        return None
-
-    def history(self, key: str, before: int, limit: int) -> list[Version]:
-        """Writes to `key` by transactions before the serial `before`, newest first."""
-        rows = self.database.run(_VERSIONS, key=key, before=before, limit=limit)
-        return [Version(*row) for row in rows]
-
-    def keys(self, prefix: str, after: str, limit: int) -> list[str]:
-        """Keys that start with `prefix` and sort after `after`, by code point."""
-        first = max(prefix, after + "\0" if after else "")
-        rows = self.database.run(_KEYS, first=first, prefix=prefix.encode(), limit=limit)
-        return [key for (key,) in rows if key.startswith(prefix)]
-
-    def written_by(self, serial: int, raw: bytes, keys: Sequence[str]) -> dict[str, bytes | None]:
-        """What the state holds for `keys` from the transaction `raw` at `serial`."""
-        found = {}
-        for at in range(0, len(keys), _KEYS_PER_QUERY):
-            rows = self.database.run(_WRITTEN, serial=serial, keys=keys[at : at + _KEYS_PER_QUERY])
-            for key, _, size, start, value in rows:
-                if value is None and start is not None and start >= 0:
-                    value = raw[start : start + size]
-                found[key] = value if value is not None and len(value) == size else None
-        return found
+    def results(self, ids: Sequence[bytes], end: int = MAX_INTEGER) -> dict[bytes, Result]:
+        return {i: entry.result for i, entry in self.find(ids).items() if entry.serial < end}
 
     def close(self) -> None:
         self.body_files.close()
@@ -320,29 +254,3 @@ def _spans(places: list[Place]) -> list[tuple[Any, ...]]:
         else:
             merged.append((segment, start, start + size))
     return merged
-
-
-def _find(raw: bytes, value: bytes, position: int) -> int | None:
-    """A value's first bytes may also stand in its key, or in the length before it."""
-    start = position - 1
-    for _ in range(_PROBES):
-        start = raw.find(value[:_PROBE_BYTES], start + 1, position + _PROBE_REACH)
-        if start < 0:
-            break
-        if raw.startswith(value, start):
-            return start
-    return None
-
-
-def _add_records(
-    rows: list[tuple[Any, ...]], serial: int, raw: bytes, writes: Sequence[tuple[str, bytes]]
-) -> None:
-    """Make a row for each write, pointing into `raw` if the value stands just past the last one."""
-    position = 0
-    for key, value in writes:
-        start = _find(raw, value, position)
-        if start is not None:
-            position = start + len(value)
-            rows.append((key, serial, len(value), start, None))
-        else:
-            rows.append((key, serial, len(value), None, value))

@@ -178,7 +178,7 @@ def test_an_oversized_value_is_neither_read_nor_sent(run, home_with, tmp_path):
     requests = []
     home = home_with(lambda request: requests.append(request) or Reply(500, b""))
     with (sparse := tmp_path / "huge").open("wb") as file:
-        file.truncate(2**36)
+        file.truncate(2**42)
     for name in (sparse, "/dev/zero"):
         assert "too large" in error_of(run("put", "k", "--file", name, home=home))
     assert not requests

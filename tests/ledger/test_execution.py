@@ -78,7 +78,7 @@ def test_access_follows_grants_and_revocations_in_block_order(admin, stranger, r
     )
     assert codes(block) == ["ok", "not-admin", "ok", "no-access", "bad-payload"]
     assert codes(run([stranger.put("later", b"")])) == ["no-access"]
-    assert store.keys("", "", 10) == ["before"]
+    assert store.keys("", None, 10) == (["before"], None)
 
 
 def test_block_time_rises_even_if_clocks_fall(run):

@@ -1,17 +1,16 @@
 """Routes that show blocks."""
 
 from collections.abc import AsyncGenerator
-from contextlib import aclosing
 from typing import Any
 
 import msgspec
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
-from starlette.types import Receive, Scope, Send
 
 from bbext_chain.ledger.block import decode_certificate
 from bbext_chain.ledger.transaction import Rejected
+from bbext_node.api.long_reply import LongReply
 from bbext_node.api.parameters import in_turn, node_of, number, page_size
 from bbext_node.api.replies import bytes_reply, json_reply
 from bbext_node.api.transactions import summary
@@ -20,30 +19,6 @@ from bbext_storage.store import StoredBlock
 
 _BLOCKS_PER_TURN = 50
 _WHOLE_REPLY_BYTES = 2**20
-
-
-class _LongPage(Response):
-    """Holds a share of the replies' budget for one piece at a time."""
-
-    def __init__(self, start: bytes, rest: AsyncGenerator[bytes, None]) -> None:
-        super().__init__(start, 200, {"X-Content-Type-Options": "nosniff"}, "application/json")
-        del self.headers["content-length"]
-        self._rest = rest
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async with aclosing(self._rest) as rest:
-            with scope["app"].state.budgets.reply_bytes.share() as share:
-                share.grow(2 * len(self.body))
-                await send(
-                    {"type": "http.response.start", "status": 200, "headers": self.raw_headers}
-                )
-                if scope["method"] != "HEAD":
-                    await send({"type": "http.response.body", "body": self.body, "more_body": True})
-                    async for piece in rest:
-                        if (lack := len(self.body) + len(piece) - share.size) > 0:
-                            share.grow(lack)
-                        await send({"type": "http.response.body", "body": piece, "more_body": True})
-                await send({"type": "http.response.body", "body": b""})
 
 
 @in_turn
@@ -61,7 +36,7 @@ async def list_transactions(request: Request) -> Response:
         body += piece
         if len(body) > _WHOLE_REPLY_BYTES:
             # Clients take a short page for the last one, so a large one is streamed, not cut.
-            return _LongPage(bytes(body), pieces)
+            return LongReply(pieces, media_type="application/json", start=bytes(body))
     return bytes_reply(bytes(body), media_type="application/json")
 
 

@@ -21,6 +21,8 @@ STATUS_OF_CODE = {
     "not-found": 404,
     "method-not-allowed": 405,
     "timeout": 408,
+    "hash-only": 409,
+    "bad-document": 409,
     "too-large": 413,
     "mempool-full": 429,
     "busy": 429,

@@ -14,7 +14,7 @@ from starlette.routing import Route
 from bbext_chain.ledger.transaction import Rejected, Transaction, unpack_batch
 from bbext_node.api.budgets import Share
 from bbext_node.api.connection import TRANSFER_SECONDS
-from bbext_node.api.parameters import in_turn, node_of, transaction_id, wait_seconds
+from bbext_node.api.parameters import in_turn, node_of, text, transaction_id, wait_seconds
 from bbext_node.api.replies import bytes_reply, json_reply
 from bbext_storage.store import Entry
 
@@ -59,11 +59,24 @@ async def show(request: Request) -> Response:
 
 @in_turn
 def show_raw(request: Request) -> Response:
-    chain, tx_id = node_of(request).chain, transaction_id(request)
-    entry = chain.store.find([tx_id]).get(tx_id)
+    return bytes_reply(node_of(request).chain.transaction(_committed(request)).raw)
+
+
+async def show_receipt(request: Request) -> Response:
+    chain, key = node_of(request).chain, text(request, "key", "") or None
+    entry = _committed(request)
+    receipt = await chain.receipt(entry)
+    async with chain.turns.take():
+        receipt = receipt.with_record(chain.genesis, chain.transaction(entry), key)
+    return bytes_reply(receipt.to_json(), media_type="application/json")
+
+
+def _committed(request: Request) -> Entry:
+    tx_id = transaction_id(request)
+    entry = node_of(request).chain.store.find([tx_id]).get(tx_id)
     if entry is None:
         raise Rejected("not-found", f"no block here holds transaction {tx_id.hex()}")
-    return bytes_reply(chain.transaction(entry).raw)
+    return entry
 
 
 def summary(tx_id: bytes, entry: Entry | None) -> dict[str, Any]:
@@ -147,4 +160,5 @@ ROUTES = [
     Route("/v1/batches", submit_batch, methods=["POST"]),
     Route("/v1/transactions/{id}", show),
     Route("/v1/transactions/{id}/raw", show_raw),
+    Route("/v1/transactions/{id}/receipt", show_receipt),
 ]

@@ -101,15 +101,18 @@ class Calls:
         else:
             async with self._turns.take():
                 worker = self._fork(pool, method)
-        height, last_serial = pool.height, self._store.transaction_count - 1
+        height, end = pool.height, self._store.transaction_count
 
-        async def get(key: str) -> bytes | None:
+        async def read(what: str, arguments: tuple[Any, ...]) -> Any:
             async with self._turns.take():
-                return self._store.get(key, last_serial)
+                if what == "get":
+                    return self._store.get(arguments[0], end - 1)
+                start, stop, rows = arguments
+                return self._store.scan(start, stop, rows, end)
 
         reusable = False
         try:
-            result = await worker.call(method, argument, get)
+            result = await worker.call(method, argument, read)
             reusable = True
             return result
         except Rejected:

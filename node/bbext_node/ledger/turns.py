@@ -19,7 +19,7 @@ class Turns:
         self._next_at = -math.inf
 
     @asynccontextmanager
-    async def take(self) -> AsyncIterator[None]:
+    async def take(self, rest_per_work: int = _REST_PER_WORK) -> AsyncIterator[None]:
         """The block must be short, and must not wait."""
         async with self._queue:
             if self._busy() and self._next_at > trio.current_time():
@@ -30,5 +30,5 @@ class Turns:
             finally:
                 now = trio.current_time()
                 earliest = max(self._next_at, started - _CREDIT_SECONDS)
-                cost = (now - started) * (1 + _REST_PER_WORK)
+                cost = (now - started) * (1 + rest_per_work)
                 self._next_at = earliest + cost if self._busy() else now

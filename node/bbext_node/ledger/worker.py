@@ -23,6 +23,7 @@ import msgspec
 import trio
 
 from bbext_chain.ledger.application import Application, State
+from bbext_chain.ledger.ranges import Piece, Scanned
 from bbext_chain.ledger.transaction import Rejected
 
 CALL_SECONDS = 30
@@ -30,7 +31,8 @@ CALL_SECONDS = 30
 _LENGTH_BYTES = 8
 _PIECE_BYTES = 2**18
 
-Get = Callable[[str], Awaitable[bytes | None]]
+Read = Callable[[str, tuple[Any, ...]], Awaitable[Any]]
+"""Answers `get` or `scan`, given its arguments."""
 
 
 class ApplicationFailed(Exception):
@@ -48,12 +50,12 @@ class Worker:
         self._stream = trio.SocketStream(trio.socket.from_stdlib_socket(ours))
         self.close = weakref.finalize(self, _end, pid, ours)
 
-    async def call(self, method: str, argument: Any, get: Get) -> Any:
+    async def call(self, method: str, argument: Any, read: Read) -> Any:
         """After anything but a result or `Rejected`, the worker is of no more use."""
         try:
             await self._send((method, argument))
-            while (reply := await self._receive())[0] == "get":
-                await self._send(await get(reply[1]))
+            while (reply := await self._receive())[0] in ("get", "scan"):
+                await self._send(await read(*reply))
         except (trio.BrokenResourceError, EOFError):
             problem = f"crashed, or took over {CALL_SECONDS} seconds"
             raise ApplicationFailed(f"the application's {method} {problem}") from None
@@ -89,7 +91,7 @@ def run(application: Application, method: str, argument: Any, state: State) -> A
     return answer if type(answer) is bytes else bytes(memoryview(b"" if answer is None else answer))
 
 
-class _Node:
+class _Node(Scanned):
     """The node, as the forked process sees it. Implements `State`."""
 
     def __init__(self, file: BufferedRWPair) -> None:
@@ -97,9 +99,14 @@ class _Node:
 
     def get(self, key: str) -> bytes | None:
         # A key that is not text fails here, as the application's own error.
-        self.send(("get", str.encode(key).decode()))
+        self.send(("get", (str.encode(key).decode(),)))
         value: bytes | None = self.receive()
         return value
+
+    def scan(self, start: str, stop: str | None, rows: int) -> Piece:
+        self.send(("scan", (start, stop, rows)))
+        piece: Piece = self.receive()
+        return piece
 
     def send(self, message: object) -> None:
         self._file.write(_encode(message))

@@ -11,6 +11,7 @@ from bbext_tools.cli.app import app
 
 _COMMAND_MODULES = (
     "operate",
+    "writes",
     "records",
     "proofs",
     "access",

@@ -36,7 +36,7 @@ def keygen(file: Path, as_json: AsJson = False) -> None:
         say(key.public.hex())
 
 
-@client_command(signs=True)
+@client_command()
 def grant(
     session: Session,
     public_key: PublicKey,
@@ -55,7 +55,7 @@ def grant(
         print_commit(receipt, session.as_json)
 
 
-@client_command(signs=True)
+@client_command()
 def revoke(session: Session, public_key: PublicKey) -> None:
     """As an admin, stop a key from reading and writing. An admin stays one."""
     with session.connect() as client:

@@ -1,7 +1,7 @@
 """Commands that show the chain and prove what is in it."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
@@ -15,6 +15,7 @@ from bbext_tools.cli.session import (
 )
 
 if TYPE_CHECKING:
+    from bbext_chain.ledger.record_proofs import Proved
     from bbext_client import Client, Receipt
 
 Wait = Annotated[bool, typer.Option("--wait", help="Wait until it is committed.")]
@@ -85,10 +86,19 @@ def tx(session: Session, id: str, wait: Wait = False) -> None:
 
 
 @client_command()
-def receipt(session: Session, id: str, wait: Wait = False) -> None:
-    """Print a receipt, in JSON: the proof that a transaction committed, and with what result."""
+def receipt(
+    session: Session,
+    id: str,
+    key: Annotated[
+        str | None, typer.Argument(help="The record to prove, if the transaction wrote several.")
+    ] = None,
+    wait: Wait = False,
+) -> None:
+    """Print a receipt, in JSON: the proof that a transaction committed, and of what it wrote."""
     with session.connect() as client:
-        print(_committed(client, id, wait).to_json().decode(), end="", flush=True)
+        if wait:
+            client.wait(id)
+        print((client.prove(id, key) or _unknown(id)).to_json().decode(), end="", flush=True)
 
 
 @app.command()
@@ -97,10 +107,14 @@ def verify(
     genesis: Annotated[
         Path | None, typer.Option(metavar="F", help="Default: DIR/genesis.json.")
     ] = None,
+    file: Annotated[
+        Path | None,
+        typer.Option(metavar="DOCUMENT", help="Also check that it wrote exactly this file."),
+    ] = None,
     home: Home = DEFAULT_HOME,
     as_json: AsJson = False,
 ) -> None:
-    """Check a receipt offline, with genesis alone."""
+    """Check a receipt offline, with genesis alone, and that it proves a given file."""
     from bbext_chain import Genesis
     from bbext_client import Receipt
     from bbext_client.home import GENESIS, read_document
@@ -111,19 +125,33 @@ def verify(
     except ValueError as error:
         fail(str(error))
     try:
-        proof.verify(rules)
+        if file:
+            with file.open("rb") as document:
+                proved: Proved | None = proof.verify_file(rules, document)
+        else:
+            proof.verify(rules)
+            proved = proof.record.proved if proof.record else None
     except ValueError as error:
-        fail(f"{receipt} is not valid: {error}")
+        fail(f"{receipt} is not valid{f' for {file}' if file else ''}: {error}")
+    except OSError as error:
+        fail(f"cannot read {file}: {error.strerror}")
+    fields = proved._asdict() if proved else {}
+    if proved and proved.form == "deleted":
+        del fields["sha256"]
     if as_json:
-        print_json(outcome(proof))
+        print_json(outcome(proof) | fields)
     else:
         say(
             f"Valid: transaction {proof.id} is in block {proof.height} of chain {rules.name}, "
             f"with the result {proof.code}."
         )
+        if proved:
+            print_fields({**fields, "time": proof.time} | ({"file": file} if file else {}))
 
 
 def _committed(client: "Client", id: str, wait: bool) -> "Receipt":
-    return (client.wait(id) if wait else client.receipt(id)) or fail(
-        f"there is no transaction {id}: no node that answered knows it"
-    )
+    return (client.wait(id) if wait else client.receipt(id)) or _unknown(id)
+
+
+def _unknown(id: str) -> NoReturn:
+    fail(f"there is no transaction {id}: no node that answered knows it")

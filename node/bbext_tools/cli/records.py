@@ -1,57 +1,52 @@
-"""Commands that write and read records."""
+"""Commands that read records."""
 
-import os
+import io
 import sys
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any, BinaryIO, Literal
 
 import typer
 
 from bbext_tools.cli.app import fail, say
+from bbext_tools.cli.progress import progress_bar
 from bbext_tools.cli.session import (
     Session,
     client_command,
     print_bytes,
-    print_commit,
     print_json,
+    utc,
 )
+from bbext_tools.cli.submit import note
+
+if TYPE_CHECKING:
+    from bbext_client import Version
+    from bbext_client.folders import Copied
+
+_LONGEST_LINE = 2**20
 
 Limit = Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after N. Default: all.")]
 
 
-@client_command(signs=True)
-def put(
-    session: Session,
-    key: str,
-    value: Annotated[str | None, typer.Argument()] = None,
-    file: Annotated[
-        str | None, typer.Option(metavar="F", help="Take the value from a file; - is stdin.")
-    ] = None,
-    sign_to: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help="Send nothing: save the transaction, and print its id."),
-    ] = None,
-) -> None:
-    """Write a record, and return once it is committed."""
-    if (value is None) == (file is None):
-        fail("give either a VALUE or --file F", 2)
-    with session.connect() as client:
-        limit = client.genesis.max_value_bytes
-        data = os.fsencode(value or "") if file is None else _read_value(file, limit)
-        transaction = client.sign_writes([(key, data)])
-        if sign_to is None:
-            print_commit(client.send(transaction), session.as_json)
-            return
-    try:
-        sign_to.write_bytes(transaction.raw)
-    except OSError as error:
-        fail(f"cannot write {sign_to}: {error.strerror}")
-    if session.as_json:
-        print_json({"id": transaction.id.hex(), "status": "signed"})
-    else:
-        say(transaction.id.hex())
+class _Terminal(io.BytesIO):
+    """Prints what it is given as text, a line at a time where it can."""
+
+    def write(self, data: Any) -> int:
+        lines, newline, rest = (self.getvalue() + data).rpartition(b"\n")
+        self.seek(self.truncate(0))
+        super().write(rest)
+        if newline:
+            print_bytes(lines + newline)
+        if len(rest) > _LONGEST_LINE:
+            self.flush()
+        return len(data)
+
+    def flush(self) -> None:
+        if rest := self.getvalue():
+            self.seek(self.truncate(0))
+            print_bytes(rest)
 
 
 @client_command(raw=True)
@@ -61,18 +56,54 @@ def get(
     tx: Annotated[
         str | None, typer.Option(metavar="ID", help="The value that this transaction wrote.")
     ] = None,
+    file: Annotated[
+        Path | None, typer.Option(metavar="F", help="Save it as a file, whole or not at all.")
+    ] = None,
+    folder: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Save each record under KEY/ as a file here.")
+    ] = None,
 ) -> None:
     """Print a record's exact bytes. Exits with 1 if there is no such key."""
+    if folder and (file or tx):
+        fail("--folder reads many records, so it takes neither --file nor --tx", 2)
+    shown = bool(file or folder) or not sys.stdout.isatty()
     with session.connect() as client:
-        value = client.get(key, tx)
-    if value is None:
+        if folder:
+            with progress_bar("Downloading") as advance:
+                copied = client.get_folder(key, folder, progress=advance)
+            if not any(copied):
+                fail(f"there is no key under {key!r}")
+            print_copied(copied, "Saved", as_json=False)
+            if copied.left_out:
+                fail(f"{folder} lacks {len(copied.left_out)} of the records")
+            return
+        with _output() as output, progress_bar("Downloading", shown=shown) as advance:
+            found = client.get_file(key, file or output, tx, progress=advance)
+    if not found:
         fail(f"there is no key {key!r}" + (f" in transaction {tx}" if tx else ""))
-    print_bytes(value)
+
+
+@client_command(raw=True)
+def export(
+    session: Session,
+    prefix: Annotated[str, typer.Argument()] = "",
+    format: Annotated[Literal["jsonl", "csv"], typer.Option(help="The form to print.")] = "jsonl",
+    height: Annotated[
+        int | None, typer.Option(min=0, metavar="N", help="As of this block. Default: the newest.")
+    ] = None,
+) -> None:
+    """Print the records whose keys start with PREFIX, as they were at one height."""
+    with session.connect() as client, _output() as output:
+        done = client.export_file(output, prefix, height, format=format)
+    if done.escaped:
+        note(f"cells that a spreadsheet would run got a ' in front: {done.escaped}; jsonl is exact")
+    if sys.stderr.isatty():
+        note(f"records exported: {done.records}, as of block {done.height}")
 
 
 @client_command()
 def history(session: Session, key: str, limit: Limit = None) -> None:
-    """List the writes to a key, newest first."""
+    """List the writes and deletions of a key, newest first, with their time and signer."""
     import msgspec
 
     with session.connect() as client:
@@ -83,7 +114,7 @@ def history(session: Session, key: str, limit: Limit = None) -> None:
         print_json({"key": key, "versions": msgspec.to_builtins(versions)})
         return
     for version in versions:
-        say(f"block {version.height}  transaction {version.id}  {version.size} bytes")
+        say(_line(version))
 
 
 @client_command()
@@ -118,14 +149,27 @@ def query(session: Session, path: str) -> None:
         print_bytes(client.query(path))
 
 
-def _read_value(name: str, limit: int) -> bytes:
-    try:
-        with nullcontext(sys.stdin.buffer) if name == "-" else Path(name).open("rb") as file:
-            if name != "-" and (size := os.fstat(file.fileno()).st_size) > limit:
-                fail(f"the value is too large: {name} has {size} bytes, of at most {limit}")
-            data = file.read(limit + 1)
-    except OSError as error:
-        fail(f"cannot read {name}: {error.strerror}")
-    if len(data) > limit:
-        fail(f"the value is too large: the chain takes at most {limit} bytes")
-    return data
+def print_copied(copied: "Copied", verb: str, as_json: bool) -> None:
+    for name, cause in copied.left_out.items():
+        note(f"{name} is left out: {cause}")
+    if as_json:
+        print_json(copied._asdict())
+    else:
+        count, same = len(copied.copied), len(copied.unchanged)
+        say(f"{verb} {count} file{'s' * (count != 1)}." + f" Already there: {same}." * bool(same))
+
+
+@contextmanager
+def _output() -> Iterator[BinaryIO]:
+    output = _Terminal() if sys.stdout.isatty() else sys.stdout.buffer
+    yield output
+    output.flush()
+
+
+def _line(version: "Version") -> str:
+    content = {
+        "deleted": "deleted",
+        "hash": f"hash only, SHA-256 {version.sha256}",
+    }.get(version.form, f"{version.size} bytes")
+    author = f"  {utc(version.time)}  signer {version.signer}" if version.signer else ""
+    return f"block {version.height}  transaction {version.id}  {content}{author}"

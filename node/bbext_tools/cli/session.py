@@ -103,7 +103,7 @@ def print_json(content: Any) -> None:
 def print_fields(fields: Mapping[str, Any]) -> None:
     width = max(map(len, fields))
     for name, value in fields.items():
-        say(f"{name:{width}}  {_utc(value) if name == 'time' else value}".rstrip())
+        say(f"{name:{width}}  {utc(value) if name == 'time' else value}".rstrip())
 
 
 def print_bytes(data: bytes) -> None:
@@ -129,7 +129,7 @@ def print_commit(receipt: "Receipt", as_json: bool) -> None:
         say(f"Committed transaction {receipt.id} in block {receipt.height}.")
 
 
-def _utc(microseconds: Any) -> str:
+def utc(microseconds: Any) -> str:
     try:
         moment = datetime.fromtimestamp(0, UTC) + timedelta(microseconds=microseconds)
     except (TypeError, OverflowError):

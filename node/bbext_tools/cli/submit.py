@@ -5,13 +5,14 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Annotated, Any
+from typing import IO, TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
 from bbext_tools.cli.app import escaped, fail, printable, say
+from bbext_tools.cli.progress import progress_bar
 from bbext_tools.cli.session import (
     Session,
     client_command,
@@ -23,10 +24,13 @@ if TYPE_CHECKING:
     from bbext_client.bulk.reading import Reading
 
 _DEFAULT_LIMIT = 8 * 2**20
-_INTERRUPTED_STATUS = 130
+_ROWS_PER_UPDATE = 4096
+INTERRUPTED_STATUS = 130
+
+T = TypeVar("T")
 
 
-@client_command(signs=True)
+@client_command()
 def submit(
     session: Session,
     file: Annotated[str, typer.Argument(help="CSV, TSV, JSON or .xlsx, or gzip; - is stdin.")],
@@ -73,7 +77,7 @@ def submit(
         try:
             load.seal()
         except ClientError as error:
-            _note(f"all rows are stored, but the load may not be marked as finished: {error}")
+            note(f"all rows are stored, but the load may not be marked as finished: {error}")
 
 
 def _limit_without_client(home: Path) -> int:
@@ -94,20 +98,29 @@ def _check(file: str, reading: "Reading", files: ExitStack) -> "Batches":
 
     name = "stdin" if file == "-" else file
     try:
-        source = _seekable(file, files)
+        source = seekable(file, files)
         spool = files.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-        with _progress("Checking", None):
-            batches = Batches(read_records(source, reading), spool, reading.limit)
+        with progress_bar("Checking", of_bytes=False) as advance:
+            batches = Batches(
+                _counted(read_records(source, reading), advance), spool, reading.limit
+            )
     except ClientError as error:
         fail(f"{name}: {error}")
     except OSError as error:
         fail(f"cannot copy the rows of {name} to {tempfile.gettempdir()}: {error.strerror}")
-    for note in reading.notes.values():
-        _note(f"{name}: {note}")
+    for guess in reading.notes.values():
+        note(f"{name}: {guess}")
     return batches
 
 
-def _seekable(name: str, files: ExitStack) -> IO[bytes]:
+def _counted(records: Iterator[T], advance: Callable[[int, None], None]) -> Iterator[T]:
+    for count, record in enumerate(records):
+        if not count % _ROWS_PER_UPDATE:
+            advance(count, None)
+        yield record
+
+
+def seekable(name: str, files: ExitStack) -> IO[bytes]:
     try:
         source = sys.stdin.buffer if name == "-" else files.enter_context(Path(name).open("rb"))  # noqa: SIM115
     except OSError as error:
@@ -125,35 +138,21 @@ def _run(load: "Load", batches: "Batches") -> dict[str, Any]:
 
     done = earlier = height = 0
     try:
-        with _progress("Loading", batches.rows) as advance:
+        with progress_bar("Loading", of_bytes=False) as advance:
             for batch in load.run():
                 done, height = done + batch.rows, max(height, batch.height)
                 earlier += batch.rows * batch.earlier
-                advance(done)
+                advance(done, batches.rows)
     except (ClientError, KeyboardInterrupt) as error:
         if done or isinstance(error, Pending | KeyboardInterrupt):
-            _note(
+            note(
                 f"stopped after {done} of {batches.rows} rows, and some more may still commit; "
                 "run the same command to go on"
             )
         if isinstance(error, KeyboardInterrupt):
-            sys.exit(_INTERRUPTED_STATUS)
+            sys.exit(INTERRUPTED_STATUS)
         raise
     return {"rows": done, "already_loaded": earlier, "batches": batches.count, "height": height}
-
-
-@contextmanager
-def _progress(label: str, total: int | None) -> Iterator[Callable[[int], None]]:
-    if not sys.stderr.isatty():
-        yield lambda _: None
-        return
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
-    columns = [*Progress.get_default_columns(), *([MofNCompleteColumn()] if total else [])]
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
-        task = bar.add_task(label, total=total)
-        yield lambda done: bar.update(task, completed=done)
 
 
 def _print_records(batches: "Batches") -> None:
@@ -186,5 +185,5 @@ def _print_summary(summary: dict[str, Any], as_json: bool) -> None:
         )
 
 
-def _note(text: str) -> None:
+def note(text: str) -> None:
     print(f"note: {printable(text)}", file=sys.stderr)

@@ -1,0 +1,190 @@
+"""Files of any size, folders, and the receipts that prove them."""
+
+import io
+import json
+import os
+import random
+from hashlib import sha256
+
+import httpx
+import msgspec
+import pytest
+
+from bbext_chain.ledger.genesis import MIB
+from bbext_chain.ledger.operations import Operations
+from bbext_client import Client, ClientError, Conflict, Receipt, Refused
+from tests.client.fronts import Reply
+from tests.client.test_commands import error_of
+from tests.harness import PATIENCE
+from tests.ledger.test_records import manifest
+
+LARGE = random.Random(1).randbytes(9 * MIB + 5)
+
+
+@pytest.fixture(scope="module")
+def large(chain):
+    with Client(chain.home, timeout=PATIENCE) as client:
+        return client.put_file("large/doc", io.BytesIO(LARGE))
+
+
+def test_a_large_file_is_one_record_everywhere(large, run, chain, client, tmp_path):
+    assert run("get", "large/doc", "--file", tmp_path / "copy").exit_code == 0
+    assert (tmp_path / "copy").read_bytes() == LARGE
+    reply = httpx.get(f"{chain.url(0)}/v1/value?key=large/doc")
+    assert (reply.content == LARGE, reply.headers["bbext-size"]) == (True, str(len(LARGE)))
+    (version,), (record,) = client.history("large/doc"), client.export("large/")
+    for found in (version, record):
+        assert (found.form, found.size) == ("document", len(LARGE))
+        assert found.sha256 == sha256(LARGE).hexdigest()
+
+
+def test_a_false_chunk_is_fetched_from_another_node(large, home_with):
+    def tamper(request):
+        reply = request.forward()
+        is_chunk = len(reply.body) > MIB
+        return Reply(200, reply.body[:-99] + bytes(99)) if is_chunk else reply
+
+    with Client(home_with(tamper, 1), timeout=PATIENCE) as client:
+        assert client.get("large/doc") == LARGE
+
+
+def test_an_interrupted_upload_shows_nothing_and_goes_on(home_with, client, key, monkeypatch):
+    class Unplugged(io.BytesIO):
+        def read(self, size):
+            if self.tell() > 8 * MIB:
+                return super().read(size) or 1 / 0
+            return super().read(size)
+
+    monkeypatch.setattr("bbext_client.pipeline.MOST_UNDER_WAY", 2)
+    content, posted = LARGE[: 9 * MIB], []
+    with pytest.raises(ZeroDivisionError):
+        client.put_file(key, Unplugged(content))
+    assert (client.keys(key), list(client.history(key))) == ([], [])
+    home = home_with(lambda request: posted.append(len(request.body)) or request.forward())
+    with Client(home, timeout=PATIENCE) as again:
+        again.put_file(key, io.BytesIO(content))
+        assert MIB < sum(posted) < 3 * MIB
+        posted.clear()
+        with pytest.raises(Conflict):
+            again.put_file(key, io.BytesIO(LARGE[::-1]), if_absent=True)
+        assert sum(posted) < MIB
+    assert client.get(key) == content
+
+
+def test_a_file_that_changes_while_it_is_read_is_not_recorded(client, key, tmp_path):
+    (file := tmp_path / "log").write_bytes(bytes(2 * MIB))
+    with pytest.raises(ClientError, match="changed"):
+        client.put_file(key, file, progress=lambda *_: os.truncate(file, MIB + 1))
+
+
+def test_a_document_whose_signer_lied_about_its_hash_is_never_served_whole(chain, client, tmp_path):
+    chunks = [client.sign(Operations(chunk=("lie", piece)).encode()) for piece in (b"ab", b"cd")]
+    list(client.send_many(chunks))
+    client.submit(Operations([("lie", manifest(b"abce", *chunks))]).encode())
+    with pytest.raises(Refused, match="lacks the hash"):
+        client.get_file("lie", tmp_path / "copy")
+    assert list(tmp_path.iterdir()) == []
+    with pytest.raises(httpx.RemoteProtocolError):
+        httpx.get(f"{chain.url(0)}/v1/value?key=lie")
+
+
+@pytest.mark.parametrize("form", ["plain", "empty", "conditional", "hash", "among-many", "large"])
+def test_a_small_receipt_proves_one_file_and_no_other(
+    form, large, run, chain, client, key, tmp_path
+):
+    content = {"large": LARGE, "empty": b""}.get(form, b"The deed. " * 10_000)
+    (file := tmp_path / "deed").write_bytes(content)
+    if form == "large":
+        key, named = "large/doc", [large.id]
+    elif form == "among-many":
+        others = [(f"{key}{number}", b"secret") for number in range(3000)]
+        named = [client.put_many([(key, b"replaced"), *others, (key, content)]).id, key]
+    else:
+        options = {"hash": ["--hash-only"], "conditional": ["--if-absent"]}.get(form, [])
+        named = [json.loads(run("put", key, "--file", file, "--json", *options).stdout)["id"]]
+    text = run("receipt", *named).stdout
+    assert len(text) < 4000
+    route = f"{chain.url(0)}/v1/transactions/{named[0]}/receipt"
+    served = httpx.get(route, params={"key": key if named[1:] else ""}).content
+    assert Receipt.parse(served).verify_file(client.genesis, io.BytesIO(content)).key == key
+    (receipt := tmp_path / "receipt.json").write_text(text)
+    verify = ["verify", receipt, "--genesis", chain.home / "genesis.json", "--file", file]
+    shown = json.loads(run(*verify, "--json", home=tmp_path).stdout)
+    assert (shown["key"], shown["signer"]) == (key, client.public_key)
+    assert shown["time"] == client.wait(named[0]).time
+    assert client.public_key in run(*verify).stdout
+    for other in (content[:-1] + b"!", content + b"\0", b"replaced"):
+        file.write_bytes(other)
+        assert "not the one" in error_of(run(*verify))
+
+
+def test_no_claim_of_a_receipt_can_be_altered(client, key):
+    id = client.put_many({key: b"a", f"{key}2": b"b"}).id
+    receipt, single = client.prove(id, key), client.prove(client.put(key, b"a").id)
+    other = "11" * 32
+    claims = {"key": f"{key}2", "signer": other, "form": "hash", "sha256": other, "index": 1}
+    replace = msgspec.structs.replace
+    false = [replace(receipt, record=replace(receipt.record, **{k: v})) for k, v in claims.items()]
+    false.append(replace(single, envelope=single.envelope.replace(client.public_key, other)))
+    false.append(replace(single, envelope="", record=receipt.record))
+    for forged in false:
+        with pytest.raises(ValueError, match=r"did not write|envelope is not"):
+            forged.verify(client.genesis)
+    with pytest.raises(ValueError, match="receipt ID KEY"):
+        client.prove(id).verify_file(client.genesis, io.BytesIO(b"a"))
+
+
+def test_hash_only_sends_nothing_of_the_file(home_with, chain, key):
+    posted = []
+    with Client(home_with(lambda r: posted.append(r.body) or r.forward())) as client:
+        client.put_file(key, io.BytesIO(b"confidential"), hash_only=True)
+        with pytest.raises(Refused, match=sha256(b"confidential").hexdigest()):
+            client.get(key)
+    assert b"confidential" not in b"".join(posted)
+    assert httpx.get(f"{chain.url(0)}/v1/value", params={"key": key}).status_code == 409
+
+
+def contents(folder):
+    files = (path for path in folder.rglob("*") if path.is_file() and not path.is_symlink())
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in files}
+
+
+def test_a_folder_comes_back_without_its_links_and_is_stored_once(run, client, key, tmp_path):
+    source, target = tmp_path / "source", tmp_path / "target"
+    for name in ("a b/é\n.txt", "-rf", "..hidden", "back\\slash", "a b/deep/empty"):
+        (source / name).parent.mkdir(parents=True, exist_ok=True)
+        (source / name).write_text(name * ("empty" not in name))
+    (tmp_path / "outside").write_text("private")
+    (source / "link").symlink_to(tmp_path / "outside")
+    (source / "up").symlink_to(tmp_path)
+    os.mkfifo(source / "pipe")
+    stored = run("put", key.rstrip("/"), "--folder", source)
+    assert (stored.stdout, stored.stderr.count("is left out")) == ("Stored 5 files.\n", 3)
+    (source / "-rf").write_text("-RF")
+    again = client.put_folder(key, source)
+    assert (list(again.copied), len(again.unchanged)) == ([f"{key}-rf"], 4)
+    assert run("get", key, "--folder", target).stdout == "Saved 5 files.\n"
+    assert contents(target) == contents(source)
+
+
+def test_a_folder_that_cannot_be_stored_whole_sends_nothing(run, client, key, tmp_path):
+    (tmp_path / "a").write_text("fine")
+    run("keygen", tmp_path / "z.key")
+    assert "secret key" in error_of(run("put", key, "--folder", tmp_path))
+    (tmp_path / "z.key").unlink()
+    (tmp_path / os.fsdecode(b"z\xff")).write_text("")
+    assert "not UTF-8" in error_of(run("put", key, "--folder", tmp_path))
+    assert client.keys(key) == []
+
+
+def test_no_key_writes_outside_the_target_or_over_a_file(run, client, key, tmp_path):
+    (target := tmp_path / "deep/target").mkdir(parents=True)
+    (target / "mine").write_text("mine")
+    (target / "door").symlink_to(tmp_path)
+    (target / "dangling").symlink_to(tmp_path / "made")
+    hostile = ["../up", "a/../../up", f"{tmp_path}/up", "door/up", "dangling", "mine", "mine/x"]
+    hostile += ["", "nul\0", "x" * 300]
+    client.put_many({key + name: "theirs" for name in [*hostile, "good"]})
+    result = run("get", key, "--folder", target)
+    assert (result.exit_code, result.stderr.count("is left out")) == (1, len(hostile))
+    assert contents(tmp_path) == {"deep/target/mine": b"mine", "deep/target/good": b"theirs"}
