@@ -30,7 +30,7 @@ from interop.real import BIN, KVSTORE, cometbft, run, started
 
 LINKS = Links(mbit=50, delay_ms=50)
 SIZES = ("250", "100000", str(MIB), "one")
-WINDOW_BYTES, WINDOW_TXS = 12 * MIB, 4000
+WINDOW_TXS = 4000
 START_SECONDS = 60
 
 # A request that holds 1 MiB in base64 is over CometBFT's default limit.
@@ -98,6 +98,11 @@ def busy_seconds():
     return (user + nice + system + irq + soft) / os.sysconf("SC_CLK_TCK")
 
 
+def window_mib(system, nodes):
+    """With more, the default setting makes blocks that miss `timeout_propose`, and stalls."""
+    return 4 if system == "default" else 12 if nodes <= 4 else 8
+
+
 def measure(system, nodes, size, given):
     with ExitStack() as stack:
         home = stack.enter_context(scratch())
@@ -118,7 +123,8 @@ def measure(system, nodes, size, given):
                 f"of {len(taken)}"
             )
         size = int(size)
-        options += ["-size", size, "-window", min(given.window_mib * MIB // size, WINDOW_TXS)]
+        window = (given.window_mib or window_mib(system, nodes)) * MIB // size
+        options += ["-size", size, "-window", min(window, WINDOW_TXS)]
         # Ten is the largest batch that CometBFT takes by default.
         options += ["-batch", 10 if size < 10_000 else 1]
         before, busy, began = network.bytes_sent(), busy_seconds(), time.monotonic()
@@ -151,7 +157,7 @@ def main():
     parser.add_argument("--system", action="append", choices=SYSTEMS)
     parser.add_argument("--seconds", type=float, default=30, metavar="S", help="of sending")
     parser.add_argument("--drain", type=float, default=60, metavar="S", help="the most, after it")
-    parser.add_argument("--window-mib", type=int, default=WINDOW_BYTES // MIB, metavar="M")
+    parser.add_argument("--window-mib", type=int, metavar="M", help="that may be uncommitted")
     parser.add_argument("--block-mib", type=int, default=4, metavar="M", help="of tuned CometBFT")
     parser.add_argument(
         "--set", type=setting, action="append", default=[], metavar="KEY=JSON", help="of CometBFT"
