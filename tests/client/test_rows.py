@@ -92,6 +92,10 @@ def test_another_code_page_must_be_named(encoding, name):
     assert json.loads(records(data, encoding)[1][1])["name"] == name
 
 
+def test_half_a_character_in_a_named_encoding_gets_its_line():
+    assert "line 2: it is not valid utf-7" in refusal("id,a\n1,+2AA-\n", encoding="utf-7")
+
+
 def test_json_numbers_keep_their_digits():
     numbers = f"[0.10,1E+400,-0,{'9' * 60}.{'1' * 60}]"
     content = f'\ufeff{{"ID": 1.50, "n": {numbers}, "s": "\\u00e9"}}\r\n\r\n'

@@ -84,6 +84,8 @@ def test_cells_are_as_shown_and_hidden_digits_are_noted():
         ("0.04237268519", "mm:ss", "01:01", False),
         ("0.04237268519", "[mm]:ss", "61:01", True),
         ("0.00070601852", "ss", "01", False),
+        ("45293", "dddd mmm yyyy", "Tuesday Jan 2024", False),
+        ("45293", "ddd d mmm yyyy", "Tue 2 Jan 2024", True),
         ("1.5", "h:mm", "12:00", False),
         ("5", "0.00;[Red]0.00", "5.00", True),
         ("-5", '0.00" CR";0.00', "5.00", True),
@@ -105,6 +107,7 @@ def test_number_formats(number, code, text, exact):
         ("-1", "h:mm"),
         ("1e9", "yyyy"),
         ("-5", "0.00;[Red]0.00"),
+        ("-5", "0.00_);[Red]0"),
         ("-1234", '"$"#,##0_);[Red]"$"#,##0'),
     ],
 )

@@ -32,6 +32,8 @@ _WESTERN = "cp1252"
 _CHUNK = 2**20
 
 _UNDECODED = "\udcff"
+_SURROGATE = re.compile(r"[\ud800-\udfff]")
+"""Finds that mark, and the half characters that a few encodings, such as UTF-7, can hold."""
 _MARK_UNDECODED = "bbext-undecoded"
 codecs.register_error(_MARK_UNDECODED, lambda error: (_UNDECODED, error.end))  # type: ignore[attr-defined]
 
@@ -93,7 +95,7 @@ class Lines:
             yield piece
 
     def _check_decoded(self, line: str) -> None:
-        if _UNDECODED in line and not self._guessed:
+        if not self._guessed and _SURROGATE.search(line):
             raise self._not_decodable()
         if self._guessed and (_UNDECODED in line or _NOT_WESTERN.search(line)):
             raise self._fault(

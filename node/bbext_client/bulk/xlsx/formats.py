@@ -25,6 +25,7 @@ _SYSTEM["x-systime"] = _SYSTEM["f400"]
 # Above its four digits for the language, a locale code names a calendar and a script for digits.
 _MORE_THAN_A_LANGUAGE = re.compile(r"0*[1-9a-f][0-9a-f]{4,}|.*,.*")
 _GREGORIAN_IN_ASCII = re.compile(r"0*(10)?1[0-9a-f]{4}")
+_FIGURES = re.compile(r"[\d.,]")
 _ENGLISH = re.compile(r"|[0-9a-f]*09|en(-\w+)?")
 _MONTHS = "January February March April May June July August September October November December"
 _DAYS = "Monday Tuesday Wednesday Thursday Friday Saturday Sunday"
@@ -89,7 +90,8 @@ def show_number(number: Decimal, code: str, since_1904: bool) -> tuple[str, bool
         return text, exact
     if signed:
         return "-" + text, exact
-    if text and text == show_number(number.copy_abs(), code, since_1904)[0]:
+    positive, _ = show_number(number.copy_abs(), code, since_1904)
+    if text and _FIGURES.sub("", text) == _FIGURES.sub("", positive):
         raise Unsupported  # At most a colour shows the sign, and text has none.
     return text, exact
 
@@ -235,7 +237,9 @@ def _moment(number: Decimal, section: _Section, since_1904: bool) -> tuple[str, 
         elif code == "0":
             text = next(fraction)
         texts.append(text)
-    return "".join(texts).strip(), _shows_all(units, days, seconds)
+    # A weekday's name does not tell the day of the month.
+    telling = [unit for unit, code in zip(units, codes, strict=True) if code[:3] != "ddd"]
+    return "".join(texts).strip(), _shows_all(telling, days, seconds)
 
 
 def _shows_all(units: list[str], days: int, seconds: int) -> bool:
