@@ -30,7 +30,10 @@ class Wanted(NamedTuple):
 
 
 class Decision(NamedTuple):
-    """The chosen payloads by proposer, in block order, and a time between two honest clocks."""
+    """The block's time, and the chosen payloads by proposer, in block order.
+
+    The time lies between two honest clocks, or with `fast`, within two seconds of one.
+    """
 
     time: int
     payloads: tuple[tuple[PartyId, bytes], ...]
