@@ -1,11 +1,17 @@
 """The dashboard in headless Chromium."""
 
+import io
+import os
 import re
 import shutil
+from hashlib import sha256
 
 import pytest
 
+from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger.kv import encode_writes
+from bbext_client import Client, Receipt
+from bbext_client.home import write_key
 from tests.api.rig import TOKEN, first_node
 from tests.harness import PATIENCE
 
@@ -69,17 +75,18 @@ def test_it_follows_a_chain_and_its_peers(page, expect, tmp_path):
     with first_node(tmp_path, 4) as api:
         page.goto(api.url)
         expect(page.locator("#state")).to_have_text("no quorum")
-        expect(page.locator("#explorer")).to_contain_text("No blocks yet")
+        expect(page.locator("#explorer")).to_contain_text("No transactions yet")
 
         api.cluster.start([1, 2])
-        block = api.put("k", bytes(1_000_000))["receipt"]["block_hash"]
+        written = api.put("k", bytes(1_000_000))
         expect(page.locator("#throughput")).to_have_text(re.compile(r"0\.[1-9] tx/s|1 tx/s"))
         expect(page.locator("#state")).to_have_text("live")
         expect(page.locator("#height")).to_have_text("1")
-        expect(page.locator("#explorer")).to_contain_text(block[:16])
+        expect(page.locator("#explorer")).to_contain_text(f"{written['id'][:8]}…put k")
         expect(page.locator("#latency")).to_have_text(re.compile(r"[\d.]+ m?s"))
-        expect(page.locator("#bars")).to_have_text(re.compile(r"Sent[\d.]+ MBBound750 kB"))
-        expect(page.locator("#ratio")).to_have_text(re.compile(r"[12]\.\d\d \xd7"))
+        expect(page.locator("#bars")).to_have_text(re.compile(r"Sent[\d.]+ MBBound2 MB"))
+        expect(page.locator("#ratio")).to_have_text(re.compile(r"1\.[01]\d \xd7"))
+        expect(page.locator("#ratio-note")).to_have_text("the lower bound, for 3 of 4 nodes")
         expect(page.locator("#peers td:nth-child(2)")).to_have_text(["● up", "● up", "○ down"])
 
         api.cluster.kill([0])
@@ -102,10 +109,12 @@ def test_markup_in_keys_and_values_shows_as_text(page, expect, api):
     written = api.submit(api.author.sign(encode_writes(writes))).json()
     page.goto(api.url)
     explorer = page.locator("#explorer")
+    expect(explorer.locator("td.fill").first).to_have_text(f"put {KEY} and 2 more")
     explorer.get_by_role("link", name=str(written["height"]), exact=True).click()
-    explorer.get_by_role("link", name=written["id"][:16]).click()
+    expect(explorer.locator("h3").first).to_contain_text("Block")
+    explorer.get_by_role("link", name=written["id"][:8]).click()
     cells = [KEY, VALUE, r"nul\u0000\u202e", "hex ff00", "long", re.compile("^x+ … 70 kB in all")]
-    expect(explorer.locator("td")).to_have_text(cells)
+    expect(explorer.locator("td.wrap")).to_have_text(cells)
     explorer.get_by_role("link", name=KEY).click()
     expect(explorer.locator("h3")).to_have_text([f"Key {KEY}", "History"])
     expect(explorer.locator("pre")).to_have_text(VALUE)
@@ -114,6 +123,45 @@ def test_markup_in_keys_and_values_shows_as_text(page, expect, api):
     page.goto(f"{api.url}/#view=key&key=<b>absent</b>")
     expect(explorer).to_have_text("there is no key '<b>absent</b>'")
     assert page.title() != "run"
+
+
+def saved(page, label):
+    with page.expect_download() as download:
+        page.get_by_role("button", name=label).first.click()
+    return download.value.suggested_filename, download.value.path().read_bytes()
+
+
+@pytest.mark.parametrize("size", [1, 300_000], ids=["value", "document"])
+def test_a_download_is_exact_and_inert_and_its_receipt_proves_it(page, expect, protected, size):
+    content = KEY.encode() * size
+    with Client(protected.cluster.home, node=protected.url, timeout=PATIENCE) as client:
+        client.put_file("site/page.html", io.BytesIO(content))
+    page.add_init_script(f"sessionStorage.setItem('bbext-token', '{TOKEN}')")
+    page.goto(f"{protected.url}/#view=key&key=site/page.html")
+    assert saved(page, "Download value") == ("page.html.bin", content)
+    receipt = Receipt.parse(saved(page, "Download receipt")[1])
+    assert receipt.verify_file(client.genesis, io.BytesIO(content)).key == "site/page.html"
+    assert (page.title() != "run", len(page.context.pages)) == (True, 1)
+
+
+def test_a_signers_page_shows_her_rights_and_what_she_did(page, expect, api, tmp_path):
+    write_key(tmp_path / "ann.key", key := SigningKey(os.urandom(32)))
+    home, explorer = api.cluster.home, page.locator("#explorer")
+    with Client(home) as admin, Client(home, key=tmp_path / "ann.key") as ann:
+        grant = admin.grant(key.public.hex(), prefixes=["ann/<b>"])
+        ann.put_file("ann/<b>1", io.BytesIO(b"secret"), hash_only=True)
+        version = ann.put("ann/<b>2", "v").id
+        ann.delete("ann/<b>2", if_version=version)
+    page.goto(f"{api.url}/#view=transaction&id={grant.id}")
+    explorer.get_by_role("link", name=key.public.hex()).click()
+    done = ["delete ann/<b>2", "put ann/<b>2", "notarise ann/<b>1"]
+    expect(explorer.locator("td.fill")).to_have_text(done)
+    expect(explorer.locator("dd").last).to_have_text("may write keys that start with ann/<b>")
+    explorer.locator("td a").first.click()
+    expect(explorer.locator("h3")).to_have_text(["Transaction", "Only if", "Writes: 1"])
+    expect(explorer).to_contain_text(version[:8])
+    find(page, "ann/<b>1")
+    expect(explorer).to_contain_text(f"A hash alone. SHA-256 {sha256(b'secret').hexdigest()}")
 
 
 def test_the_policy_stops_markup_even_if_a_script_tried(browser, sync_api, api):
@@ -131,6 +179,7 @@ def test_search_takes_a_height_an_id_or_a_key(page, expect, api):
         ("1", "Block 1"),
         (written["id"], "Transaction"),
         ("999999", "Key 999999"),
+        (api.author.key.public.hex(), "Signer"),
     ]:
         find(page, query)
         expect(page.locator("#explorer h3").first).to_have_text(title)
@@ -155,10 +204,12 @@ def test_a_protected_node_asks_for_its_token(page, expect, tmp_path):
 def test_it_fits_a_phone_in_light_and_dark(page, expect, api):
     written = api.put("w" * 512, b"w" * 1000)
     page.set_viewport_size({"width": 360, "height": 740})
-    for place in ("", f"#view=transaction&id={written['id']}", "#view=keys"):
+    signer = api.author.key.public.hex()
+    views = [f"transaction&id={written['id']}", f"signer&signer={signer}", f"key&key={'w' * 512}"]
+    for place in ("", *(f"#view={view}" for view in (*views, "keys", "blocks"))):
         page.goto("about:blank")
         page.goto(f"{api.url}/{place}")
-        expect(page.locator("#explorer table")).to_be_visible()
+        expect(page.locator("#explorer table").first).to_be_visible()
         assert page.evaluate("document.documentElement.scrollWidth") == 360
     expect(page.locator("body")).to_have_css("background-color", "rgb(243, 245, 248)")
     page.emulate_media(color_scheme="dark")

@@ -5,6 +5,7 @@ import os
 import pytest
 
 from bbext_chain.crypto.signing import SigningKey
+from bbext_chain.ledger.operations import encode_writes
 from bbext_chain.ledger.transaction import Kind
 from bbext_node.api.bandwidth import bandwidth
 from bbext_node.peers import Tally
@@ -42,6 +43,16 @@ def test_a_signers_transactions_are_found(api, ann, limit):
     key, ids = ann
     assert [tx["id"] for tx in listed(api, signer=key.hex(), limit=limit)] == ids
     assert listed(api, signer="0" * 64) == []
+
+
+def test_a_transactions_writes_come_in_pages_and_cut_short(api):
+    writes = [(f"paged/{n}", bytes([n]) * 2000) for n in range(3)]
+    path = f"/v1/transactions/{api.submit(api.author.sign(encode_writes(writes))).json()['id']}"
+    first, last = (api.get(f"{path}/contents", start=at, limit=2).json() for at in (0, 2))
+    assert (first["count"], len(first["writes"]), first["next"], last["next"]) == (3, 2, 2, None)
+    assert last["writes"] == [
+        {"key": "paged/2", "form": "value", "size": 2000, "start": "02" * 1024}
+    ]
 
 
 def test_a_second_search_reads_only_where_its_signer_is(api, ann, monkeypatch):

@@ -35,7 +35,9 @@ def check(reply, path, status):
     operation = CLOSED["paths"][path][reply.request.method.lower()]
     described = resolve(operation["responses"][str(status)])
     content = described["content"][reply.headers["Content-Type"].partition(";")[0]]
-    assert all(name in reply.headers for name in described.get("headers", ()))
+    assert all(
+        n in reply.headers for n, h in described.get("headers", {}).items() if "required" in h
+    )
     if "schema" in content:
         schema = {**content["schema"], "components": CLOSED["components"]}
         Draft202012Validator(schema).validate(reply.json())
@@ -51,6 +53,7 @@ def examples(api):
         "height": written["height"],
         "key": "described",
         "path": "described",
+        "signer": api.author.key.public.hex(),
     }
 
 

@@ -1,20 +1,31 @@
 """Routes for looking around the chain: its latest transactions, and what each one did."""
 
 import time
+from contextlib import suppress
 from typing import Any
 
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from bbext_node.api.parameters import hex32, node_of, number, page_size, text
+from bbext_chain.crypto.signing import KEY_BYTES
+from bbext_chain.ledger import operations, rights
+from bbext_chain.ledger.block import OK
+from bbext_chain.ledger.genesis import MIB
+from bbext_chain.ledger.operations import Operations
+from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
+from bbext_chain.ledger.values import Manifest, describe, form_of
+from bbext_node.api.parameters import hex32, in_turn, node_of, number, page_size, text
 from bbext_node.api.replies import json_reply
+from bbext_node.api.transactions import committed_entry
 from bbext_node.ledger.chain import Chain
 from bbext_storage.signers import Signers
 from bbext_storage.store import Entry
 
 _SEARCH_SECONDS = 1.0
-_ENTRIES_PER_TURN = 20
+_SUMMED_UP_BYTES = 2 * MIB
+"""A list does not open a larger transaction to say what it does."""
+_SHOWN_BYTES = 1024
 
 
 async def latest(request: Request) -> Response:
@@ -27,10 +38,9 @@ async def latest(request: Request) -> Response:
         rest = max(before - limit, 0)
         serials = list(range(before - 1, rest - 1, -1))
     items = []
-    for at in range(0, len(serials), _ENTRIES_PER_TURN):
+    for serial in serials:
         async with chain.turns.take():
-            for serial in serials[at : at + _ENTRIES_PER_TURN]:
-                items += [_listed(chain, e) for e in chain.store.entries(serial, serial + 1)]
+            items += [_listed(chain, entry) for entry in chain.store.entries(serial, serial + 1)]
     return json_reply({"transactions": items, "next": rest or None})
 
 
@@ -49,7 +59,7 @@ async def _signed_by(
 
 def _listed(chain: Chain, entry: Entry) -> dict[str, Any]:
     signer, kind = chain.author(entry)
-    return {
+    item: dict[str, Any] = {
         "serial": entry.serial,
         "id": entry.id.hex(),
         "height": entry.height,
@@ -59,6 +69,74 @@ def _listed(chain: Chain, entry: Entry) -> dict[str, Any]:
         "code": entry.result.code,
         "size": entry.size,
     }
+    if entry.size <= _SUMMED_UP_BYTES and (done := _operations(chain, chain.transaction(entry))):
+        item["writes"] = len(done.writes)
+        for key in done.written_keys[:1]:
+            form = "chunk" if done.chunk else form_of(done.writes[0][1])
+            item["first"] = {"key": key, "form": form}
+    return item
 
 
-ROUTES = [Route("/v1/transactions", latest)]
+@in_turn
+def contents(request: Request) -> Response:
+    chain, start, limit = node_of(request).chain, number(request, "start", 0), page_size(request)
+    entry = committed_entry(request)
+    tx = chain.transaction(entry)
+    if done := _operations(chain, tx):
+        return json_reply(_described(done, start, start + limit))
+    if tx.kind in (Kind.GRANT, Kind.REVOKE) and entry.result.code == OK:
+        key, terms = tx.payload[:KEY_BYTES], rights.Terms.decode(tx.payload[KEY_BYTES:])
+        granted = tx.kind == Kind.GRANT
+        access = {"read": granted, "write": granted and not terms.read_only, "admin": terms.admin}
+        return json_reply({"access": {"key": key.hex(), **access, "prefixes": terms.prefixes}})
+    payload = tx.payload_view
+    return json_reply({"payload": {"size": len(payload), "start": payload[:_SHOWN_BYTES].hex()}})
+
+
+async def access_of(request: Request) -> Response:
+    chain, key = node_of(request).chain, hex32(request, "signer")
+    genesis, store = chain.genesis, chain.store
+    validator = key in genesis.validator_keys
+    return json_reply(
+        {
+            "key": key.hex(),
+            "read": validator or rights.may_read(genesis, store, key),
+            "write": rights.may_write(genesis, store, key),
+            "admin": key in rights.admins(genesis, store),
+            "prefixes": rights.prefixes(store, key),
+            "validator": validator,
+            "known": validator or rights.is_known(genesis, store, key),
+        }
+    )
+
+
+def _operations(chain: Chain, tx: Transaction) -> Operations | None:
+    if tx.kind == Kind.APPLICATION and chain.genesis.app == "kv":
+        with suppress(Rejected):
+            return operations.decode(tx.payload_view)
+    return None
+
+
+def _described(done: Operations, start: int, end: int) -> dict[str, Any]:
+    if done.chunk:
+        return {"chunk": {"key": done.chunk[0], "size": done.size}}
+    writes = [{"key": key, **describe(value)} for key, value in done.writes[start:end]]
+    for write, (_, value) in zip(writes, done.writes[start:end], strict=True):
+        if not isinstance(value, Manifest | None):
+            write["start"] = value[:_SHOWN_BYTES].hex()
+    return {
+        "count": len(done.writes),
+        "writes": writes,
+        "conditions": [
+            {"key": key, "version": version and version.hex()}
+            for key, version in done.conditions[start:end]
+        ],
+        "next": end if end < max(len(done.writes), len(done.conditions)) else None,
+    }
+
+
+ROUTES = [
+    Route("/v1/transactions", latest),
+    Route("/v1/transactions/{id}/contents", contents),
+    Route("/v1/signers/{signer}", access_of),
+]

@@ -14,8 +14,9 @@ _FILES = {
     "/dashboard/style.css": ("dashboard/style.css", "text/css"),
     "/dashboard/icon.svg": ("dashboard/icon.svg", "image/svg+xml"),
     **{
-        f"/dashboard/{name}.js": (f"dashboard/{name}.js", "text/javascript")
-        for name in ("main", "node", "overview", "explorer", "view")
+        f"/dashboard/{file.name}": (f"dashboard/{file.name}", "text/javascript")
+        for file in (files("bbext_node.api") / "dashboard").iterdir()
+        if file.name.endswith(".js")
     },
     "/v1/openapi.json": ("openapi.json", "application/json"),
 }

@@ -59,19 +59,19 @@ async def show(request: Request) -> Response:
 
 @in_turn
 def show_raw(request: Request) -> Response:
-    return bytes_reply(node_of(request).chain.transaction(_committed(request)).raw)
+    return bytes_reply(node_of(request).chain.transaction(committed_entry(request)).raw)
 
 
 async def show_receipt(request: Request) -> Response:
     chain, key = node_of(request).chain, text(request, "key", "") or None
-    entry = _committed(request)
+    entry = committed_entry(request)
     receipt = await chain.receipt(entry)
     async with chain.turns.take():
         receipt = receipt.with_record(chain.genesis, chain.transaction(entry), key)
     return bytes_reply(receipt.to_json(), media_type="application/json")
 
 
-def _committed(request: Request) -> Entry:
+def committed_entry(request: Request) -> Entry:
     tx_id = transaction_id(request)
     entry = node_of(request).chain.store.find([tx_id]).get(tx_id)
     if entry is None:

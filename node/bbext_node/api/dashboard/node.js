@@ -13,19 +13,36 @@ export class Refusal extends Error {
 export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
 export const setToken = (token) => sessionStorage.setItem(TOKEN, token);
 
-async function ask(path, query = {}) {
+async function ask(path, query = {}, signal = AbortSignal.timeout(TIMEOUT_MS)) {
   const given = Object.entries(query).filter(([, value]) => value !== undefined);
   const reply = await fetch(`${path}?${new URLSearchParams(given)}`, {
     headers: hasToken() ? { Authorization: `Bearer ${sessionStorage.getItem(TOKEN)}` } : {},
     cache: "no-store",
-    signal: AbortSignal.timeout(TIMEOUT_MS),
+    signal,
   });
   if (!reply.ok) throw new Refusal((await reply.json()).error);
   return reply;
 }
 
 export const getJson = async (path, query) => (await ask(path, query)).json();
-export const getBytes = async (path, query) => new Uint8Array(await (await ask(path, query)).arrayBuffer());
+
+/** It has no time limit, since a document may be of any size. */
+export const getBlob = async (path, query) => (await ask(path, query, null)).blob();
+
+/** Up to `limit` bytes of a reply. The rest is never fetched. */
+export async function getStart(path, query, limit) {
+  const reader = (await ask(path, query)).body.getReader();
+  const start = new Uint8Array(limit);
+  let size = 0;
+  while (size < limit) {
+    const { value } = await reader.read();
+    if (!value) return start.subarray(0, size);
+    start.set(value.subarray(0, limit - size), size);
+    size += value.length;
+  }
+  await reader.cancel();
+  return start;
+}
 
 /** The metrics that have no labels, by name without the prefix. */
 export async function getMetrics() {

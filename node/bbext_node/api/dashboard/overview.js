@@ -13,7 +13,7 @@ export function showOverview(status, metrics) {
   samples.push({ ...metrics, seconds: performance.now() / 1000 });
   showChain(status);
   showRates();
-  showBytes(status, metrics.lower_bound_bytes_total);
+  showBandwidth(status, metrics.committed_bytes_total);
   showPeers(status);
 }
 
@@ -73,14 +73,17 @@ function chart(svg, values) {
   svg.replaceChildren(shape("area", `0,1 ${points} 1,1`), shape("line", points));
 }
 
-function showBytes(status, bound) {
-  const sent = status.peers.reduce((sum, peer) => sum + peer.bytes_sent, 0);
+function showBandwidth({ bandwidth: { ratio, nodes }, nodes: all }, committed) {
+  const bound = ratio === null ? 0 : committed * (nodes - 1);
+  const sent = bound * ratio;
   const bar = (label, className, bytes) => {
     const filled = element("div", className);
     filled.style.width = `${(100 * bytes) / Math.max(sent, bound, 1)}%`;
     return [element("div", "row", element("span", "note", label), size(bytes)), filled];
   };
-  byId("ratio").textContent = bound ? `${(sent / bound).toFixed(2)} ×` : "–";
+  byId("ratio").textContent = ratio === null ? "–" : `${ratio < 10 ? ratio.toFixed(2) : rounded(ratio)} ×`;
+  const whose = nodes < all ? `${nodes} of ${all} nodes` : "the whole chain";
+  byId("ratio-note").textContent = ratio === null ? "no traffic to compare yet" : `the lower bound, for ${whose}`;
   byId("bars").replaceChildren(...bar("Sent", "bar", sent), ...bar("Bound", "bar bound", bound));
 }
 
