@@ -18,7 +18,8 @@ class Keyring:
     signers: tuple[bytes, ...]
     coin_key: ThresholdKey
     signing_key: signing.SigningKey = field(repr=False)
-    coin_share: int = field(repr=False)
+    coin_share: int | None = field(repr=False)
+    """None for a party that a dealer has cheated. It tosses the coin from others' shares."""
 
     def sign(self, name: bytes, statement: bytes) -> bytes:
         """Sign `statement` within the protocol instance `name`."""

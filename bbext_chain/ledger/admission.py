@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
-from bbext_chain.ledger import facts, rights, rules
+from bbext_chain.ledger import council, facts, rights, rules
 from bbext_chain.ledger.facts import LedgerState
 from bbext_chain.ledger.genesis import MIB, Genesis
 from bbext_chain.ledger.transaction import Kind, Rejected, Transaction, unpack_batch
@@ -48,11 +48,12 @@ class Admission:
     @property
     def last_kind(self) -> Kind:
         """No later kind enters the next block."""
-        return Kind.UPGRADE if self._rules < rules.BOUNDED else Kind.VALIDATORS
+        return Kind.UPGRADE if self._rules < rules.CHANGES else Kind.VALIDATORS
 
     def knows(self, key: bytes) -> bool:
-        """Whether `key` has ever had access. That never becomes false again."""
-        return rights.is_known(self._genesis, self._state, key)
+        """Whether `key` has ever had a right or a seat. That never becomes false again."""
+        genesis, state = self._genesis, self._state
+        return rights.is_known(genesis, state, key) or council.is_known(genesis, state, key)
 
     def tail(self, key: bytes) -> int | None:
         """The bytes that a key has stored since it may not write; None if it has no such limit."""

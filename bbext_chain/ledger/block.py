@@ -1,11 +1,11 @@
 """Block headers, transaction results and certificates."""
 
 import struct
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from hashlib import sha256
 from typing import NamedTuple, Self
 
-from bbext_chain.core.committee import PartyId
+from bbext_chain.core.committee import Committee, PartyId
 from bbext_chain.crypto import signing
 from bbext_chain.crypto.merkle import MerkleTree
 from bbext_chain.ledger.genesis import Genesis
@@ -13,9 +13,10 @@ from bbext_chain.ledger.transaction import Transaction
 
 OK = "ok"
 
-_MAGIC = b"BBH1"
+_MAGIC, _LAST_MAGIC = b"BBH1", b"BBH2"
 _HEADER = struct.Struct(">4s32sQQ32sIQ32s32s32s")
 HEADER_BYTES = _HEADER.size
+LAST_HEADER_BYTES = HEADER_BYTES + 32
 _VOTE, _DOUBLE_VOTE = struct.Struct(">H64s"), struct.Struct(">H128s")
 _BEFORE_STATEMENT = b"\xff\xff"
 """No validator has this number."""
@@ -37,15 +38,18 @@ class Header(NamedTuple):
     transactions_root: bytes
     results_root: bytes
     writes_hash: bytes
+    successors: bytes = b""
+    """In the last block of a set of validators, the digest of the next set."""
 
     def encode(self) -> bytes:
-        return _HEADER.pack(_MAGIC, *self)
+        magic = _LAST_MAGIC if self.successors else _MAGIC
+        return _HEADER.pack(magic, *self[:-1]) + self.successors
 
     @classmethod
     def decode(cls, data: bytes) -> Self:
-        if len(data) != _HEADER.size or not data.startswith(_MAGIC):
-            raise InvalidBlock("not a version 1 block header")
-        return cls(*_HEADER.unpack(data)[1:])
+        if (data[:4], len(data)) not in ((_MAGIC, HEADER_BYTES), (_LAST_MAGIC, LAST_HEADER_BYTES)):
+            raise InvalidBlock("not a version 1 or 2 block header")
+        return cls._make((*_HEADER.unpack_from(data)[1:], bytes(data[HEADER_BYTES:])))
 
     @property
     def hash(self) -> bytes:
@@ -137,17 +141,17 @@ def _statement_in(certificate: bytes) -> bytes:
     return certificate[4 : 4 + size]
 
 
-def certified_header(genesis: Genesis, data: bytes, certificate: bytes) -> Header:
-    """The header in `data`, if a quorum of this chain's validators has signed it."""
+def certified_header(
+    genesis: Genesis, data: bytes, certificate: bytes, keys: Sequence[bytes]
+) -> Header:
+    """The header in `data`, if a quorum of the validators with these keys has signed it."""
     header = Header.decode(data)
     if header.chain_id != genesis.chain_id:
         raise InvalidBlock("the block belongs to another chain")
     signatures = decode_certificate(certificate)
-    if len(signatures) < genesis.committee.quorum:
-        raise InvalidBlock(
-            f"the certificate has {len(signatures)} signatures of {genesis.committee.quorum} needed"
-        )
-    keys, block_hash, statement = genesis.validator_keys, header.hash, _statement_in(certificate)
+    if len(signatures) < (quorum := Committee.of(len(keys)).quorum):
+        raise InvalidBlock(f"the certificate has {len(signatures)} signatures of {quorum} needed")
+    block_hash, statement = header.hash, _statement_in(certificate)
     for node, signature in signatures.items():
         if node >= len(keys) or not is_vote(keys[node], block_hash, statement, signature):
             raise InvalidBlock(f"the certificate's signature of node {node} is false")

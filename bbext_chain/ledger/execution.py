@@ -7,9 +7,9 @@ import msgspec
 from blake3 import blake3
 
 from bbext_chain.crypto.signing import KEY_BYTES
-from bbext_chain.ledger import facts, operations, rights, rules
+from bbext_chain.ledger import changes, council, facts, operations, rights, rules
 from bbext_chain.ledger.admission import Admission, Selection
-from bbext_chain.ledger.application import Application, BlockInput, Outcome
+from bbext_chain.ledger.application import Application, BlockInput, Carrier, Outcome
 from bbext_chain.ledger.block import (
     Header,
     Result,
@@ -110,6 +110,10 @@ class Ledger:
         rest = [tx for tx, outcome in zip(transactions, settled, strict=True) if outcome is None]
         finalized = iter(self._finalize(BlockInput(height, time, rest), state.limits))
         outcomes = [outcome or next(finalized) for outcome in settled]
+        if successors := council.successors(self._state):
+            # A carrier's transactions are bundles, which validators sign.
+            carries = isinstance(self._application, Carrier)
+            changes.hand_over(self._genesis, state, successors, validators_write=carries)
         results = zip(transactions, outcomes, strict=True)
         header = Header(
             self._genesis.chain_id,
@@ -121,6 +125,7 @@ class Ledger:
             transactions_root(transactions),
             results_tree((tx.id, Result(o.code, o.data)) for tx, o in results).root,
             _writes_hash(outcomes, marks),
+            successors.digest if successors else b"",
         )
         return Executed(header, transactions, outcomes, state.granted, marks, state.facts)
 
@@ -151,7 +156,7 @@ class Ledger:
             if not rights.may_write(self._genesis, state, tx.signer):
                 raise Rejected("no-access", f"key {tx.signer.hex()} has no write access")
         elif tx.kind == Kind.VALIDATORS:
-            raise Rejected("bad-payload", "this chain's validators cannot change")
+            changes.authorise(self._genesis, state, tx)
         elif tx.signer not in rights.admins(self._genesis, state):
             raise Rejected("not-admin", f"key {tx.signer.hex()} is not an admin of this chain")
         elif tx.kind == Kind.UPGRADE:
@@ -164,6 +169,8 @@ class Ledger:
 
     def _settle(self, height: int, tx: Transaction, state: Unsaved) -> Outcome | None:
         """The outcome, unless it is the application's to give."""
+        if tx.kind == Kind.VALIDATORS:
+            return Outcome(code=changes.settle(self._genesis, state, height, tx))
         try:
             self._check_rights(tx, state)
         except Rejected as rejection:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from bbext_chain.coding.erasure import MAX_SHARDS
+from bbext_chain.core.committee import Committee
 from bbext_chain.lanes.entries import Position
 from bbext_chain.lanes.order import Cursors
 from bbext_chain.ledger.block import InvalidBlock
@@ -72,8 +73,12 @@ def rules(genesis: Genesis, state: LedgerState) -> int:
     return max(first_rules(genesis), number(state, RULES))
 
 
-def cursors(genesis: Genesis, state: LedgerState) -> Cursors:
-    stored = ((author, state.fact(f"lane/{author}")) for author in genesis.committee.members)
+def lane_name(author: int) -> str:
+    return f"lane/{author}"
+
+
+def cursors(committee: Committee, state: LedgerState) -> Cursors:
+    stored = ((author, state.fact(lane_name(author))) for author in committee.members)
     return {author: Position(*_POSITION.unpack(value)) for author, value in stored if value}
 
 
@@ -96,7 +101,7 @@ def of_marks(marks: bytes) -> dict[str, bytes]:
     marks = _lanes(marks)
     if len(marks) % _MARK.size:
         raise InvalidBlock("the block's marks are malformed")
-    return {f"lane/{author}": position for author, position in _MARK.iter_unpack(marks)}
+    return {lane_name(author): position for author, position in _MARK.iter_unpack(marks)}
 
 
 def moved(marks: bytes) -> list[int]:

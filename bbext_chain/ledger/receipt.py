@@ -12,6 +12,7 @@ from bbext_chain.ledger.documents import Document, Hex, Hex32, from_json, to_jso
 from bbext_chain.ledger.genesis import MIB, Genesis
 from bbext_chain.ledger.record_proofs import Proved, RecordProof
 from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
+from bbext_chain.ledger.validators import signers_at
 
 
 class Receipt(Document, omit_defaults=True):
@@ -49,9 +50,9 @@ class Receipt(Document, omit_defaults=True):
 
     def verify(self, genesis: Genesis) -> None:
         """Raise ValueError, naming what is wrong, unless every field is as the chain has it."""
-        header = certified_header(
-            genesis, bytes.fromhex(self.header), bytes.fromhex(self.certificate)
-        )
+        data, certificate = bytes.fromhex(self.header), bytes.fromhex(self.certificate)
+        keys = signers_at(genesis, self.changes, self.height)
+        header = certified_header(genesis, data, certificate, keys)
         if (self.height, self.time, self.block_hash) != (
             header.height,
             header.time,

@@ -12,6 +12,8 @@ BOUNDED = 2
 """A revoked key's transactions soon stop entering blocks, and a proposal holds only entries."""
 RECORDS = 2
 """Grants have terms, and records can be deleted, written on a condition, or be documents."""
+CHANGES = 2
+"""The validators can change, and can replace the admins."""
 NEWEST = BOUNDED
 
 PAYLOAD_BYTES = 2

@@ -30,8 +30,9 @@ class ThresholdCoin(Machine[None, bool]):
 
     def input(self, value: None) -> Step[bool]:
         self._wanted = True
-        share = threshold.sign(self.context.keys.coin_share, self._statement)
-        return Step.broadcast(CoinShare(share))
+        if (secret := self.context.keys.coin_share) is None:
+            return self._try_flip()
+        return Step.broadcast(CoinShare(threshold.sign(secret, self._statement)))
 
     def on_message(self, peer: PartyId, message: CoinShare) -> Step[bool]:
         if peer in self._heard:

@@ -27,13 +27,15 @@ class Block(Struct, frozen=True):
     def certified(self, genesis: Genesis) -> Self:
         """This block, or ValueError unless every field is as a quorum has signed it."""
         certificate = bytes.fromhex(self.certificate)
-        header = certified_header(genesis, bytes.fromhex(self.header), certificate)
+        header = certified_header(
+            genesis, bytes.fromhex(self.header), certificate, genesis.validator_keys
+        )
         signed = {
             **header._asdict(),
             "hash": header.hash,
             "signers": list(decode_certificate(certificate)),
         }
-        del signed["chain_id"]
+        del signed["chain_id"], signed["successors"]
         for name, value in signed.items():
             if getattr(self, name) != (value.hex() if isinstance(value, bytes) else value):
                 raise ValueError(f"the block's `{name}` is not that of its signed header")

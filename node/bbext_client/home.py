@@ -10,7 +10,10 @@ from typing import Annotated, Literal, TypeVar
 from msgspec import Meta, Struct
 
 from bbext_chain.crypto.signing import SigningKey
+from bbext_chain.ledger.block import InvalidBlock
 from bbext_chain.ledger.documents import Document, DocumentError, Hex32, from_json, to_json
+from bbext_chain.ledger.genesis import Genesis
+from bbext_chain.ledger.validators import Change, Succession
 
 T = TypeVar("T")
 
@@ -20,6 +23,7 @@ GENESIS, CLIENT_CONFIG, CLIENT_KEY, API_TOKEN = (
     "client.key",
     "api.token",
 )
+VALIDATORS = "validators.json"
 
 
 class ClientConfig(Document):
@@ -29,6 +33,11 @@ class ClientConfig(Document):
     nodes: Annotated[list[str], Meta(min_length=1)]
     token_file: str | None = None
     ca_file: str | None = None
+
+
+class ValidatorsFile(Document):
+    version: Literal[1]
+    changes: list[Change]
 
 
 class ClientKeyFile(Document):
@@ -61,6 +70,19 @@ def write_new(path: Path, content: bytes, *, secret: bool = False) -> None:
         file.write(content)
         file.flush()
         os.fsync(file.fileno())
+
+
+def read_succession(folder: Path, genesis: Genesis) -> Succession:
+    """The validators as far as the folder knows them, checked from genesis on."""
+
+    def parse(data: bytes) -> Succession:
+        try:
+            return Succession(genesis, from_json(data, ValidatorsFile).changes)
+        except InvalidBlock as error:
+            raise DocumentError(f"field `changes`: {error}") from None
+
+    path = folder / VALIDATORS
+    return read_document(path, parse) if path.exists() else Succession(genesis)
 
 
 def read_key(path: Path) -> SigningKey:

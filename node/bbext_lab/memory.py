@@ -27,6 +27,7 @@ from bbext_lab.power import Disks
 from bbext_node import frames
 from bbext_node.home.folder import DATA, NodeHome
 from bbext_node.node import Node, open_node
+from bbext_node.wakeup import Wakeup
 from bbext_tools.dealer import Plan, create_chain, node_folder
 
 LATENCY = 0.005
@@ -46,9 +47,12 @@ class Network:
     ) -> None:
         self.home = home
         self.genesis = create_chain(home, plan)
-        self.members = self.genesis.committee.members
+        self.members = list(self.genesis.committee.members)
+        """Every node that has a folder. A newcomer gets the next number."""
         self.homes = [NodeHome.load(self.folder(i)) for i in self.members]
         self.nodes: dict[int, Node] = {}
+        self.removed: set[int] = set()
+        """The nodes that have stopped because they were removed."""
         self.wires: dict[tuple[int, int], Wire] = {}
         self.uplinks = Uplinks()
         self.latency = LATENCY
@@ -68,7 +72,11 @@ class Network:
         self._nursery = nursery
         self._said: dict[object, bytes] = {}
         self._cut: set[tuple[int, int]] = set()
-        self._links: dict[tuple[int, int], trio.CancelScope] = {}
+        self._owners = {home.certificate: node for node, home in enumerate(self.homes)}
+        self._links: dict[tuple[int, int], tuple[trio.CancelScope, int, int]] = {}
+        self._relink = Wakeup()
+        self._stale_links = False
+        nursery.start_soon(self._follow_changes)
         self._running: dict[int, tuple[trio.CancelScope, trio.Event]] = {}
         clock, start = trio.lowlevel.current_clock(), time.time_ns()
         exits.enter_context(patch("time.time_ns", lambda: start + int(clock.current_time() * 1e9)))
@@ -76,6 +84,13 @@ class Network:
 
     def folder(self, node: int) -> Path:
         return node_folder(self.home, node)
+
+    def add(self) -> int:
+        """Take in a newcomer, whose folder has been made at the next number."""
+        self.members.append(node := len(self.members))
+        self.homes.append(NodeHome.load(self.folder(node)))
+        self._owners[self.homes[node].certificate] = node
+        return node
 
     async def start(self, *nodes: int) -> None:
         for node in nodes or self.members:
@@ -218,7 +233,8 @@ class Network:
 
     async def _run(self, index: int, task_status: trio.TaskStatus[None]) -> None:
         scope, ended = self._running[index] = trio.CancelScope(), trio.Event()
-        mesh = cast(Any, partial(MemoryMesh, self.wires, self.send))
+        parts = index, self._owners, self.wires, self.send, self._note_change
+        mesh = cast(Any, partial(MemoryMesh, *parts))
         self.disks.settle(self.folder(index))
         with open_node(self.homes[index], mesh) as node:
             self.nodes[index] = node
@@ -226,6 +242,7 @@ class Network:
             try:
                 with scope:
                     await node.run(cast(Any, None))
+                    self.removed.add(index)
             except* Exception as group:
                 cause: Exception = group
                 while isinstance(cause, ExceptionGroup):
@@ -233,36 +250,62 @@ class Network:
                 self.failures[index] = cause
             self.crash(index)
             del self.nodes[index]
-        self.blames |= {(index, i, fault) for i, p in node.peers.items() for fault in p.faults}
+        for other, link in self._mesh(node).links.items():
+            peer = node.directory.peers.get(link)
+            self.blames |= {(index, other, fault) for fault in (peer.faults if peer else ())}
         self.disks.power_on(self.folder(index) / DATA)
         ended.set()
 
+    def _mesh(self, node: Node) -> MemoryMesh:
+        return cast(MemoryMesh, node.mesh)
+
+    def _note_change(self) -> None:
+        self._stale_links = True
+        self._relink.notify()
+
+    async def _follow_changes(self) -> None:
+        while True:
+            while not self._stale_links:
+                await self._relink.wait()
+            self._stale_links = False
+            self._rewire()
+
     def _rewire(self) -> None:
         up = [node for node in sorted(self.nodes) if not self._running[node][0].cancel_called]
-        wanted = set(combinations(up, 2)) - self._cut
+        meshes, wanted = {node: self._mesh(self.nodes[node]) for node in up}, set()
+        for pair in set(combinations(up, 2)) - self._cut:
+            for near, far in (pair, pair[::-1]):
+                if far in meshes[near].sought and near not in meshes[far].links:
+                    meshes[near].tell(meshes[far])
+                knows = far in meshes[near].links and near in meshes[far].links
+                if knows and (far in meshes[near].sought or pair in self._links):
+                    wanted.add(pair)
         for a, b in sorted(self._links.keys() - wanted):
-            self._links.pop((a, b)).cancel()
-            for near, far in ((a, b), (b, a)):
+            scope, link_at_a, link_at_b = self._links.pop((a, b))
+            scope.cancel()
+            for near, far, link in ((a, b, link_at_a), (b, a, link_at_b)):
                 del self.wires[near, far]
-                self.nodes[near].on_disconnect(far, False)
+                self.nodes[near].on_disconnect(link, False)
         for a, b in sorted(wanted - self._links.keys()):
-            scope = self._links[a, b] = trio.CancelScope()
-            self._nursery.start_soon(_carry, scope, self._wire(a, b), self._wire(b, a))
-            self.nodes[a].on_connect(b)
-            self.nodes[b].on_connect(a)
+            scope, at_a, at_b = trio.CancelScope(), meshes[a].links[b], meshes[b].links[a]
+            self._links[a, b] = scope, at_a, at_b
+            self._nursery.start_soon(_carry, scope, self._wire(a, b, at_b), self._wire(b, a, at_a))
+            self.nodes[a].on_connect(at_a)
+            self.nodes[b].on_connect(at_b)
 
-    def _wire(self, source: int, target: int) -> Wire:
+    def _wire(self, source: int, target: int, link: int) -> Wire:
+        """`link` is the target's number for the source."""
         node = self.nodes[target]
 
         def deliver(frame: bytes) -> None:
             if self.wires.get((source, target)) is wire:
                 try:
-                    node.on_frame(source, frame)
+                    node.on_frame(link, frame)
                 except Exception as error:
                     self.failures[target] = error
                     self.crash(target)
 
-        wire = Wire(self.uplinks, source, self.latency, node.mesh.traffic[source], deliver)
+        wire = Wire(self.uplinks, source, self.latency, node.mesh.traffic[link], deliver)
         self.wires[source, target] = wire
         return wire
 

@@ -2,12 +2,14 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import trio
 
 from bbext_node.links.framing import SMALL_FRAME_BYTES
+from bbext_node.links.notices import News
+from bbext_node.links.party import Party
 from bbext_node.links.secure import Traffic
 
 _SLICE_SECONDS = 0.02
@@ -75,28 +77,51 @@ class Wire:
 
 
 class MemoryMesh:
-    """Stands in for a node's `Mesh`. `send` takes the sender, the recipient and the frame."""
+    """Stands in for the `Mesh` of node number `node`, which its links may know by other numbers.
+
+    `owners` has each certificate's node. `send` takes the sender, the recipient and the frame.
+    """
 
     def __init__(
         self,
+        node: int,
+        owners: Mapping[bytes, int],
         wires: dict[tuple[int, int], Wire],
         send: Callable[[int, int, bytes], None],
+        on_change: Callable[[], None],
         *,
         me: int,
-        addresses: Sequence[object],
         max_frame: int,
+        news: News,
         **_: Any,
     ) -> None:
-        self._wires, self._send, self._me, self._max_frame = wires, send, me, max_frame
-        self.traffic = {peer: Traffic() for peer in range(len(addresses)) if peer != me}
+        self.me, self.news = me, news
+        self.traffic: defaultdict[int, Traffic] = defaultdict(Traffic)
+        self.links: dict[int, int] = {}
+        """By node, the link of each party that this one would let in."""
+        self.sought: set[int] = set()
+        self._node, self._owners, self._wires = node, owners, wires
+        self._send, self._on_change, self._max_frame = send, on_change, max_frame
+        self._nodes: dict[int, int] = {}
+
+    def link_with(self, parties: Mapping[int, Party]) -> None:
+        known = {i: party for i, party in parties.items() if party.certificate in self._owners}
+        self._nodes |= {link: self._owners[party.certificate] for link, party in known.items()}
+        self.links = {self._nodes[link]: link for link in known}
+        self.sought = {self._nodes[link] for link, party in known.items() if party.address}
+        self._on_change()
 
     def queued(self, peer: int) -> int:
-        wire = self._wires.get((self._me, peer))
+        wire = self._wires.get((self._node, self._nodes.get(peer, -1)))
         return wire.queued if wire else 0
 
     def send(self, peer: int, frame: bytes) -> None:
         assert len(frame) <= self._max_frame
-        self._send(self._me, peer, frame)
+        self._send(self._node, self._nodes.get(peer, -1), frame)
+
+    def tell(self, other: "MemoryMesh") -> None:
+        for number in range(other.news.count(), self.news.count()):
+            other.news.take(self.news.item(number))
 
     async def run(self, incoming: object, listener: object) -> None:
         await trio.sleep_forever()

@@ -6,9 +6,11 @@ import msgspec
 
 from bbext_chain.core.wire import UNDECODABLE, Short
 from bbext_chain.lanes.entries import Entry
+from bbext_chain.ledger.validators import Change
 
 REPLY_BLOCKS = 32
 REPLY_TRANSACTIONS = 8192
+PARCEL_TRANSACTIONS = 1024
 
 Number = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 
@@ -19,12 +21,17 @@ class _Frame(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
 
 class Hello(_Frame, tag=0):
     """Opens a connection: the author's last block (empty before the first), and the highest
-    height that it has heard the recipient enter, with the signature from that `Entered`."""
+    height that it has heard the recipient enter, with the signature from that `Entered`.
+
+    The author knows of `changes` of validators, and runs the term after `term` of them.
+    """
 
     header: bytes
     certificate: bytes
     heard_at: Number
     proof: Short = b""
+    changes: Number = 0
+    term: Number = 0
 
 
 class Committed(_Frame, tag=1):
@@ -74,9 +81,10 @@ class Blocks(_Frame, tag=5):
 
 
 class Lane(_Frame, tag=9):
-    """A message of the lanes."""
+    """A message of the lanes, as they are after `term` changes of validators."""
 
     data: memoryview
+    term: Number = 0
 
 
 class Entered(_Frame, tag=10):
@@ -112,6 +120,29 @@ class Outlines(_Frame, tag=13):
     outlines: Annotated[list[Outline], msgspec.Meta(max_length=REPLY_BLOCKS)]
 
 
+class Inquiry(_Frame, tag=14):
+    """Asks for the changes of validators after the first `known`."""
+
+    known: Number
+
+
+class Changes(_Frame, tag=15):
+    changes: list[Change]
+
+
+class Parcel(_Frame, tag=16):
+    """Transactions for the recipient's mempool, from a node that has no lane."""
+
+    serial: Number
+    transactions: Annotated[list[bytes], msgspec.Meta(max_length=PARCEL_TRANSACTIONS)]
+
+
+class Taken(_Frame, tag=17):
+    """That parcel is on the author's disk."""
+
+    serial: Number
+
+
 Frame = (
     Hello
     | Committed
@@ -124,6 +155,10 @@ Frame = (
     | Certified
     | Recall
     | Outlines
+    | Inquiry
+    | Changes
+    | Parcel
+    | Taken
 )
 
 encode = msgspec.msgpack.Encoder().encode

@@ -2,35 +2,34 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 
 import trio
 
 from bbext_chain.lanes.order import Standing
-from bbext_chain.ledger import facts, rules
-from bbext_chain.ledger.block import Header, InvalidBlock, certified_header
+from bbext_chain.ledger import council, rules
+from bbext_chain.ledger.block import Header
 from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.genesis import MIB
+from bbext_chain.ledger.transaction import Transaction
 from bbext_node import frames
 from bbext_node.address import Address
-from bbext_node.catchup.fetcher import Fetcher
 from bbext_node.catchup.server import REPLY_BYTES, BlockServer
-from bbext_node.consensus.builder import Builder
+from bbext_node.changes import orphans
+from bbext_node.changes.courier import Courier, Desk
+from bbext_node.changes.leaving import leave
+from bbext_node.changes.steward import Steward
 from bbext_node.consensus.replica import Replica, peer_budget
-from bbext_node.home.folder import DATA, DATABASE, JOURNAL, OLD_MEMPOOL, TLS_KEY, NodeHome
+from bbext_node.directory import Directory, own_link
+from bbext_node.home.folder import TLS_KEY, NodeHome
+from bbext_node.introductions import ChangeNews, Introductions
 from bbext_node.lanes.driver import LaneDriver
-from bbext_node.lanes.intake import Intake
-from bbext_node.lanes.sender import Sender
-from bbext_node.lanes.shelf import Shelf
-from bbext_node.ledger.chain import Chain
 from bbext_node.ledger.hosted import Guest, Hosted
-from bbext_node.ledger.mempool import Mempool
 from bbext_node.links.mesh import Mesh
-from bbext_node.peers import Peer, Tally
-from bbext_storage.bodies import Bodies, Record
-from bbext_storage.folder import exclusive, make_folder
-from bbext_storage.journal import Journal
-from bbext_storage.store import ChainStore
+from bbext_node.peers import Peer, Peers, Tally
+from bbext_node.stores import Stores, open_stores
+from bbext_node.term import Term
+from bbext_node.wakeup import Wakeup
 
 logger = logging.getLogger(__name__)
 
@@ -38,51 +37,25 @@ logger = logging.getLogger(__name__)
 @contextmanager
 def open_node(home: NodeHome, mesh_type: type[Mesh] = Mesh) -> Iterator["Node"]:
     """Lock the folder, open what is stored there and replay the journal. Needs trio's clock."""
-    folder, genesis = home.folder, home.genesis
     with ExitStack() as stack:
-        stack.enter_context(exclusive(folder))
-        make_folder(folder / DATA)
-        store = stack.enter_context(closing(ChainStore(folder / DATABASE, genesis.chain_id)))
-        bodies = stack.enter_context(closing(Bodies(store.body_files)))
-        mempool, shelf = Mempool(bodies, home.config.limits), Shelf(bodies, store, home.me)
-        standing = Standing(store.height, facts.cursors(genesis, store))
-        for kind, place, data in bodies.recover():
-            if kind is Record.ACCEPTED:
-                mempool.restore(place, data)
-            elif kind is Record.DROPPED:
-                mempool.restore_dropped(place, data)
-            elif kind is not Record.FETCHED:
-                shelf.restore(kind, place, data, standing)
-        store.check_body_files(bodies.newest)
-        mempool.take_over(folder / OLD_MEMPOOL)
-        mempool.remove(store.committed(mempool.ids))
-        bodies.seal_unpinned(store.spans)
-        journal = stack.enter_context(closing(Journal(folder / JOURNAL, store.height)))
-        chain = Chain(genesis, home.application, store, bodies, mempool)
-        guest = None
+        stores, guest = stack.enter_context(open_stores(home)), None
         if isinstance(home.application, Hosted):
-            guest = stack.enter_context(home.application.open(home, chain))
-        yield Node(home, chain, shelf, journal, mesh_type, guest)
+            guest = stack.enter_context(home.application.open(home, stores.chain))
+        yield Node(home, stores, mesh_type, guest)
 
 
 class Node:
     def __init__(
-        self,
-        home: NodeHome,
-        chain: Chain,
-        shelf: Shelf,
-        journal: Journal,
-        mesh_type: type[Mesh],
-        guest: Guest | None,
+        self, home: NodeHome, stores: Stores, mesh_type: type[Mesh], guest: Guest | None
     ) -> None:
         self.home = home
         self.guest = guest
-        self.chain = chain
+        self.chain = chain = stores.chain
         genesis, limits = home.genesis, home.config.limits
         self.mesh = mesh = mesh_type(
-            me=home.me,
+            me=own_link(home),
             addresses=[Address.parse(address) for address in home.config.peers.addresses],
-            certificates=home.certificates,
+            certificates=[bytes.fromhex(founder.certificate) for founder in genesis.validators],
             pem=home.folder / TLS_KEY,
             network_id=genesis.chain_id,
             max_frame=MIB
@@ -90,109 +63,165 @@ class Node:
             max_queued=2 * peer_budget(genesis, rules.FIRST),
             rules=rules.NEWEST,
             congestion_control=home.config.peers.congestion_control,
+            news=ChangeNews(chain),
         )
-        self.peers = peers = {i: Peer(i, traffic) for i, traffic in mesh.traffic.items()}
-        self._have_shown: set[int] = set()
+        self.directory = directory = Directory(home, chain, mesh)
         self.tally = Tally()
-        chain.on_commit.append(self._announce)
-        self.lanes = lanes = LaneDriver(home, chain, shelf, peers, mesh)
-        self._intake = Intake(lanes, chain, peers)
-        self._sender = Sender(lanes, chain, peers, mesh, limits.proposal_bytes)
-        builder = Builder(chain, lanes, self._intake, peers, guest.executor if guest else None)
-        self.replica = Replica(home, chain, journal, lanes, builder, peers, mesh)
-        self._fetcher = Fetcher(
-            chain, builder, lanes.machine.holder, peers, mesh.send, limits.max_wait_seconds
-        )
+        self._stores = stores
+        self._introductions = Introductions(chain, directory, mesh.send, self._on_proved)
         self._server = BlockServer(chain, mesh, limits.catch_up_bytes_per_second)
+        self._courier = Courier(chain, directory, mesh, limits.max_wait_seconds)
+        self._desk = Desk(chain, mesh)
+        self._orphans = orphans.Orphans(chain)
+        self._changed = Wakeup()
+        chain.on_commit.append(self._on_commit)
+        chain.on_change.append(self._on_change)
+        for shelf in stores.old_shelves():
+            self._orphans.add(shelf, Standing(0, {}))
+        self.term = self._last_voted = self._new_term()
+
+    @property
+    def me(self) -> int | None:
+        """This node's number among the validators of its next block, if it is one of them."""
+        return self.term.roster.index(self.home.key.public)
+
+    @property
+    def peers(self) -> Peers:
+        """The others of those validators, by their numbers."""
+        return self.term.peers
+
+    @property
+    def voting(self) -> bool:
+        return self.term.voter is not None and self.term.voter.replica.voting
+
+    @property
+    def lanes(self) -> LaneDriver:
+        assert self.term.voter
+        return self.term.voter.lanes
+
+    @property
+    def replica(self) -> Replica:
+        assert self.term.voter
+        return self.term.voter.replica
 
     async def run(self, incoming: trio.SocketListener) -> None:
+        """Returns only if this validator has been removed, and has handed in all that it had."""
+        if self.chain.left_at is None and not self.chain.takes_writes:
+            logger.info(
+                "this node is not a validator yet; the validators refuse its links until they "
+                "have approved a proposal that adds its card"
+            )
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.mesh.run, incoming, self)
-            nursery.start_soon(self.lanes.run)
-            nursery.start_soon(self._sender.run)
-            nursery.start_soon(self._sender.remind)
-            nursery.start_soon(self.replica.run)
-            nursery.start_soon(self._fetcher.run)
+            nursery.start_soon(self._run_terms)
+            nursery.start_soon(self._server.run)
+            nursery.start_soon(self._desk.run)
+            nursery.start_soon(self._orphans.run)
+            nursery.start_soon(Steward(self.chain, self.home.key, self._courier).run)
             if self.guest:
                 nursery.start_soon(self.guest.executor.run)
-            for author in self.home.genesis.committee.members:
-                nursery.start_soon(self._intake.run, author)
-            for peer in self.peers:
-                nursery.start_soon(self._server.serve, peer)
+            while (last := self.chain.left_at) is None:
+                await self._changed.wait()
+            await leave(self.chain, self.directory, self._courier, last, self._of_other_leavers)
+            nursery.cancel_scope.cancel()
 
     def on_connect(self, peer: int) -> None:
-        head = self.chain.store.head
-        header, certificate = (head.header.encode(), head.certificate) if head else (b"", b"")
-        hello = frames.Hello(header, certificate, self.peers[peer].heard_at, self.peers[peer].proof)
-        self.mesh.send(peer, frames.encode(hello))
+        self._introductions.on_connect(self.directory.peers[peer])
 
     def on_disconnect(self, peer: int, broke_framing: bool) -> None:
-        self._have_shown.discard(peer)
         if broke_framing:
-            self.peers[peer].report("bad-framing")
-        if self.peers[peer].height is not None:
-            logger.info("lost the link to node %d", peer)
-        self._set_height(peer, None)
+            self.directory.peers[peer].report("bad-framing")
+        self._introductions.on_disconnect(self.directory.peers[peer])
+        self.term.wake()
 
     def on_frame(self, peer: int, data: bytes | bytearray) -> None:
+        sender = self.directory.peers[peer]
         match frame := frames.decode(data):
-            case frames.Packet():
-                self.replica.on_packet(peer, frame)
-            case frames.Lane():
-                self.lanes.on_frame(peer, frame)
-            case frames.Entered():
-                self.replica.on_entered(peer, frame)
-            case frames.Vote():
-                self.replica.on_vote(peer, frame)
+            case None:
+                sender.report("malformed")
             case frames.Committed():
-                self.peers[peer].tally = Tally(frame.received, frame.committed)
-                if (known := self.peers[peer].height) is not None:
-                    self._set_height(peer, max(known, frame.height))
-            case frames.Hello() if self.peers[peer].height is None:
-                self._on_hello(peer, frame)
+                sender.tally = Tally(frame.received, frame.committed)
+                self._introductions.on_committed(sender, frame.height)
+                self.term.wake()
+            case frames.Hello():
+                self._introductions.on_hello(sender, frame)
+            case frames.Inquiry():
+                self._introductions.on_inquiry(sender, frame)
+            case frames.Changes():
+                self._introductions.on_changes(sender, frame)
+            case frames.Parcel():
+                self._desk.on_parcel(sender, frame)
+            case frames.Taken():
+                self._courier.on_taken(sender, frame)
+            case _ if peer not in self.directory.sought:
+                pass
             case frames.Fetch() | frames.Recall():
                 self._server.on_request(peer, frame)
             case frames.Blocks() | frames.Outlines():
-                self._fetcher.on_reply(peer, frame)
+                self.term.fetcher.on_reply(peer, frame)
             case frames.Certified():
-                self._on_certified(peer, frame)
+                if header := self._introductions.shown(sender, frame):
+                    self.term.on_certified(header, frame.certificate)
             case _:
-                self.peers[peer].report("malformed")
+                self.term.on_frame(peer, frame)
 
-    def _on_hello(self, peer: int, hello: frames.Hello) -> None:
-        height = 0
-        if hello.header:
-            if (header := self._certified(peer, hello)) is None:
-                return
-            height = header.height
-        logger.info("linked to node %d, which is at height %d", peer, height)
-        self.replica.on_hello(peer, height, hello)
-        self._set_height(peer, height)
-        self.lanes.on_hello(peer)
+    async def _run_terms(self) -> None:
+        while True:
+            await self.term.run()
+            self._orphans.add(self.term.shelf, self.term.standing)
+            self.term = self._new_term()
+            if self.term.voter:
+                self._last_voted = self.term
+            roster = self.term.roster
+            place = "not among them" if self.me is None else f"node {self.me}"
+            logger.info(
+                "from block %d the chain has %d validators, and this node is %s",
+                roster.start,
+                roster.committee.n,
+                place,
+            )
+            self._introductions.begin_term()
+            self._pass_on_certificate()
 
-    def _on_certified(self, peer: int, frame: frames.Certified) -> None:
-        """A peer shows one on each link, so it cannot make this node verify signatures at will."""
-        if peer in self._have_shown:
-            self.peers[peer].report("repeated")
-        elif header := self._certified(peer, frame):
-            self.replica.on_certified(header, frame.certificate)
-        self._have_shown.add(peer)
+    def _new_term(self) -> Term:
+        stores, executor = self._stores, self.guest.executor if self.guest else None
+        return Term(
+            self.home,
+            self.chain,
+            stores.shelf(),
+            stores.journal,
+            self.directory,
+            self.mesh,
+            executor,
+        )
 
-    def _certified(self, peer: int, frame: frames.Hello | frames.Certified) -> Header | None:
-        try:
-            return certified_header(self.home.genesis, frame.header, frame.certificate)
-        except InvalidBlock:
-            self.peers[peer].report("bad-block")
-            return None
+    def _on_proved(self, peer: Peer, height: int, hello: frames.Hello) -> None:
+        self.term.on_hello(peer.link, height, hello)
+        self.term.wake()
 
-    def _set_height(self, peer: int, height: int | None) -> None:
-        self.peers[peer].height = height
-        self.replica.wake()
-        self._fetcher.wakeup.notify()
-
-    def _announce(self, block: Executed) -> None:
-        received = sum(peer.traffic.bytes_received for peer in self.peers.values())
+    def _on_commit(self, block: Executed) -> None:
+        if block.header.successors or council.PREPARATION in block.facts:
+            self.directory.refresh()
+        received = sum(peer.traffic.bytes_received for peer in self.directory.peers.values())
         self.tally = Tally(received, self.tally.committed + block.header.size)
         frame = frames.encode(frames.Committed(block.header.height, *self.tally))
-        for peer in self.peers:
+        for peer in self.directory.sought:
             self.mesh.send(peer, frame)
+
+    def _on_change(self) -> None:
+        self.directory.refresh()
+        self._changed.notify()
+        if not self.term.is_over:
+            self._introductions.say_hello_again()
+            self._pass_on_certificate()
+
+    def _pass_on_certificate(self) -> None:
+        """A change proves the last block of its set, which this node may be waiting to commit."""
+        for change in self.chain.succession.changes[self.term.roster.number :][:1]:
+            header = Header.decode(bytes.fromhex(change.header))
+            self.term.on_certified(header, bytes.fromhex(change.certificate))
+
+    def _of_other_leavers(self) -> Iterator[Transaction]:
+        term, staying = self._last_voted, self.chain.succession.newest.keys
+        leavers = [i for i, key in enumerate(term.roster.keys) if key not in staying]
+        return orphans.of_leavers(term.shelf, term.standing, leavers)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from bbext_chain.core.committee import Committee
 from bbext_chain.ledger.transaction import Rejected
+from bbext_node.links.mesh import Mesh
 from bbext_node.links.secure import Traffic
 
 logger = logging.getLogger(__name__)
@@ -21,8 +22,11 @@ class Tally(NamedTuple):
 
 @dataclass
 class Peer:
-    index: int
+    link: int
     traffic: Traffic
+    index: int
+    """Its number among the validators of this node's next block, if it is one of them."""
+    name: str = ""
     height: int | None = None
     """The height that it claims to have committed; None while it is not connected."""
     heard_at: int = 0
@@ -34,9 +38,7 @@ class Peer:
     def report(self, fault: str) -> None:
         self.faults[fault] += 1
         if self.faults[fault].bit_count() == 1:
-            logger.warning(
-                "node %d is faulty: %s (%d so far)", self.index, fault, self.faults[fault]
-            )
+            logger.warning("%s is faulty: %s (%d so far)", self.name, fault, self.faults[fault])
 
     def report_transactions(self, rejection: Rejected) -> None:
         self.report("stale-transaction" if rejection.code == "stale" else "invalid-transaction")
@@ -50,6 +52,20 @@ class Peer:
 
 
 Peers = dict[int, Peer]
+
+
+class Links:
+    """The links to one set of validators, by their numbers in it."""
+
+    def __init__(self, mesh: Mesh, peers: Peers) -> None:
+        self._mesh = mesh
+        self._links = {index: peer.link for index, peer in peers.items()}
+
+    def queued(self, peer: int) -> int:
+        return self._mesh.queued(self._links[peer])
+
+    def send(self, peer: int, frame: bytes) -> None:
+        self._mesh.send(self._links[peer], frame)
 
 
 def round_trip(peers: Peers, committee: Committee) -> float:

@@ -21,3 +21,5 @@ class Wakeup:
         else:
             with trio.move_on_at(deadline):
                 await self._waiters.park()
+        # A task that is cancelled after it was woken must not act on what it waited for.
+        await trio.lowlevel.checkpoint_if_cancelled()

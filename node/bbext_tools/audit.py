@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from sqlalchemy import func, select
 
+from bbext_chain.ledger import council
 from bbext_chain.ledger.block import InvalidBlock, Result, Tip, certified_header
 from bbext_chain.ledger.execution import Executed, Halt, Ledger
 from bbext_chain.ledger.genesis import Genesis
@@ -103,7 +104,7 @@ def audit(folder: Path) -> Audit:
             stored_records = None
         for height in range(1, last_height + 1):
             with _failing_at(height):
-                block = _audit_block(genesis, ledger, store, tip, past.serial)
+                block = _audit_block(genesis, ledger, store, tip, past)
                 written = _audit_records(store, block, past.serial)
                 if stored_records is not None and stored_records.pop(height, 0) != written:
                     raise InvalidBlock("the state holds records that the block did not write")
@@ -170,12 +171,13 @@ def _audit_file(database: Database, count: int) -> None:
 
 
 def _audit_block(
-    genesis: Genesis, ledger: Ledger, store: ChainStore, tip: Tip, serial: int
+    genesis: Genesis, ledger: Ledger, store: ChainStore, tip: Tip, past: _Past
 ) -> Executed:
+    serial, signers = past.serial, council.roster(genesis, past).keys
     stored = next(iter(store.blocks(tip.height + 1, 1)), None)
     if stored is None or stored.header.height <= tip.height or stored.first_serial != serial:
         raise InvalidBlock("the block is missing, or points to the wrong transactions")
-    header = certified_header(genesis, stored.header.encode(), stored.certificate)
+    header = certified_header(genesis, stored.header.encode(), stored.certificate, signers)
     transactions = list(map(Transaction, store.raws(serial, stored.end_serial)))
     block = ledger.replay(tip, header, transactions, stored.marks)
     for tx in transactions:

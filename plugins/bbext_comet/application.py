@@ -41,7 +41,7 @@ class AbciApplication(Hosted):
         with closing(Index(folder / "index.db", chain.tip.height + genesis.offset)) as index:
             history = History(genesis, Validators(self.genesis.validator_keys), chain.store, index)
             pool = Pool(settings.mempool_size, home.config.limits.mempool_bytes)
-            key = home.keyring.signing_key
+            key = home.key
             executor = AbciExecutor(chain, history, pool, key, settings, folder)
             server = Server(history, pool, executor, settings)
             yield Guest(

@@ -163,7 +163,7 @@ def test_a_certificate_with_a_statement_is_checked_by_itself():
 
     def check(votes, statement):
         certificate = block.encode_certificate(votes, statement)
-        return block.certified_header(chain, header.encode(), certificate)
+        return block.certified_header(chain, header.encode(), certificate, chain.validator_keys)
 
     votes = {i: block.sign_vote(keys[i], header.hash, b"said") for i in range(3)}
     assert check(votes, b"said") == header

@@ -28,7 +28,7 @@ class Bundles(Writes):
 
     def bundle(self, *payloads):
         home, nonce = self.traitor.home, self.traitor.random.randbytes
-        key, chain_id = home.keyring.signing_key, home.genesis.chain_id
+        key, chain_id = home.key, home.genesis.chain_id
         self.send([Transaction.sign(key, chain_id, nonce(NONCE_BYTES), p) for p in payloads])
 
 

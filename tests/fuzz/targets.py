@@ -115,7 +115,7 @@ def check_header(data):
 
 def check_certificate(genesis, header, valid, data):
     with suppress(block.InvalidBlock):
-        block.certified_header(genesis, header.encode(), data)
+        block.certified_header(genesis, header.encode(), data, genesis.validator_keys)
         assert data == valid
 
 
@@ -199,7 +199,9 @@ def check_workbook(data):
 def check_engine(home, heard, data):
     """`data` stands for one peer's packets, among the others' true ones. Only it may be blamed."""
     blamed = set()
-    height = Height(1, home.make_engine(1, 1), Tape(), 2**30, lambda peer, _: blamed.add(peer), b"")
+    height = Height(
+        1, home.seat.make_engine(1, 1), Tape(), 2**30, lambda peer, _: blamed.add(peer), b""
+    )
     forged = iter(data.split(b"\xc1\xc1"))
     for serial, (peer, packet) in enumerate(heard):
         sent = next(forged, None) if peer == FAULTY else packet
@@ -224,7 +226,7 @@ def make_targets(folder):
     tx = Author(folder / "one").put("key", b"value")
     results = block.results_tree([(tx.id, block.Result()), (bytes(32), block.Result())])
     header = block.Header(genesis.chain_id, 1, 2, bytes(32), 2, 9, tx.id, results.root, tx.id)
-    signature = home.keyring.signing_key.sign(block.vote_statement(header.hash))
+    signature = home.key.sign(block.vote_statement(header.hash))
     certificate = block.encode_certificate({0: signature})
     receipt = Receipt(
         version=1,

@@ -15,6 +15,7 @@ from bbext_node.links import mesh, pulse, tls
 from bbext_node.links.framing import PIECE_BYTES, FramingError, Unpacker, heartbeat
 from bbext_node.links.health import Health
 from bbext_node.links.pacing import piece_for
+from bbext_node.links.party import Party
 from bbext_node.links.pulse import Pulse
 from bbext_node.links.secure import Traffic
 from tests.links.world import World, until
@@ -83,7 +84,7 @@ async def test_a_clock_that_is_years_off_is_one_warning_until_it_is_set(world, m
 
 async def test_a_node_whose_clock_differs_from_most_is_told_that_it_is_its_own():
     traffic = {peer: Traffic(clock_offset=-7200.0 - peer) for peer in (1, 2, 3)}
-    health = Health([None] * 4, traffic)
+    health = Health({i: Party(f"node {i}", b"", ("host", 1), True) for i in range(4)}, traffic)
     health.check_clock(1, doubt=0.1)
     assert "2.0 hours behind this node's; most nodes agree with it" in health.warnings()[0]
     traffic[2].clock_offset = 0.0

@@ -10,6 +10,7 @@ from trio.testing import MockClock
 from bbext_node.address import listen
 from bbext_node.links import connection, mesh
 from bbext_node.links.health import STANDING_SECONDS, Health
+from bbext_node.links.party import Party
 from bbext_node.links.secure import Traffic
 from tests.links.world import World, greeting, until, until_closed, until_problem
 
@@ -32,7 +33,7 @@ async def test_a_peer_that_is_down_is_named_until_it_links(world, inquiries, cap
 @either_side
 async def test_a_wrong_certificate_is_named(world, inquiries, me, peer):
     async with world.party(peer, identity=2), world.party(me) as (links, _):
-        await until_problem(links, peer, "certificate that is not in this chain's genesis")
+        await until_problem(links, peer, "certificate that is not a validator's of this chain")
 
 
 @either_side
@@ -158,7 +159,7 @@ async def test_a_lack_of_descriptors_is_a_warning_and_passes(world, monkeypatch,
 def test_the_log_is_bounded_and_warnings_lapse(world, caplog):
     async def an_hour_of(causes):
         caplog.clear()
-        health = Health(world.addresses, {1: Traffic()})
+        health = Health({1: Party("node 1", b"", world.addresses[1], True)}, {1: Traffic()})
         for second in range(3600):
             health.unlinked(1, causes(second), log=True)
             health.warn("twin", "a twin")

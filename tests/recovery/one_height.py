@@ -35,7 +35,7 @@ class Run:
         self.clock = count(1)
 
     def open(self, node, budget=2**30):
-        engine = self.homes[node].make_engine(1, 1)
+        engine = self.homes[node].seat.make_engine(1, 1)
         return Height(1, engine, self.tapes[node], budget, lambda *f: self.faults.append(f), b"")
 
     def step(self):

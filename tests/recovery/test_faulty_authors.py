@@ -153,7 +153,7 @@ async def test_a_greedy_peer_gets_a_small_share_of_a_busy_author(net, nursery, a
 
 
 async def test_a_node_with_a_backlog_relays_only_a_fair_share(net, autojump_clock):
-    encoded = net.homes[FAULTY].lane_suite.encode(net.genesis.committee, bytes(4 * MIB))
+    encoded = net.homes[FAULTY].seat.lane_suite.encode(net.genesis.committee, bytes(4 * MIB))
     shard, lane = encoded.shard(0), Lane(net)
     net.uplinks[0] = MIB
     for _ in range(8):

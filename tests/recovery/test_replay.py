@@ -65,8 +65,12 @@ def test_what_is_signed_for_one_height_or_chain_is_void_in_another(homes, tmp_pa
     """Coins and signed echoes are bound to the engine's name, so each must have its own."""
     make_chain(tmp_path / "other", nodes=1)
     other = NodeHome.load(tmp_path / "other" / "node0")
-    engines = [homes[0].make_engine(1, 2), homes[0].make_engine(5, 2), other.make_engine(1, 2)]
-    names = [engine.context.name for engine in engines] + [homes[0].lane_context.name]
+    engines = [
+        homes[0].seat.make_engine(1, 2),
+        homes[0].seat.make_engine(5, 2),
+        other.seat.make_engine(1, 2),
+    ]
+    names = [engine.context.name for engine in engines] + [homes[0].seat.lane_context.name]
     keys = engines[0].context.keys
     signature = keys.sign(names[0], b"statement")
     valid = [keys.verify(0, name, b"statement", signature) for name in names]

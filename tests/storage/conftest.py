@@ -24,7 +24,7 @@ def sound_chain(tmp_path_factory):
         ledger, tip = Ledger(node.genesis, node.application, store), Tip.after(node.genesis, None)
         for first in range(0, 8, 2):
             block = ledger.execute(tip, 0, transactions[first : first + 2])
-            signature = node.keyring.signing_key.sign(vote_statement(block.header.hash))
+            signature = node.key.sign(vote_statement(block.header.hash))
             store.commit(block, encode_certificate({0: signature}))
             tip = Tip.after(node.genesis, block.header)
     return home

@@ -33,7 +33,7 @@ class Writer:
 
 
 def certificate(home, block):
-    return encode_certificate({0: home.keyring.signing_key.sign(vote_statement(block.header.hash))})
+    return encode_certificate({0: home.key.sign(vote_statement(block.header.hash))})
 
 
 @contextmanager

@@ -85,7 +85,7 @@ class Door:
         if caller.key is None:
             return caller.token in (None, self.token)
         genesis = self._chain.genesis
-        return caller.key in genesis.validator_keys or may_read(
+        return caller.key in self._chain.succession.newest.keys or may_read(
             genesis, self._chain.store, caller.key
         )
 

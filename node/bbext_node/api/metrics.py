@@ -63,10 +63,10 @@ class Metrics(Collector):
 
     def _of_chain(self) -> Iterator[Metric]:
         chain = self._node.chain
-        n = chain.genesis.committee.n
+        n = chain.roster.committee.n
         yield _gauge("height", "The last committed block", chain.tip.height)
         yield _gauge("block_time_seconds", "The time of that block", chain.tip.time / 1e6)
-        yield _gauge("voting", "1 if this node takes part in consensus", self._node.replica.voting)
+        yield _gauge("voting", "1 if this node takes part in consensus", self._node.voting)
         yield _gauge("mempool_transactions", "Accepted and not yet committed", len(chain.mempool))
         yield _gauge("mempool_bytes", "The size of those transactions", chain.mempool.size)
         yield _counter("committed_blocks", "Blocks committed", self._blocks)

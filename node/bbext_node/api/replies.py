@@ -17,6 +17,7 @@ STATUS_OF_CODE = {
     "unknown-key": 403,
     "no-access": 403,
     "not-admin": 403,
+    "not-validator": 403,
     "bad-host": 403,
     "not-found": 404,
     "method-not-allowed": 405,
@@ -29,6 +30,7 @@ STATUS_OF_CODE = {
     "internal": 500,
     "not-implemented": 501,
     "stopping": 503,
+    "not-serving": 503,
     "http-version": 505,
 }
 """An application's own codes get 400."""

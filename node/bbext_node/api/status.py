@@ -35,8 +35,8 @@ async def status(request: Request) -> Response:
         {
             "chain_id": rules.chain_id.hex(),
             "name": rules.name,
-            "node": node.home.me,
-            "nodes": rules.committee.n,
+            "node": node.me,
+            "nodes": chain.roster.committee.n,
             "engine": rules.engine,
             "mode": rules.mode,
             "accumulator": rules.accumulator,
@@ -48,12 +48,12 @@ async def status(request: Request) -> Response:
             "hash": chain.tip.hash.hex(),
             "time": chain.tip.time,
             "transactions": chain.store.transaction_count,
-            "voting": node.replica.voting,
+            "voting": node.voting,
             "mempool": {"transactions": len(chain.mempool), "bytes": chain.mempool.size},
             "refused_handshakes": node.mesh.refused_handshakes,
             "warnings": node.mesh.warnings(),
             "bandwidth": bandwidth(
-                node.tally, (peer.tally for peer in node.peers.values()), rules.committee.t
+                node.tally, (peer.tally for peer in node.peers.values()), chain.roster.committee.t
             ),
             "peers": [
                 {
@@ -75,7 +75,7 @@ async def status(request: Request) -> Response:
 def _problem(peer: Peer) -> str | None:
     if peer.height is not None:
         return None
-    return peer.traffic.problem or f"node {peer.index} is linked, but has not proved its height"
+    return peer.traffic.problem or f"{peer.name} is linked, but has not proved its height"
 
 
 ROUTES = [

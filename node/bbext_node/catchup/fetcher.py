@@ -11,14 +11,14 @@ entries the blocks were made of, and fetches whole blocks only if that fails.
 
 import logging
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from typing import TypeVar
 
 import trio
 
-from bbext_chain.lanes.holder import LINGER_HEIGHTS, Holder
-from bbext_chain.ledger.block import HEADER_BYTES, Header, InvalidBlock, certified_header
+from bbext_chain.lanes.holder import LINGER_HEIGHTS
+from bbext_chain.ledger.block import HEADER_BYTES, Header, InvalidBlock
 from bbext_chain.ledger.execution import OtherWrites
 from bbext_chain.ledger.transaction import Rejected, Transaction
 from bbext_node import frames
@@ -26,8 +26,9 @@ from bbext_node.catchup.server import is_full
 from bbext_node.consensus.builder import Builder
 from bbext_node.consensus.outbox import HEIGHTS_AHEAD
 from bbext_node.consensus.patience import pace
+from bbext_node.directory import Directory
 from bbext_node.ledger.chain import Built, Chain
-from bbext_node.peers import Peer, Peers
+from bbext_node.peers import Peer
 from bbext_node.wakeup import Wakeup
 
 STALL_SECONDS = 2.0
@@ -47,19 +48,20 @@ class _Stalled(Exception):
 
 
 class Fetcher:
+    """For the blocks of one set of validators. A node that is none of them has no `builder`."""
+
     def __init__(
         self,
         chain: Chain,
-        builder: Builder,
-        holder: Holder,
-        peers: Peers,
+        builder: Builder | None,
+        directory: Directory,
         send: Callable[[int, bytes], None],
         max_wait: float,
     ) -> None:
         self._chain = chain
         self._builder = builder
-        self._holder = holder
-        self._peers = peers
+        self._directory = directory
+        self._validators = directory.of(chain.roster)
         self._send = send
         self._max_wait = max_wait
         self.wakeup = Wakeup()
@@ -68,9 +70,9 @@ class Fetcher:
         self._reply: frames.Blocks | frames.Outlines | None = None
         self._disputed: set[int] = set()
         self._failures: Counter[int] = Counter()
-        self._shunned_until: dict[int, float] = dict.fromkeys(peers, -math.inf)
-        self._place_in_line = dict(self._shunned_until)
-        chain.on_commit.append(lambda _: self._settle_dispute())
+        self._shunned_until: defaultdict[int, float] = defaultdict(lambda: -math.inf)
+        self._place_in_line = self._shunned_until.copy()
+        chain.term.on_commit.append(lambda _: self._settle_dispute())
 
     def on_reply(self, peer: int, reply: frames.Blocks | frames.Outlines) -> None:
         if self._pending == (peer, reply.request):
@@ -83,23 +85,25 @@ class Fetcher:
             wasted_from = trio.current_time()
             try:
                 await self._catch_up_from(peer)
-                del self._failures[peer.index]
+                del self._failures[peer.link]
                 wasted_from += _TURN_SECONDS
             except (InvalidBlock, Rejected):
                 peer.report("bad-block")
                 self._shun(peer)
             except OtherWrites:
                 # Either the peer's marks are false, or this node is wrong. More peers will tell.
-                self._disputed.add(peer.index)
-                if len(self._disputed) >= self._chain.genesis.committee.one_honest:
+                self._disputed.add(peer.link)
+                newest = self._chain.succession.newest
+                witnesses = (p.link in self._disputed for p in self._directory.of(newest).values())
+                if sum(witnesses) >= newest.committee.one_honest:
                     raise
                 self._shun(peer)
             except _Stalled:
-                logger.info("node %d does not serve blocks; turning to another", peer.index)
+                logger.info("%s does not serve blocks; turning to another", peer.name)
                 self._shun(peer)
             now = trio.current_time()
-            self._place_in_line[peer.index] = max(
-                now + _PENALTY * max(now - wasted_from, 0), self._shunned_until[peer.index]
+            self._place_in_line[peer.link] = max(
+                now + _PENALTY * max(now - wasted_from, 0), self._shunned_until[peer.link]
             )
             self._pending = self._reply = None
             if (gained := self._chain.tip.height - start) > 0:
@@ -115,19 +119,18 @@ class Fetcher:
         height, since = -1, 0.0
         while True:
             now, own = trio.current_time(), self._chain.tip.height
-            ahead = [peer for peer in self._peers.values() if peer.has_reached(own + 1)]
+            ahead = [peer for peer in self._directory.sought.values() if peer.has_reached(own + 1)]
             if not ahead:
                 height = -1
                 await self.wakeup.wait()
                 continue
             if height != own:
                 height, since = own, now
-            peer = min(ahead, key=lambda p: (self._place_in_line[p.index], -(p.height or 0)))
-            due = self._shunned_until[peer.index]
-            if not peer.has_reached(own + HEIGHTS_AHEAD + 1):
-                settle = 2 * (
-                    pace(self._peers, self._chain.genesis.committee) + self._builder.seconds
-                )
+            peer = min(ahead, key=lambda p: (self._place_in_line[p.link], -(p.height or 0)))
+            due = self._shunned_until[peer.link]
+            if self._builder and not peer.has_reached(own + HEIGHTS_AHEAD + 1):
+                usual = pace(self._validators, self._chain.roster.committee)
+                settle = 2 * (usual + self._builder.seconds)
                 due = max(due, since + min(settle, self._max_wait))
             if now >= due:
                 return peer
@@ -135,32 +138,30 @@ class Fetcher:
 
     async def _catch_up_from(self, peer: Peer) -> None:
         start, honest = self._chain.tip.height, True
-        if not peer.has_reached(start + LINGER_HEIGHTS):
-            honest = await self._recall_from(peer)
+        is_current = self._chain.roster is self._chain.succession.newest
+        if self._builder and is_current and not peer.has_reached(start + LINGER_HEIGHTS):
+            honest = await self._recall_from(peer, self._builder)
         if self._chain.tip.height == start or not honest:
             await self._fetch_from(peer)
         if not honest:
             raise InvalidBlock("the outline is not that of the block")
 
-    async def _recall_from(self, peer: Peer) -> bool:
+    async def _recall_from(self, peer: Peer, builder: Builder) -> bool:
         """False if an outline makes another block here than the certified one."""
         self._ask(peer, frames.Recall(self._chain.tip.height + 1))
         reply = await self._receive(peer)
         assert isinstance(reply, frames.Outlines)
         for outline in reply.outlines:
             encoded, note = outline.header[:HEADER_BYTES], outline.header[HEADER_BYTES:]
-            header = certified_header(self._chain.genesis, encoded, outline.certificate)
+            header = self._chain.succession.certified_header(encoded, outline.certificate)
             if header.height <= self._chain.tip.height:
                 continue
             if header.height != self._chain.tip.height + 1:
                 raise InvalidBlock("the outlines are not the ones asked for")
             labels = [entry.label for entry in outline.entries if entry.inline is None]
-            if (
-                2 * sum(label.size for label in labels if not self._holder.expects(label))
-                > header.size
-            ):
+            if 2 * sum(label.size for label in labels if not builder.expects(label)) > header.size:
                 break
-            built = await self._builder.from_outline(header, outline.entries, _TURN_SECONDS, note)
+            built = await builder.from_outline(header, outline.entries, _TURN_SECONDS, note)
             if header.height > self._chain.tip.height:
                 if built is None:
                     break
@@ -185,6 +186,7 @@ class Fetcher:
             # The next reply travels while this one is applied. The last height is for consensus.
             following = max(last.height, self._chain.tip.height) + 1
             more = peer.has_reached(following + 1) and trio.current_time() < turn_ends
+            more &= not last.successors
             if more and whole:
                 request = self._ask(peer, frames.Fetch(following, 0))
             elif not whole and (len(parts) == 1 or more):
@@ -202,8 +204,8 @@ class Fetcher:
                 return
 
     def _ask(self, peer: Peer, request: Request) -> Request:
-        self._pending = (peer.index, request)
-        self._send(peer.index, frames.encode(request))
+        self._pending = (peer.link, request)
+        self._send(peer.link, frames.encode(request))
         return request
 
     async def _receive(self, peer: Peer) -> frames.Blocks | frames.Outlines:
@@ -223,7 +225,7 @@ class Fetcher:
         headers = []
         height, start = request.height, request.start
         for part in parts:
-            header = certified_header(self._chain.genesis, part.header, part.certificate)
+            header = self._chain.succession.certified_header(part.header, part.certificate)
             end = part.start + len(part.transactions)
             whole = end == header.transaction_count
             cut_short = part is parts[-1] and end < header.transaction_count and is_full(parts)
@@ -243,9 +245,9 @@ class Fetcher:
 
     def _settle_dispute(self) -> None:
         while self._disputed:
-            self._peers[self._disputed.pop()].report("bad-block")
+            self._directory.peers[self._disputed.pop()].report("bad-block")
 
     def _shun(self, peer: Peer) -> None:
-        self._failures[peer.index] += 1
-        seconds = min(2.0 ** min(self._failures[peer.index] - 2, 8), _MAX_SHUN_SECONDS)
-        self._shunned_until[peer.index] = trio.current_time() + seconds
+        self._failures[peer.link] += 1
+        seconds = min(2.0 ** min(self._failures[peer.link] - 2, 8), _MAX_SHUN_SECONDS)
+        self._shunned_until[peer.link] = trio.current_time() + seconds

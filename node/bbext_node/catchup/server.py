@@ -32,16 +32,23 @@ class BlockServer:
         self._mesh = mesh
         self._rate = bytes_per_second
         self._requests: dict[int, frames.Fetch | frames.Recall] = {}
+        self._served: set[int] = set()
         self._asked = Wakeup()
 
     def on_request(self, peer: int, request: frames.Fetch | frames.Recall) -> None:
         self._requests[peer] = request
         self._asked.notify()
 
-    async def serve(self, peer: int) -> None:
-        while True:
-            while peer not in self._requests:
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            while True:
+                for peer in self._requests.keys() - self._served:
+                    self._served.add(peer)
+                    nursery.start_soon(self._serve, peer)
                 await self._asked.wait()
+
+    async def _serve(self, peer: int) -> None:
+        while peer in self._requests:
             while self._mesh.queued(peer) > REPLY_BYTES:
                 await trio.sleep(_BACKLOG_POLL_SECONDS)
             request, started = self._requests.pop(peer), trio.current_time()
@@ -54,6 +61,7 @@ class BlockServer:
             del reply
             worked = trio.current_time() - started
             await trio.sleep(max(cost / self._rate, _REST_PER_WORK * worked))
+        self._served.remove(peer)
 
     def _read(self, request: frames.Fetch) -> list[frames.BlockPart]:
         """Consecutive parts from the requested place: one transaction at least, if there is one."""
@@ -73,6 +81,9 @@ class BlockServer:
                 frames.BlockPart(block.header.encode(), block.certificate, start, raws, block.marks)
             )
             start = 0
+            if block.header.successors:
+                # The asker may not know the validators who signed the next.
+                break
         return parts
 
     def _recall(self, request: frames.Recall) -> list[frames.Outline]:

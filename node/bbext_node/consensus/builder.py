@@ -11,7 +11,7 @@ import trio
 
 from bbext_chain.consensus.engine import Decision
 from bbext_chain.lanes import entries
-from bbext_chain.lanes.entries import Entry
+from bbext_chain.lanes.entries import Entry, Label
 from bbext_chain.lanes.order import Order
 from bbext_chain.ledger import facts, rules
 from bbext_chain.ledger.application import BlockInput
@@ -55,7 +55,11 @@ class Builder:
         self._running = trio.StrictFIFOLock()
         self.seconds = 0.0
         """How long the last block took to run here, and so about how long elsewhere."""
-        chain.on_commit.append(lambda _: self._abandon())
+        chain.term.on_commit.append(lambda _: self._abandon())
+
+    def expects(self, label: Label) -> bool:
+        """Whether the batch is here, or known to be on its way."""
+        return self._driver.machine.holder.expects(label)
 
     async def from_decision(self, decision: Decision) -> Built | None:
         proposals, bare, certificates = [], [], []

@@ -16,7 +16,7 @@ import trio
 from bbext_chain.consensus.engine import Decision, Proposal
 from bbext_chain.crypto import signing
 from bbext_chain.lanes.entries import PAYLOAD_BYTES, pack_payload, pack_with_certificate
-from bbext_chain.ledger import facts
+from bbext_chain.ledger import council, facts
 from bbext_chain.ledger.block import (
     Header,
     encode_certificate,
@@ -33,11 +33,11 @@ from bbext_node.consensus.height import Height
 from bbext_node.consensus.joining import Joining, entry_statement
 from bbext_node.consensus.mailbox import Mail
 from bbext_node.consensus.outbox import HEIGHTS_AHEAD, Outbox
-from bbext_node.home.folder import NodeHome
+from bbext_node.home.config import Limits
+from bbext_node.home.seat import Seat
 from bbext_node.lanes.driver import LaneDriver
 from bbext_node.ledger.chain import Built, Chain
-from bbext_node.links.mesh import Mesh
-from bbext_node.peers import Peers
+from bbext_node.peers import Links, Peers
 from bbext_node.wakeup import Wakeup
 from bbext_storage.journal import Journal
 
@@ -54,25 +54,26 @@ def peer_budget(genesis: Genesis, version: int) -> int:
 class Replica:
     def __init__(
         self,
-        home: NodeHome,
+        seat: Seat,
+        limits: Limits,
         chain: Chain,
         journal: Journal,
         lanes: LaneDriver,
         builder: Builder,
         peers: Peers,
-        mesh: Mesh,
+        links: Links,
     ) -> None:
-        self._home = home
+        self._seat = seat
         self._chain = chain
         self._journal = journal
         self._lanes = lanes
         self._builder = builder
         self._peers = peers
-        self._mesh = mesh
-        self._committee = home.genesis.committee
-        self._outbox = Outbox(mesh.send)
+        self._links = links
+        self._committee = seat.committee
+        self._outbox = Outbox(links.send)
         self._joining = Joining(self._committee, journal.height)
-        self._timers = patience.Timers(peers, self._committee, home.config.limits.max_wait_seconds)
+        self._timers = patience.Timers(peers, self._committee, limits.max_wait_seconds)
         self._calling = Calling(self._committee, peers)
         self._mail: defaultdict[int, Mail] = defaultdict(Mail)
         self._wakeup = Wakeup()
@@ -80,7 +81,7 @@ class Replica:
         self.voting = False
         """Whether this node takes part in the next height."""
 
-        chain.on_commit.append(self._on_commit)
+        chain.term.on_commit.append(self._on_commit)
         lanes.on_change.append(self._on_lanes_change)
         self._next_height()
         if journal.height == self._number:
@@ -95,10 +96,12 @@ class Replica:
     def _next_height(self) -> None:
         self._number = self._chain.tip.height + 1
         self._chain.ledger.require_known_rules(self._number)
-        self._budget = peer_budget(self._home.genesis, self._chain.ledger.rules)
+        self._budget = peer_budget(self._chain.genesis, self._chain.ledger.rules)
         executor = self._builder.executor
         self._due = trio.current_time() + executor.pause() if executor else math.inf
         """When this height is to have a block, even an empty one."""
+        if council.successors(self._chain.store):
+            self._due = trio.current_time()
         self._height: Height | None = None
         self._built: Built | None = None
         self._certified: tuple[Header, bytes] | None = None
@@ -117,8 +120,8 @@ class Replica:
         self._wakeup.notify()
 
     def on_hello(self, peer: int, height: int, hello: frames.Hello) -> None:
-        statement = entry_statement(self._home.genesis.chain_id, hello.heard_at)
-        proved = signing.verify(self._signer(self._home.me), statement, hello.proof)
+        statement = entry_statement(self._chain.genesis.chain_id, hello.heard_at)
+        proved = signing.verify(self._signer(self._seat.me), statement, hello.proof)
         certified = frames.Certified(hello.header, hello.certificate)
         self._joining.add(peer, height, certified, hello.heard_at if proved else 0)
         self._outbox.rewind(peer)
@@ -187,7 +190,7 @@ class Replica:
                     await trio.lowlevel.checkpoint()
 
     def _signer(self, node: int) -> bytes:
-        return self._home.keyring.signers[node]
+        return self._seat.keyring.signers[node]
 
     def _on_lanes_change(self) -> None:
         if self._height is None or not self._height.proposed:
@@ -207,7 +210,7 @@ class Replica:
             return
         for peer in self._peers.values():
             if certified := self._joining.certificate_for(peer):
-                self._mesh.send(peer.index, frames.encode(certified))
+                self._links.send(peer.index, frames.encode(certified))
 
     def _opening_time(self) -> float:
         if self._journal.height == self._number or self._lanes.has_work():
@@ -215,9 +218,9 @@ class Replica:
         return min(self._due, self._calling.due(self._mail[self._number].entered))
 
     def _open(self) -> None:
-        number, home = self._number, self._home
-        signature = home.keyring.signing_key.sign(entry_statement(home.genesis.chain_id, number))
-        engine = home.make_engine(number, self._chain.ledger.rules)
+        number, seat, chain_id = self._number, self._seat, self._chain.genesis.chain_id
+        signature = seat.keyring.signing_key.sign(entry_statement(chain_id, number))
+        engine = seat.make_engine(number, self._chain.ledger.rules)
         self._height = Height(number, engine, self._journal, self._budget, self._report, signature)
         self._timers.begin(self._builder.seconds)
         for peer, proof in self._height.witnessed.items():
@@ -273,9 +276,9 @@ class Replica:
             return
         self._built = built
         signature = sign_vote(
-            self._home.keyring.signing_key, built.block.header.hash, built.statement
+            self._seat.keyring.signing_key, built.block.header.hash, built.statement
         )
-        self._signatures[self._home.me] = signature
+        self._signatures[self._seat.me] = signature
         vote = frames.encode(frames.Vote(height.number, signature))
         height.outbox.append((tuple(self._peers), vote))
         self._flush()

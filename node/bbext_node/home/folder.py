@@ -1,21 +1,22 @@
 """A node's folder, which holds all that the node needs."""
 
+import re
 import ssl
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Literal, Self, TypeVar
 
 from bbext_chain import registry
-from bbext_chain.consensus.engine import ENGINE_OVERHEAD, Engine
-from bbext_chain.core.committee import Context
+from bbext_chain.consensus.engine import EngineFactory
 from bbext_chain.crypto.bilinear import AccumulatorKey
 from bbext_chain.crypto.group import default_group
 from bbext_chain.crypto.keys import Keyring
 from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.crypto.threshold import ThresholdKey
-from bbext_chain.extension.suite import Mode, Suite
+from bbext_chain.extension.suite import Suite
+from bbext_chain.ledger import council
 from bbext_chain.ledger.application import Application
 from bbext_chain.ledger.documents import (
     Document,
@@ -24,15 +25,22 @@ from bbext_chain.ledger.documents import (
     from_json,
     require_plain_json,
 )
-from bbext_chain.ledger.genesis import Genesis, lane_mode, max_payload_bytes
-from bbext_client.home import GENESIS, read_document
+from bbext_chain.ledger.facts import LedgerState
+from bbext_chain.ledger.genesis import Genesis
+from bbext_chain.ledger.validators import Change, Roster
+from bbext_client.home import GENESIS, read_document, read_succession
 from bbext_node.home.config import NodeConfig
+from bbext_node.home.seat import Seat
 
 T = TypeVar("T")
 
 CONFIG, VALIDATOR_KEY, TLS_KEY = "config.toml", "validator.key", "tls.key"
 DATA = "data"
 DATABASE, JOURNAL, OLD_MEMPOOL = "data/chain.db", "data/journal", "data/mempool"
+REMOVED = "data/removed"
+"""An empty file, which says that a removed validator has handed in all that it had."""
+
+_PEM_CERTIFICATE = re.compile(rb"-----BEGIN CERTIFICATE-----[^-]*-----END CERTIFICATE-----")
 
 
 class ValidatorKeyFile(Document):
@@ -60,12 +68,15 @@ class NodeHome:
     folder: Path
     genesis: Genesis
     config: NodeConfig
-    me: int
-    keyring: Keyring
+    key: SigningKey
+    certificate: bytes
     application: Application
-    make_engine: Callable[[int, int], Engine]
-    """For a height, and the version of the rules there."""
-    lane_suite: Suite
+    seat: Seat | None
+    """Among the validators of genesis."""
+    changes: list[Change]
+    """Those that a newcomer was given when it joined."""
+    engine: EngineFactory
+    suite: Suite
 
     @classmethod
     def load(cls, folder: Path) -> Self:
@@ -79,22 +90,29 @@ class NodeHome:
                 f"{folder / CONFIG}: field `peers.addresses`: has {len(config.peers.addresses)} "
                 f"addresses, and genesis has {len(genesis.validators)} validators"
             )
-        me, keyring = _load_keys(folder, genesis)
-        _check_tls(folder, genesis, me)
+        key, keyring = _load_keys(folder, genesis)
+        certificate = _load_certificate(folder, genesis, key)
         suite = _load_suite(folder, genesis)
-        engines = _engine_factory(folder, genesis, suite, me, keyring)
+        engine = _from_genesis(folder, "engine", partial(registry.load, "engine", genesis.engine))
         application = load_application(folder, genesis)
-        lane_suite = replace(suite, mode=Mode(lane_mode(genesis)))
-        return cls(folder, genesis, config, me, keyring, application, engines, lane_suite)
+        founders = Roster.founding(genesis)
+        seat = Seat.of(genesis, founders, keyring, engine, suite) if keyring else None
+        changes = read_succession(folder, genesis).changes
+        return cls(
+            folder, genesis, config, key, certificate, application, seat, changes, engine, suite
+        )
 
-    @property
-    def lane_context(self) -> Context:
-        """Its name is shorter than that of any height."""
-        return Context(self.genesis.committee, self.me, self.genesis.chain_id, self.keyring)
-
-    @property
-    def certificates(self) -> list[bytes]:
-        return [bytes.fromhex(validator.certificate) for validator in self.genesis.validators]
+    def seat_among(self, roster: Roster, state: LedgerState) -> Seat | None:
+        """`roster` is that of the block after `state`."""
+        if (keys := council.keys(state)) is None:
+            return self.seat
+        if (me := roster.index(self.key.public)) is None:
+            return None
+        if roster.members[me].certificate != self.certificate.hex():
+            raise DocumentError(
+                f"{self.folder / TLS_KEY} does not hold the certificate on the card of node {me}"
+            )
+        return Seat.after_change(self.genesis, roster, keys, self.key, self.engine, self.suite)
 
 
 def _check_new_genesis(folder: Path, genesis: Genesis) -> None:
@@ -107,11 +125,14 @@ def _check_new_genesis(folder: Path, genesis: Genesis) -> None:
         ) from None
 
 
-def _load_keys(folder: Path, genesis: Genesis) -> tuple[int, Keyring]:
+def _load_keys(folder: Path, genesis: Genesis) -> tuple[SigningKey, Keyring | None]:
+    """A newcomer has no keyring, since genesis has no share of the coin for it."""
     path = folder / VALIDATOR_KEY
     secrets = read_document(path, partial(from_json, kind=ValidatorKeyFile))
     key = SigningKey(bytes.fromhex(secrets.signing_secret))
     if key.public not in genesis.validator_keys:
+        if secrets.coin_share is None:
+            return key, None
         raise DocumentError(
             f"{path}: field `signing_secret`: no validator in {GENESIS} has this key"
         )
@@ -127,24 +148,28 @@ def _load_keys(folder: Path, genesis: Genesis) -> tuple[int, Keyring]:
     share = int(secrets.coin_share or "0", 16)
     if group.encode_g2(group.mul(group.g2, share)) != coin_key.shares[me]:
         raise DocumentError(f"{path}: field `coin_share`: it is not that of validator {me}")
-    return me, Keyring(genesis.validator_keys, coin_key, key, share)
+    return key, Keyring(genesis.validator_keys, coin_key, key, share)
 
 
-def _check_tls(folder: Path, genesis: Genesis, me: int) -> None:
+def _load_certificate(folder: Path, genesis: Genesis, key: SigningKey) -> bytes:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     for node, validator in enumerate(genesis.validators):
         load = partial(context.load_verify_locations, cadata=bytes.fromhex(validator.certificate))
         _from_genesis(folder, f"validators[{node}].certificate", load)
     path = folder / TLS_KEY
-    own = ssl.DER_cert_to_PEM_cert(bytes.fromhex(genesis.validators[me].certificate))
-    if own.encode() not in read_document(path, bytes).replace(b"\r\n", b"\n"):
-        raise DocumentError(
-            f"{path} does not hold the certificate that {GENESIS} has for node {me}"
-        )
+    held = _PEM_CERTIFICATE.findall(read_document(path, bytes).replace(b"\r\n", b"\n"))
+    if key.public in genesis.validator_keys:
+        me = genesis.validator_keys.index(key.public)
+        own = ssl.DER_cert_to_PEM_cert(bytes.fromhex(genesis.validators[me].certificate))
+        if held[:1] != [own.strip().encode()]:
+            raise DocumentError(
+                f"{path} does not hold the certificate that {GENESIS} has for node {me}"
+            )
     try:
         context.load_cert_chain(path, password="")
     except ssl.SSLError:
         raise DocumentError(f"{path} does not hold its certificate's secret key") from None
+    return ssl.PEM_cert_to_DER_cert(held[0].decode())
 
 
 def _load_suite(folder: Path, genesis: Genesis) -> Suite:
@@ -166,20 +191,6 @@ def _load_suite(folder: Path, genesis: Genesis) -> Suite:
         agreement=agreement,
         max_value=genesis.max_proposal_bytes,
     )
-
-
-def _engine_factory(
-    folder: Path, genesis: Genesis, suite: Suite, me: int, keyring: Keyring
-) -> Callable[[int, int], Engine]:
-    engine = _from_genesis(folder, "engine", partial(registry.load, "engine", genesis.engine))
-
-    def make_engine(height: int, rules: int) -> Engine:
-        context = Context(genesis.committee, me, genesis.chain_id + height.to_bytes(8), keyring)
-        limited = replace(suite, max_value=max_payload_bytes(genesis, rules) + ENGINE_OVERHEAD)
-        made: Engine = engine(context, limited, height)
-        return made
-
-    return make_engine
 
 
 def _from_genesis(folder: Path, field: str, build: Callable[[], T]) -> T:

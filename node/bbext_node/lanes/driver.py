@@ -19,12 +19,12 @@ from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.genesis import MIB, Genesis
 from bbext_chain.ledger.transaction import batch_size
 from bbext_node import frames
-from bbext_node.home.folder import NodeHome
+from bbext_node.home.config import Limits
+from bbext_node.home.seat import Seat
 from bbext_node.lanes.shelf import Shelf
 from bbext_node.lanes.tolls import Tolls
 from bbext_node.ledger.chain import Chain
-from bbext_node.links.mesh import Mesh
-from bbext_node.peers import Peers, round_trip
+from bbext_node.peers import Links, Peers, round_trip
 from bbext_node.wakeup import Wakeup
 
 WINDOW_BYTES = 16 * MIB
@@ -45,15 +45,15 @@ def bounds_of(genesis: Genesis) -> Bounds:
 
 class LaneDriver:
     def __init__(
-        self, home: NodeHome, chain: Chain, shelf: Shelf, peers: Peers, mesh: Mesh
+        self, seat: Seat, limits: Limits, chain: Chain, shelf: Shelf, peers: Peers, links: Links
     ) -> None:
         self.shelf = shelf
-        self.bounds = bounds_of(home.genesis)
-        self.machine = Lanes(home.lane_context, home.lane_suite, self, self.bounds)
+        self.bounds = bounds_of(chain.genesis)
+        self.machine = Lanes(seat.lane_context, seat.lane_suite, self, self.bounds)
         self.on_arrival: Callable[[Arrived], None] = lambda _: None
         self.on_change: list[Callable[[], None]] = []
         """Called when there may be something new to propose, to send or to execute."""
-        self.mode = home.lane_suite.mode
+        self.mode = seat.lane_suite.mode
         self.large_batch_at: dict[int, float] = {}
         """When each author's last batch set out that was worth relaying."""
         self.own: OwnLane[dict[bytes, bytes]] = OwnLane(self.machine, WINDOW_BYTES)
@@ -66,9 +66,10 @@ class LaneDriver:
         self._muted_until: dict[int, float] = {}
         self._party = Party(self.machine)
         self._chain = chain
+        self._term = chain.roster.number
         self._peers = peers
-        self._mesh = mesh
-        self._max_wait = home.config.limits.max_wait_seconds
+        self._links = links
+        self._max_wait = limits.max_wait_seconds
         self._opened: OrderedDict[tuple[int, ...], float] = OrderedDict()
         self._timers: list[tuple[float, int, Timer]] = []
         self._timer_numbers = count()
@@ -76,7 +77,7 @@ class LaneDriver:
         self.apply(self.machine.advance(chain.tip.height, chain.cursors))
         for label in shelf.labels:
             self.apply(self.machine.holder.keep(label))
-        chain.on_commit.append(self._on_commit)
+        chain.term.on_commit.append(self._on_commit)
 
     def read(self, label: Label) -> bytes | None:
         return self.shelf.read(label)
@@ -84,7 +85,7 @@ class LaneDriver:
     def can_send(self, peer: int) -> bool:
         """A peer that is far behind has no room for batches, and will fetch the blocks."""
         near = self._peers[peer].has_reached(self._chain.tip.height - LINGER_HEIGHTS)
-        return near and self._mesh.queued(peer) < self.bounds.quota // 2
+        return near and self._links.queued(peer) < self.bounds.quota // 2
 
     def has_work(self) -> bool:
         return self.own.has_work(
@@ -101,7 +102,8 @@ class LaneDriver:
         return False
 
     def on_frame(self, peer: int, frame: frames.Lane) -> None:
-        if trio.current_time() >= self._muted_until.get(peer, -math.inf):
+        muted = trio.current_time() < self._muted_until.get(peer, -math.inf)
+        if frame.term == self._term and not muted:
             self._perform(self._party.receive(peer, frame.data))
 
     def on_hello(self, peer: int) -> None:
@@ -128,9 +130,9 @@ class LaneDriver:
 
     def _perform(self, effects: Effects[Output]) -> None:
         for recipients, data in effects.packets:
-            frame = frames.encode(frames.Lane(memoryview(data)))
+            frame = frames.encode(frames.Lane(memoryview(data), self._term))
             for peer in recipients:
-                self._mesh.send(peer, frame)
+                self._links.send(peer, frame)
         for peer, fault in effects.faults:
             if peer in self._peers:
                 self._peers[peer].report(str(fault))

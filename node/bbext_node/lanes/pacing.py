@@ -13,8 +13,7 @@ import trio
 
 from bbext_chain.ledger.genesis import MIB
 from bbext_node.lanes.driver import LaneDriver
-from bbext_node.links.mesh import Mesh
-from bbext_node.peers import Peers, round_trip
+from bbext_node.peers import Links, Peers, round_trip
 
 _LEAST_BATCH_BYTES, _BATCH_SECONDS = MIB, 0.3
 _RATE_SECONDS = 0.7
@@ -23,12 +22,12 @@ _LONGEST_WAIT_SECONDS = 1.0
 
 
 class Pacing:
-    def __init__(self, driver: LaneDriver, peers: Peers, mesh: Mesh, max_bytes: int) -> None:
+    def __init__(self, driver: LaneDriver, peers: Peers, links: Links, max_bytes: int) -> None:
         self._max_bytes = min(max_bytes, driver.bounds.batch)
         self._driver = driver
         self._committee = driver.machine.committee
         self._peers = peers
-        self._mesh = mesh
+        self._links = links
         self._sent_at = trio.current_time()
         self._deadline: float | None = None
         self._rate = 0.0
@@ -46,7 +45,7 @@ class Pacing:
     def has_room(self) -> bool:
         linked = set(filter(self._driver.can_send, self._peers))
         backlog = max(self.batch_bytes, _LEAST_BATCH_BYTES) // 2
-        full = {peer for peer in linked if self._mesh.queued(peer) >= backlog}
+        full = {peer for peer in linked if self._links.queued(peer) >= backlog}
         if len(linked - full) + 1 < self._committee.quorum:
             return False
         now = trio.current_time()

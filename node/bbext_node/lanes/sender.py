@@ -14,8 +14,7 @@ from bbext_chain.ledger.transaction import batch_size, pack_batch
 from bbext_node.lanes.driver import BATCH_TRANSACTIONS, RELAYED_BYTES, LaneDriver
 from bbext_node.lanes.pacing import Pacing
 from bbext_node.ledger.chain import Chain
-from bbext_node.links.mesh import Mesh
-from bbext_node.peers import Peers, round_trip
+from bbext_node.peers import Links, Peers, round_trip
 from bbext_node.wakeup import Wakeup
 from bbext_storage.log import Place
 
@@ -29,21 +28,21 @@ _REMINDER_SECONDS = (2.0, 16.0)
 
 class Sender:
     def __init__(
-        self, driver: LaneDriver, chain: Chain, peers: Peers, mesh: Mesh, max_bytes: int
+        self, driver: LaneDriver, chain: Chain, peers: Peers, links: Links, max_bytes: int
     ) -> None:
         self._driver = driver
         self._lanes = driver.machine
         self._chain = chain
         self._mempool = chain.mempool
         self._peers = peers
-        self._mesh = mesh
-        self._pacing = Pacing(driver, peers, mesh, max_bytes)
+        self._links = links
+        self._pacing = Pacing(driver, peers, links, max_bytes)
         self._own = driver.own
         self._wakeup = Wakeup()
         self._waiting = Wakeup()
         driver.on_change.append(self._on_change)
-        chain.on_accept.append(lambda _: self._on_change())
-        chain.on_commit.append(self._on_commit)
+        chain.term.on_accept.append(lambda _: self._on_change())
+        chain.term.on_commit.append(self._on_commit)
         self._begin_stream()
 
     async def run(self) -> None:
@@ -72,7 +71,7 @@ class Sender:
                 pause = least
                 continue
             pause = min(2 * pause, most)
-            idle = [peer for peer in linked if self._mesh.queued(peer) == 0]
+            idle = [peer for peer in linked if self._links.queued(peer) == 0]
             if len(idle) + 1 >= self._lanes.committee.quorum:
                 self._own.note_stuck()
             for peer in linked if self._lanes.holder.is_asking else idle:

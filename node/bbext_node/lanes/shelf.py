@@ -1,7 +1,8 @@
 """The batches that this node keeps. Their bytes are in the body files, and memory holds an index.
 
-Another author's batch is a record of its label's length (2), the label and the batch. One of our
-own lists, in place of the batch, where its transactions were put when they were accepted.
+Another author's batch is a record of its label's length (2), the label, the number of changes of
+validators before it (4), and the batch. One of our own lists, in place of the batch, where its
+transactions were put when they were accepted.
 """
 
 import struct
@@ -26,6 +27,7 @@ from bbext_storage.log import Place
 from bbext_storage.store import ChainStore
 
 _PLACE = struct.Struct(">QQI")
+_TERM_BYTES = 4
 _OLD_SEGMENTS = 32
 """A batch that waits this long is moved, or one small batch could keep a whole segment open."""
 
@@ -42,10 +44,13 @@ class _Kept:
 
 
 class Shelf:
-    def __init__(self, bodies: Bodies, store: ChainStore, me: int) -> None:
+    """Of the validators after `term` changes. `me` is None if this node's number is not known."""
+
+    def __init__(self, bodies: Bodies, store: ChainStore, me: int | None, term: int) -> None:
         self._bodies = bodies
         self._store = store
-        self._me = me
+        self.me = me
+        self._term = term.to_bytes(_TERM_BYTES)
         self._waiting: dict[Label, _Kept] = {}
         self._ordered: dict[Label, Place | bytes] = {}
 
@@ -63,7 +68,7 @@ class Shelf:
 
     def put(self, label: Label, batch: bytes, transactions: list[Transaction]) -> None:
         """Add another's batch. It is durable after `sync`."""
-        head = _head(label)
+        head = self._head(label)
         record = self._bodies.append(Record.BATCH, head, batch)
         self._index(label, transactions, record, _after(record, len(head)))
         places = self._waiting[label].places
@@ -72,7 +77,7 @@ class Shelf:
 
     def put_own(self, label: Label, transactions: list[Transaction], places: list[Place]) -> None:
         listed = b"".join(_PLACE.pack(*place) for place in places)
-        record = self._bodies.append(Record.OWN_BATCH, _head(label), listed)
+        record = self._bodies.append(Record.OWN_BATCH, self._head(label), listed)
         self._index(label, transactions, record, listed)
 
     def put_inline(self, label: Label, transactions: list[Transaction]) -> None:
@@ -81,8 +86,8 @@ class Shelf:
 
     def restore(self, kind: Record, record: Place, data: bytes, standing: Standing) -> None:
         """Take back a batch that the body files hold, unless its lane has moved past it."""
-        start = 2 + int.from_bytes(data[:2])
-        label = msgspec.msgpack.decode(data[2:start], type=Label)
+        end = 2 + int.from_bytes(data[:2])
+        label, start = msgspec.msgpack.decode(data[2:end], type=Label), end + _TERM_BYTES
         if not standing.is_ahead(label):
             return
         self.drop(label)
@@ -134,7 +139,7 @@ class Shelf:
             for transaction_id in kept.fresh.keys() & committed:
                 del kept.fresh[transaction_id]
             oldest = min(kept.pinned, default=self._bodies.newest)
-            if label.author != self._me and oldest < self._bodies.newest - _OLD_SEGMENTS:
+            if label.author != self.me and oldest < self._bodies.newest - _OLD_SEGMENTS:
                 self._move(label, kept)
 
     def _move(self, label: Label, kept: _Kept) -> None:
@@ -160,10 +165,15 @@ class Shelf:
         committed = self._store.committed([tx.id for tx in transactions])
         return {tx.id: tx.signer for tx in transactions if tx.id not in committed}
 
+    def _head(self, label: Label) -> bytes:
+        encoded = entries.encode(label)
+        return len(encoded).to_bytes(2) + encoded + self._term
 
-def _head(label: Label) -> bytes:
-    encoded = entries.encode(label)
-    return len(encoded).to_bytes(2) + encoded
+
+def term_of(record: bytes) -> int:
+    """Which shelf a batch's record belongs on."""
+    end = 2 + int.from_bytes(record[:2])
+    return int.from_bytes(record[end : end + _TERM_BYTES])
 
 
 def _after(record: Place, start: int) -> Place:

@@ -5,19 +5,23 @@ import logging
 import math
 import time
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import trio
 
+from bbext_chain.core.wire import UNDECODABLE
 from bbext_chain.lanes.entries import Entry as LaneEntry
 from bbext_chain.lanes.holder import LINGER_HEIGHTS
-from bbext_chain.ledger import facts
+from bbext_chain.ledger import council, facts
 from bbext_chain.ledger.application import Application
-from bbext_chain.ledger.block import InvalidBlock, Tip, certified_header
-from bbext_chain.ledger.execution import ApplicationFailed, Executed, Ledger
+from bbext_chain.ledger.block import InvalidBlock, Tip
+from bbext_chain.ledger.execution import ApplicationFailed, Executed, Halt, Ledger
 from bbext_chain.ledger.genesis import Genesis
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
+from bbext_chain.ledger.validators import Change, Roster, Succession
 from bbext_node.ledger.calls import Calls
 from bbext_node.ledger.mempool import Mempool
 from bbext_node.ledger.proofs import Proofs
@@ -49,7 +53,18 @@ class Built(NamedTuple):
     """What an executor wants signed with it."""
 
 
+@dataclass
+class TermHooks:
+    """For the parts that serve one set of validators. Its last block ends them, unannounced."""
+
+    on_commit: list[Callable[[Executed], None]] = field(default_factory=list)
+    on_accept: list[Callable[[Sequence[Transaction]], None]] = field(default_factory=list)
+    scope: trio.CancelScope = field(default_factory=trio.CancelScope)
+
+
 class Chain:
+    """`key` is this node's, and `known` are any changes of validators that it has been given."""
+
     def __init__(
         self,
         genesis: Genesis,
@@ -57,6 +72,8 @@ class Chain:
         store: ChainStore,
         bodies: Bodies,
         mempool: Mempool,
+        key: bytes,
+        known: Sequence[Change] = (),
     ) -> None:
         self.genesis = genesis
         self.application = application
@@ -64,22 +81,59 @@ class Chain:
         self.mempool = mempool
         self.ledger = Ledger(genesis, application, store)
         self.tip = Tip.after(genesis, store.head.header if store.head else None)
-        self.cursors = facts.cursors(genesis, store)
+        self.succession = stored_succession(genesis, store)
+        """It may reach beyond the last block, by changes that others have proved."""
+        self.roster = self.succession.newest
+        """The validators of the next block."""
+        for change in known:
+            self.succession.add(change)
+        self.cursors = facts.cursors(self.roster.committee, store)
         self.outlines: dict[int, list[LaneEntry]] = {}
         """Of recent blocks, by height."""
         self.grown = Wakeup()
         """Raised after each commit."""
         self.on_commit: list[Callable[[Executed], None]] = []
         self.on_accept: list[Callable[[Sequence[Transaction]], None]] = []
+        self.on_change: list[Callable[[], None]] = []
+        """Called when `succession` has grown."""
+        self.term = TermHooks()
         self.turns = Turns(self._is_busy)
         """Every read for a client takes one."""
         self.calls = Calls(application, store, self.turns)
         self._proofs = Proofs(store, self.turns)
         self._bodies = bodies
+        self._key = key
         self._committed_at = -math.inf
         self.on_commit.append(self._note_commit)
         if store.head:
             self._check_head(store.head)
+
+    @property
+    def takes_writes(self) -> bool:
+        """Whether this node is among the newest validators that it knows of."""
+        return self._key in self.succession.newest.keys
+
+    @property
+    def left_at(self) -> int | None:
+        """This node's last height as a validator, if it has been one and is no more."""
+        if self.takes_writes:
+            return None
+        rosters = self.succession.rosters
+        return next(
+            (b.start - 1 for a, b in [*pairwise(rosters)][::-1] if self._key in a.keys), None
+        )
+
+    def learn(self, changes: Iterable[Change]) -> bool:
+        """Whether any of them is new. Raises `InvalidBlock` at a false one."""
+        before = self.succession.newest
+        try:
+            for change in changes:
+                self.succession.add(change)
+        finally:
+            if self.succession.newest is not before:
+                for listener in self.on_change:
+                    listener()
+        return self.succession.newest is not before
 
     async def accept(self, transactions: list[Transaction]) -> None:
         """Put all of these on disk and in line for a block, or raise `Rejected` and take none.
@@ -88,15 +142,31 @@ class Chain:
         """
         height = self.tip.height
         new = self._unknown(transactions)
-        self.mempool.require_room(len(new), sum(len(tx.raw) for tx in new))
+        self._require_room(new)
         await in_turns(map(self.ledger.admission.authenticate, transactions))
         await self._authorise(new)
-        self.mempool.add(new if self.tip.height == height else self._unknown(new))
-        # Requests that arrive together share one sync.
-        await trio.lowlevel.cancel_shielded_checkpoint()
-        self.mempool.sync()
-        for listener in self.on_accept:
-            listener(new)
+        await self._enqueue(new, height)
+
+    async def adopt(self, transactions: list[Transaction]) -> None:
+        """Take over what another validator has accepted, as far as it could enter a block."""
+        height, admission = self.tip.height, self.ledger.admission
+        new = self._unknown(transactions)
+        self._require_room(new[:1])
+        authentic: list[Transaction] = []
+
+        def check(tx: Transaction) -> None:
+            with contextlib.suppress(Rejected):
+                if admission.may_enter(tx.signer):
+                    admission.authenticate(tx)
+                    authentic.append(tx)
+
+        await in_turns(map(check, new))
+        # One at a time where they do not fit together, so that a small mempool takes them in turns.
+        try:
+            await self._enqueue(authentic, height)
+        except Rejected:
+            for tx in authentic:
+                await self._enqueue([tx], height)
 
     def commit(self, built: Built, certificate: bytes) -> None:
         block, height = built.block, built.block.header.height
@@ -109,9 +179,11 @@ class Chain:
         self._bodies.sync()
         self.store.commit(block, certificate, places)
         self.tip = Tip.after(self.genesis, block.header)
-        self.cursors = facts.cursors(self.genesis, self.store)
-        if built.outline is not None:
+        if block.header.successors:
+            self._hand_over()
+        elif built.outline is not None:
             self.outlines[height] = built.outline
+        self.cursors = facts.cursors(self.roster.committee, self.store)
         self.outlines.pop(height - LINGER_HEIGHTS, None)
         try:
             self.application.commit(height)
@@ -121,7 +193,7 @@ class Chain:
         logger.debug(
             "committed block %d, %d transactions", self.tip.height, len(block.transactions)
         )
-        for listener in self.on_commit:
+        for listener in (*self.on_commit, *self.term.on_commit):
             listener(block)
         self.grown.notify()
         self._bodies.seal_unpinned(self.store.spans)
@@ -162,9 +234,10 @@ class Chain:
 
     async def receipt(self, entry: Entry) -> Receipt:
         block = self.block_of(entry)
-        index = entry.serial - block.first_serial
+        index, changes = entry.serial - block.first_serial, self.succession.handovers(entry.height)
         return Receipt(
-            version=1,
+            version=2 if changes else 1,
+            changes=changes,
             id=entry.id.hex(),
             code=entry.result.code,
             data=entry.result.data.hex(),
@@ -176,6 +249,36 @@ class Chain:
             certificate=block.certificate.hex(),
             proof=[sibling.hex() for sibling in await self._proofs.proof(block, index)],
         )
+
+    def _require_room(self, new: list[Transaction]) -> None:
+        if new and not self.takes_writes:
+            state = "not one yet" if self.left_at is None else "one no more"
+            raise Rejected("not-serving", f"only validators take writes, and this node is {state}")
+        self.mempool.require_room(len(new), sum(len(tx.raw) for tx in new))
+
+    async def _enqueue(self, new: list[Transaction], height: int) -> None:
+        """`new` were in no block up to `height`."""
+        new = new if self.tip.height == height else self._unknown(new)
+        self._require_room([tx for tx in new if tx.id not in self.mempool])
+        self.mempool.add(new)
+        # Requests that arrive together share one sync.
+        await trio.lowlevel.cancel_shielded_checkpoint()
+        self.mempool.sync()
+        for listener in (*self.on_accept, *self.term.on_accept):
+            listener(new)
+
+    def _hand_over(self) -> None:
+        self.term.scope.cancel()
+        self.term = TermHooks()
+        self.outlines.clear()
+        roster = council.roster(self.genesis, self.store)
+        try:
+            is_new = self.succession.add(_change_to(roster, self.store))
+        except InvalidBlock as error:
+            raise Halt(f"{error}: more validators are faulty than the chain tolerates") from None
+        self.roster = self.succession.rosters[roster.number]
+        for listener in self.on_change if is_new else ():
+            listener()
 
     def _unknown(self, transactions: list[Transaction]) -> list[Transaction]:
         unseen = [tx for tx in transactions if tx.id not in self.mempool]
@@ -198,10 +301,26 @@ class Chain:
 
     def _check_head(self, head: StoredBlock) -> None:
         try:
-            certified_header(self.genesis, head.header.encode(), head.certificate)
+            self.succession.certified_header(head.header.encode(), head.certificate)
         except InvalidBlock as error:
             raise damaged(self.store.database.path, f"block {self.tip.height}: {error}") from None
         self._proofs.verify(head)
+
+
+def stored_succession(genesis: Genesis, store: ChainStore) -> Succession:
+    try:
+        changed = council.rosters(genesis, store)[1:]
+        return Succession(genesis, (_change_to(roster, store) for roster in changed))
+    except (InvalidBlock, *UNDECODABLE) as error:
+        raise damaged(store.database.path, f"a change of validators: {error}") from None
+
+
+def _change_to(roster: Roster, store: ChainStore) -> Change:
+    last = store.block(roster.start - 1)
+    if last is None:
+        raise InvalidBlock(f"block {roster.start - 1} is missing")
+    header, certificate = last.header.encode().hex(), last.certificate.hex()
+    return Change(header=header, certificate=certificate, members=roster.members)
 
 
 async def in_turns(checks: Iterable[None]) -> None:

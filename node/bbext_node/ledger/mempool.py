@@ -40,8 +40,10 @@ class Mempool:
         return list(self._places)
 
     def transactions(self) -> Iterator[Transaction]:
+        """Those that are here now, and still are when their turn comes."""
         self.sync()
-        return (reloaded(self._bodies.read(place), i) for i, place in list(self._places.items()))
+        listed = list(self._places.items())
+        return (reloaded(self._bodies.read(at), i) for i, at in listed if i in self._places)
 
     def restore(self, place: Place, raw: bytes) -> None:
         """Take back a transaction that the body files hold."""

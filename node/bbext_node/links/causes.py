@@ -10,17 +10,22 @@ class Refusal(Exception):
     """Something answers at the other end, and there can be no link to it."""
 
 
+def is_rejection(error: Exception) -> bool:
+    """Whether the other end has refused this one's certificate or TLS."""
+    return isinstance(error, ssl.SSLError) and "ALERT" in str(getattr(error, "reason", None))
+
+
 def explain(error: Exception) -> str:
     match error:
         case Refusal():
             return str(error)
         case ssl.SSLCertVerificationError():
             return (
-                "shows a certificate that is not in this chain's genesis; "
+                "shows a certificate that is not a validator's of this chain; "
                 "it belongs to another chain, or the address is wrong"
             )
-        case ssl.SSLError() if "ALERT" in (reason := str(getattr(error, "reason", None))):
-            return f"rejects this node's certificate or TLS ({reason}); compare genesis.json"
+        case ssl.SSLError() if is_rejection(error):
+            return f"rejects this node's certificate or TLS ({error.reason}); compare genesis.json"
         case ssl.SSLError():
             reason = getattr(error, "reason", None) or type(error).__name__
             return f"does not speak a validator's TLS ({reason}); check the address and port"

@@ -31,6 +31,8 @@ class Greeting(msgspec.Struct, frozen=True, kw_only=True):
     """Random for each run of the program."""
     twin: bool = False
     """In a reply: the dialler's party is linked already, through another process."""
+    keep: bool = False
+    """In a reply: this connection is to be the link, since this party does not dial the other."""
 
     def encode(self) -> bytes:
         body = msgspec.msgpack.encode(self)

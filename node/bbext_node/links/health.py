@@ -3,11 +3,11 @@
 import logging
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 
 import trio
 
-from bbext_node.address import Address
+from bbext_node.links.party import Party
 from bbext_node.links.secure import Traffic
 
 CLOCK_TOLERANCE_SECONDS = 5
@@ -38,8 +38,8 @@ class _Topic:
 
 
 class Health:
-    def __init__(self, addresses: Sequence[Address], traffic: Mapping[int, Traffic]) -> None:
-        self._addresses = addresses
+    def __init__(self, parties: Mapping[int, Party], traffic: Mapping[int, Traffic]) -> None:
+        self._parties = parties
         self._traffic = traffic
         self._topics: defaultdict[Hashable, _Topic] = defaultdict(_Topic)
         self._standing: dict[Hashable, tuple[str, float]] = {}
@@ -63,7 +63,9 @@ class Health:
         self._topics[peer].last = ""
 
     def unlinked(self, peer: int, cause: str, *, log: bool = False) -> None:
-        self._traffic[peer].problem = problem = f"node {peer} at {self._addresses[peer]} {cause}"
+        name, _, address, _ = self._parties[peer]
+        problem = f"{name} at {address} {cause}" if address else f"{name} {cause}"
+        self._traffic[peer].problem = problem
         self._traffic[peer].clock_offset = None
         if log:
             self.log(peer, problem)
@@ -79,10 +81,10 @@ class Health:
             if traffic.clock_offset is not None
         )
         advice = "check the time on both machines"
-        if alike > len(self._addresses) / 2:
+        if alike > sum(party.address is not None for party in self._parties.values()) / 2:
             advice = "most nodes agree with it, so correct the time on this machine"
         text = (
-            f"the clock of node {peer} is {_span(abs(offset))} "
+            f"the clock of {self._parties[peer].name} is {_span(abs(offset))} "
             f"{'ahead of' if offset > 0 else 'behind'} this node's; {advice}"
         )
         if ("clock", peer) not in self._standing:

@@ -2,7 +2,8 @@
 
 The party with the lower index dials. After the TLS handshake both ends send a greeting, so that
 parties of different chains, or with no version in common, never exchange a frame. A party that
-waits in vain dials too, but only to greet, and so learns what to tell its operator.
+waits in vain dials too, but only to greet, and so learns what to tell its operator. Such a call
+becomes the link if the other end says that it will not dial.
 
 When a second process shows a linked party's key, the first keeps the link if it still answers.
 
@@ -13,7 +14,7 @@ breaks: the user of the mesh sends what still matters again in `on_connect`.
 import itertools
 import logging
 import secrets
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Protocol
@@ -22,7 +23,8 @@ import trio
 from msgspec.structs import replace
 
 from bbext_node.address import Address
-from bbext_node.links.causes import Refusal, explain
+from bbext_node.links import notices
+from bbext_node.links.causes import Refusal, explain, is_rejection
 from bbext_node.links.connection import Connection
 from bbext_node.links.dialling import connect
 from bbext_node.links.door import Visitor, answer_all
@@ -30,8 +32,10 @@ from bbext_node.links.framing import FramingError
 from bbext_node.links.greeting import HIGHEST_VERSION, LOWEST_VERSION, Greeting
 from bbext_node.links.health import Health
 from bbext_node.links.pacing import LOSS_TOLERANT, Uplink, choose_congestion_control
+from bbext_node.links.party import Party
 from bbext_node.links.secure import SecureSocket, Traffic
 from bbext_node.links.tls import pinned_context
+from bbext_node.wakeup import Wakeup
 
 HANDSHAKE_SECONDS = 10
 INQUIRY_SECONDS = 2.0
@@ -56,6 +60,7 @@ class Mesh:
 
     `rules` is the newest chain rules that this program knows. Peers read it in their `traffic`.
     `congestion_control` names one of Linux's. The default is BBR, where the system allows it.
+    `news` is told to a party that does not know this one's certificate, and heard from such a one.
     """
 
     def __init__(
@@ -70,14 +75,17 @@ class Mesh:
         max_queued: int,
         rules: int = 0,
         congestion_control: str | None = None,
+        news: notices.News | None = None,
     ) -> None:
         self.me = me
-        self.traffic = {peer: Traffic() for peer in range(len(addresses)) if peer != me}
+        self.traffic: dict[int, Traffic] = {}
         self.refused_handshakes = 0
-        self._addresses = addresses
-        self._owners = {certificate: owner for owner, certificate in enumerate(certificates)}
-        self._server = pinned_context(pem, certificates, server=True)
-        self._client = pinned_context(pem, certificates, server=False)
+        self._pem = pem
+        self._news = news and notices.Notices(news, pem)
+        self._parties: dict[int, Party] = {}
+        self._owners: dict[bytes, int] = {}
+        self._callers: dict[int, trio.CancelScope] = {}
+        self._changed = Wakeup()
         self._greeting = Greeting(
             lowest=LOWEST_VERSION,
             highest=HIGHEST_VERSION,
@@ -90,9 +98,27 @@ class Mesh:
             Connection, uplink=Uplink(), max_frame=max_frame, max_queued=max_queued
         )
         self._connections: dict[int, Connection] = {}
-        self._health = Health(addresses, self.traffic)
-        for peer in self.traffic:
+        self._health = Health(self._parties, self.traffic)
+        places = enumerate(zip(certificates, addresses, strict=True))
+        self.link_with({i: Party(f"node {i}", *place, dialled=i > me) for i, place in places})
+
+    def link_with(self, parties: Mapping[int, Party]) -> None:
+        """From now on, with these and no others. They include this party."""
+        for peer, known in self._parties.items():
+            if peer not in parties and peer in self._connections:
+                self._connections[peer].close("is no longer one of this chain's validators")
+            if peer in self._callers and parties.get(peer, ())[1:] != known[1:]:
+                self._callers.pop(peer).cancel()
+        self._parties |= parties
+        owners = {party.certificate: owner for owner, party in parties.items()}
+        if owners != self._owners:
+            self._owners = owners
+            self._server = pinned_context(self._pem, list(owners), server=True)
+            self._client = pinned_context(self._pem, list(owners), server=False)
+        for peer in sorted(parties.keys() - self.traffic.keys() - {self.me}):
+            self.traffic[peer] = Traffic()
             self._health.unlinked(peer, "has not been heard from yet")
+        self._changed.notify()
 
     def queued(self, peer: int) -> int:
         """The bytes that wait to be sent to `peer`."""
@@ -110,35 +136,51 @@ class Mesh:
         self._report_congestion_control(self._tune(incoming))
         listening = Address(*incoming.socket.getsockname()[:2])
         async with trio.open_nursery() as nursery:
-            for peer in self.traffic:
-                if peer > self.me:
-                    nursery.start_soon(self._keep_dialling, peer, listener)
-                else:
-                    nursery.start_soon(self._keep_inquiring, peer, listening)
+            nursery.start_soon(self._start_callers, nursery, listening, listener)
             answer = partial(self._answer, listener)
             await answer_all(incoming, answer, len(self.traffic), self._health)
 
-    async def _keep_dialling(self, peer: int, listener: Listener) -> None:
+    async def _start_callers(
+        self, nursery: trio.Nursery, listening: Address, listener: Listener
+    ) -> None:
+        async def call(peer: int, scope: trio.CancelScope) -> None:
+            with scope:
+                if self._parties[peer].dialled:
+                    await self._keep_dialling(peer, nursery, listener)
+                else:
+                    await self._keep_inquiring(peer, nursery, listening, listener)
+
+        while True:
+            for peer in self._owners.values():
+                if peer != self.me and self._parties[peer].address and peer not in self._callers:
+                    self._callers[peer] = scope = trio.CancelScope()
+                    nursery.start_soon(call, peer, scope)
+            await self._changed.wait()
+
+    async def _keep_dialling(self, peer: int, nursery: trio.Nursery, listener: Listener) -> None:
         delay = _FIRST_RETRY_SECONDS
         for attempt in itertools.count():
-            if reached := await self._dial(peer, attempt):
-                link, theirs = reached
+            if peer not in self._connections and (reached := await self._dial(peer, attempt)):
                 since = trio.current_time()
-                with link.tcp.socket:
-                    await self._serve(peer, link, theirs, listener)
+                await self._keep(nursery, peer, *reached, listener)
                 # A link that breaks at once backs off like a dial that fails.
                 if trio.current_time() - since > _LAST_RETRY_SECONDS:
                     delay = _FIRST_RETRY_SECONDS
             await trio.sleep(delay)
             delay = min(2 * delay, _LAST_RETRY_SECONDS)
 
-    async def _keep_inquiring(self, peer: int, listening: Address) -> None:
+    async def _keep_inquiring(
+        self, peer: int, nursery: trio.Nursery, listening: Address, listener: Listener
+    ) -> None:
         traffic = self.traffic[peer]
         await trio.sleep(INQUIRY_SECONDS)
         for attempt in itertools.count():
             received = traffic.bytes_received
             reached = None if peer in self._connections else await self._dial(peer, attempt)
-            if reached:
+            if reached and reached[1].keep:
+                await self._keep(nursery, peer, *reached, listener)
+                reached = None
+            elif reached:
                 reached[0].tcp.socket.close()
             await trio.sleep(INQUIRY_SECONDS)
             if reached and traffic.bytes_received == received:
@@ -148,10 +190,31 @@ class Mesh:
                     "check peers.addresses there, and any firewall",
                 )
 
+    async def _keep(
+        self,
+        nursery: trio.Nursery,
+        peer: int,
+        link: SecureSocket,
+        theirs: Greeting,
+        listener: Listener,
+    ) -> None:
+        """Wait while a dialled link is served. It outlasts its caller, whose address may change."""
+        ended = trio.Event()
+
+        async def serve() -> None:
+            with link.tcp.socket:
+                await self._serve(peer, link, theirs, listener)
+            ended.set()
+
+        nursery.start_soon(serve)
+        await ended.wait()
+
     async def _dial(self, peer: int, attempt: int) -> tuple[SecureSocket, Greeting] | None:
         """A link to `peer`, which the caller closes. A failure is reported."""
+        party = self._parties[peer]
+        assert party.address
         try:
-            tcp = await connect(self._addresses[peer], attempt)
+            tcp = await connect(party.address, attempt)
         except (OSError, UnicodeError) as error:
             self._report(peer, explain(error))
             return None
@@ -162,7 +225,8 @@ class Mesh:
                 link = SecureSocket(tcp, self._client, server=False)
                 # Before the greeting, after which the wrong node would give up its real link.
                 if (owner := await self._identify(link)) != peer:
-                    raise Refusal(f"is the wrong node: node {owner} answers; check peers.addresses")
+                    other = self._parties[owner].name
+                    raise Refusal(f"is the wrong node: {other} answers; check peers.addresses")
                 await link.send(self._greeting.encode())
                 theirs = await self._greeting.receive(link)
                 self._greeting.agree(theirs)
@@ -172,6 +236,8 @@ class Mesh:
         except (OSError, Refusal) as error:
             self.refused_handshakes += 1
             self._report(peer, explain(error))
+            if self._news and is_rejection(error):
+                await self._news.tell(party, attempt)
             return None
         finally:
             if not reached:
@@ -183,22 +249,25 @@ class Mesh:
         return reached
 
     async def _give_way(self, peer: int) -> None:
+        own, other = self._parties[self.me].name, self._parties[peer].name
         if peer not in self._connections:
-            self._health.unlinked(peer, f"is linked to another process that runs node {self.me}")
+            self._health.unlinked(peer, f"is linked to another process that runs {own}")
         self._health.warn(
             ("twin", self.me),
-            f"two processes run node {self.me}: node {peer} is linked to another one with this "
+            f"two processes run {own}: {other} is linked to another one with this "
             "node's keys; stop one of them",
         )
         await trio.sleep(TWIN_RETRY_SECONDS)
 
     async def _answer(self, listener: Listener, visitor: Visitor) -> None:
         self._tune(visitor.tcp)
-        link = SecureSocket(visitor.tcp, self._server, server=True)
         peer = theirs = None
         failure: Exception = TimeoutError()
         with visitor.handshake(), trio.move_on_after(HANDSHAKE_SECONDS):
             try:
+                if self._news and await self._news.hear(visitor.tcp):
+                    return
+                link = SecureSocket(visitor.tcp, self._server, server=True)
                 if (owner := await self._identify(link)) == self.me:
                     raise Refusal("has this node's own key")
                 peer = owner
@@ -207,32 +276,33 @@ class Mesh:
                 failure = error
         if peer is None or theirs is None:
             self._refuse(peer, visitor.host, failure)
-        elif peer < self.me and not theirs.twin:
+        elif theirs.keep and not theirs.twin:
             await self._serve(peer, link, theirs, listener)
 
     async def _identify(self, link: SecureSocket) -> int:
         if (owner := self._owners.get(await link.handshake())) is None:
-            raise Refusal("shows a certificate that is not in this chain's genesis")
+            raise Refusal("shows a certificate that is not a validator's of this chain")
         return owner
 
     async def _greet_back(self, peer: int, link: SecureSocket, host: str) -> Greeting:
-        """The dialler's greeting, with `twin` set if another process keeps the link."""
+        """The dialler's greeting, with `twin` and `keep` as in this node's reply."""
         try:
             theirs = await self._greeting.receive(link)
             self._greeting.agree(theirs)
         except Refusal:
             await link.send(self._greeting.encode())
             raise
-        held = self._connections.get(peer)
+        held, party = self._connections.get(peer), self._parties[peer]
         twin = held is not None and held.process != theirs.process and await held.is_alive()
         if twin:
             self._health.warn(
                 ("twin", peer),
-                f"two processes run node {peer}: one is linked, and another dials from {host} "
+                f"two processes run {party.name}: one is linked, and another dials from {host} "
                 "with the same keys; stop one of them",
             )
-        await link.send(replace(self._greeting, twin=twin).encode())
-        return replace(theirs, twin=twin)
+        keep = not (party.dialled and party.address)
+        await link.send(replace(self._greeting, twin=twin, keep=keep).encode())
+        return replace(theirs, twin=twin, keep=keep)
 
     def _refuse(self, peer: int | None, host: str, failure: Exception) -> None:
         self.refused_handshakes += 1
@@ -253,6 +323,8 @@ class Mesh:
     async def _serve(
         self, peer: int, link: SecureSocket, theirs: Greeting, listener: Listener
     ) -> None:
+        if self._parties[peer].certificate not in self._owners:
+            return
         if replaced := self._connections.pop(peer, None):
             replaced.close()
             listener.on_disconnect(peer, False)

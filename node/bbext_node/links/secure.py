@@ -66,7 +66,7 @@ class SecureSocket:
                 raise
             else:
                 await self._flush()
-                return bytes(self._tls.getpeercert(binary_form=True))
+                return bytes(self._tls.getpeercert(binary_form=True) or b"")
 
     async def send(self, data: bytes) -> None:
         """Gives way to other tasks only if the socket is full."""

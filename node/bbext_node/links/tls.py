@@ -1,5 +1,6 @@
 """Self-signed certificates, and TLS contexts that accept only the pinned ones."""
 
+import contextlib
 import ipaddress
 import ssl
 from collections.abc import Iterable, Sequence
@@ -63,9 +64,13 @@ def pinned_context(pem: Path, certificates: Sequence[bytes], *, server: bool) ->
     context.verify_mode = ssl.CERT_REQUIRED
     # Dates add nothing to a pin, and a machine whose clock has reset must still link.
     context.verify_flags |= _NO_CHECK_TIME
+    # Without this, a certificate hides any other that has the same subject.
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
     context.load_cert_chain(pem, password="")
     for certificate in certificates:
-        context.load_verify_locations(cadata=certificate)
+        # A newcomer's that cannot be read costs only that newcomer its links.
+        with contextlib.suppress(ssl.SSLError):
+            context.load_verify_locations(cadata=certificate)
     if server:
         context.num_tickets = 0
     return context

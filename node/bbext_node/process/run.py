@@ -17,18 +17,18 @@ from bbext_node.api.capacity import Capacity
 from bbext_node.api.exposure import Exposure
 from bbext_node.api.server import serve
 from bbext_node.errors import NodeError
-from bbext_node.home.folder import NodeHome
+from bbext_node.home.folder import REMOVED, NodeHome
 from bbext_node.ledger.hosted import Hosted
 from bbext_node.node import open_node
 from bbext_node.process.resources import claim_descriptors, memory_limit
 from bbext_node.process.tuning import tune_process
-from bbext_storage.errors import StorageError
+from bbext_storage.errors import StorageError, file_errors
 
 logger = logging.getLogger(__name__)
 
 
 def run_node(folder: Path, *, insecure_api: bool = False, app: Mapping[str, Any] = {}) -> None:
-    """Run until SIGINT or SIGTERM. Raises `NodeError` if the node cannot start or must stop.
+    """Run until SIGINT, SIGTERM or removal. Raises `NodeError` if the node cannot go on.
 
     `app` overrides settings in that table of the config.
     """
@@ -43,7 +43,13 @@ def run_node(folder: Path, *, insecure_api: bool = False, app: Mapping[str, Any]
                 f"`{next(iter(home.config.app))}` is for an application in a process of its own, "
                 f"and this chain's application, {home.genesis.app}, runs inside the node"
             )
-        trio.run(_run_until_signal, home, insecure_api)
+        if not (folder / REMOVED).exists():
+            trio.run(_run_until_signal, home, insecure_api)
+        if (folder / REMOVED).exists():
+            logger.warning(
+                "this validator has been removed from the chain, so it stops; all that it had "
+                "accepted is with the others, and to return it must enrol in a new folder"
+            )
     except* (NodeError, StorageError, DocumentError, Halt) as group:
         cause: BaseException = group
         while isinstance(cause, BaseExceptionGroup):
@@ -55,7 +61,7 @@ def run_node(folder: Path, *, insecure_api: bool = False, app: Mapping[str, Any]
 
 
 async def _serve(home: NodeHome, exposure: Exposure, insecure_api: bool) -> None:
-    """Run a validator and its API until cancelled."""
+    """Run a validator and its API until cancelled, or until it has been removed."""
     descriptors = claim_descriptors()
     peer_address = Address.parse(home.config.peers.listen)
     failures: list[Exception] = []
@@ -74,9 +80,15 @@ async def _serve(home: NodeHome, exposure: Exposure, insecure_api: bool) -> None
                 failures.append(error)
                 nursery.cancel_scope.cancel()
 
+            async def run_until_removed() -> None:
+                await node.run(peers)
+                with file_errors(home.folder / REMOVED):
+                    (home.folder / REMOVED).touch()
+                nursery.cancel_scope.cancel()
+
             logger.info(
-                "node %d of chain %s is at height %d; peers on %s, clients on %s",
-                home.me,
+                "%s of chain %s is at height %d; peers on %s, clients on %s",
+                "a follower" if node.me is None else f"node {node.me}",
                 home.genesis.chain_id.hex()[:16],
                 node.chain.tip.height,
                 peer_address,
@@ -85,7 +97,7 @@ async def _serve(home: NodeHome, exposure: Exposure, insecure_api: bool) -> None
             limits, local = home.config.limits, is_loopback(exposure.address.host)
             capacity = Capacity.within(descriptors, memory_limit(), len(node.peers), limits)
             app = make_app(node, exposure, local, stop, capacity.budgets)
-            nursery.start_soon(node.run, peers)
+            nursery.start_soon(run_until_removed)
             nursery.start_soon(serve, app, clients, exposure, capacity)
             if side:
                 logger.info("the application's clients are served on %s", side.address)
@@ -100,8 +112,13 @@ async def _run_until_signal(home: NodeHome, insecure_api: bool) -> None:
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals:
         exposure = Exposure.of(home, insecure_api)
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(_serve, home, exposure, insecure_api)
-            while await anext(signals) == signal.SIGHUP:
-                exposure.reload()
-            logger.info("stopping")
+
+            async def obey_signals() -> None:
+                while await anext(signals) == signal.SIGHUP:
+                    exposure.reload()
+                logger.info("stopping")
+                nursery.cancel_scope.cancel()
+
+            nursery.start_soon(obey_signals)
+            await _serve(home, exposure, insecure_api)
             nursery.cancel_scope.cancel()

@@ -35,13 +35,13 @@ def status(bridge: Bridge) -> Json:
     ahead = sum(peer.has_reached(reached + 1) for peer in node.peers.values())
     behind = ahead >= node.chain.genesis.committee.one_honest or node.chain.tip.height > reached
     return {
-        "node_info": _node_info(bridge, node.home.me, bridge.settings.rpc_laddr),
+        "node_info": _node_info(bridge, node.me or 0, bridge.settings.rpc_laddr),
         "sync_info": {
             **_landmark(history, "latest", first and history.height),
             **_landmark(history, "earliest", first),
             "catching_up": behind or bridge.executor.session is None,
         },
-        "validator_info": views.validator(history.validators.keys[node.home.me]),
+        "validator_info": views.validator(history.validators.keys[node.me or 0]),
     }
 
 
@@ -50,7 +50,7 @@ def net_info(bridge: Bridge) -> Json:
     peers = [
         {
             "node_info": _node_info(bridge, peer.index, ""),
-            "is_outbound": peer.index > bridge.node.home.me,
+            "is_outbound": peer.index > (bridge.node.me or 0),
             "connection_status": {
                 "Duration": "0",
                 "SendMonitor": _monitor(peer.traffic.bytes_sent),

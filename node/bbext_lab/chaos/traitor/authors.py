@@ -14,7 +14,7 @@ from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.transaction import NONCE_BYTES, Kind, Transaction, pack_batch
 from bbext_lab.chaos.load import signed_write
-from bbext_lab.chaos.traitor.trait import Trait, Traitor, lane_message
+from bbext_lab.chaos.traitor.trait import Trait, Traitor, lane_message, seat_of
 from bbext_node import frames
 from bbext_node.lanes.driver import BATCH_TRANSACTIONS
 
@@ -46,7 +46,7 @@ class Writes(Trait):
         )
         if now < self._due or free + 1 < self.chain.genesis.committee.quorum:
             return
-        cursor = self.chain.cursors.get(node.home.me, START)
+        cursor = self.chain.cursors.get(seat_of(node.home).me, START)
         if cursor != self._cursor:
             self._cursor, self._moved_at = cursor, now
         elif now > self._moved_at + self.stuck_seconds:

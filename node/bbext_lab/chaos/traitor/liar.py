@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from bbext_client.home import CLIENT_KEY, read_key
 from bbext_lab.chaos.load import signed_write
 from bbext_lab.chaos.traitor.proposers import Faces, proposing
-from bbext_lab.chaos.traitor.trait import Trait, flip_last
+from bbext_lab.chaos.traitor.trait import Trait, flip_last, seat_of
 from bbext_node import frames
 from bbext_node.home.folder import NodeHome
 
@@ -18,7 +18,7 @@ FORGED_KEY = "forged"
 def treacherous(home: NodeHome, seed: int) -> NodeHome:
     """`home` with an engine that at each height equivocates, or proposes a forged transaction."""
     signer, chain_id = read_key(home.folder.parent / CLIENT_KEY), home.genesis.chain_id
-    others = home.lane_context.others
+    others = seat_of(home).lane_context.others
 
     def faces(height: int) -> Faces:
         random = Random(f"{seed} {height}")

@@ -15,6 +15,7 @@ from bbext_client.home import CLIENT_KEY, read_key
 from bbext_lab.chaos.load import signed_write
 from bbext_node import frames
 from bbext_node.home.folder import NodeHome
+from bbext_node.home.seat import Seat
 from bbext_node.node import Node
 
 TICK_SECONDS = 0.02
@@ -93,6 +94,12 @@ class Traitor:
     def write(self, size: int) -> Transaction:
         """A new, valid transaction."""
         return signed_write(self.key, self.home.genesis.chain_id, "traitor", size, self.random)
+
+
+def seat_of(home: NodeHome) -> Seat:
+    """A traitor is one of the founders, and misbehaves only while they are the validators."""
+    assert home.seat
+    return home.seat
 
 
 def lane_message(frame: frames.Frame) -> Any:

@@ -1,0 +1,223 @@
+"""How the validators change, with no dealer, while the chain goes on.
+
+1. A validator proposes, and n - t approve. A new list of admins counts at once. A new set of
+   validators starts its preparation, and replaces any that was under way.
+2. The new set's members deal a coin to each other, and t + 1 of them multiply the accumulator's
+   powers, from scratch. One of those is honest, so no t know the coin's key or the trapdoor.
+3. Each member acknowledges the dealings that gave it a true share. The change is complete when
+   every newcomer, and n - t members in all, have acknowledged the same t + 1. So t + 1 honest
+   members can toss the coin, and one that stays may be down meanwhile.
+4. The next block is the old set's last, and its header names the new set.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from msgspec.structs import replace
+
+from bbext_chain.coding.erasure import MAX_SHARDS
+from bbext_chain.crypto import dealing, powers
+from bbext_chain.ledger import council, facts, motions, rights
+from bbext_chain.ledger.block import OK
+from bbext_chain.ledger.council import Keys, Preparation, Proposal, Term
+from bbext_chain.ledger.documents import DocumentError
+from bbext_chain.ledger.facts import LedgerState, Unsaved
+from bbext_chain.ledger.genesis import Genesis
+from bbext_chain.ledger.motions import Acknowledge, Approve, Deal, Multiply, Propose
+from bbext_chain.ledger.transaction import Rejected, Transaction
+from bbext_chain.ledger.validators import Member, Roster
+
+
+def authorise(genesis: Genesis, state: LedgerState, tx: Transaction) -> None:
+    """Raise `Rejected` for a mistake of the signer's that can be told before a block runs it."""
+    motion = motions.decode(tx.payload)
+    if isinstance(motion, Propose | Approve):
+        _index(council.roster(genesis, state).keys, tx.signer)
+    if isinstance(motion, Propose):
+        proposed_members(genesis, state, motion)
+
+
+def settle(genesis: Genesis, state: Unsaved, height: int, tx: Transaction) -> str:
+    """Run a VALIDATORS transaction, and return its result's code."""
+    try:
+        motion = motions.decode(tx.payload)
+        if council.successors(state) is not None:
+            raise Rejected("outdated", "another change is about to take effect")
+        if isinstance(motion, Propose | Approve):
+            _vote(genesis, state, tx, motion)
+        else:
+            _prepare(genesis, state, height, tx.signer, motion)
+    except Rejected as rejection:
+        return rejection.code
+    return OK
+
+
+def hand_over(genesis: Genesis, state: Unsaved, new: Roster, validators_write: bool) -> None:
+    """End the last block of the old set. Lanes start afresh, since their authors are numbered."""
+    old = council.roster(genesis, state)
+    state.facts[council.COUNT] = new.number.to_bytes(8)
+    state.facts[council.KEYS] = state.fact(council.NEXT_KEYS)
+    for name in (
+        council.NEXT_KEYS,
+        council.PROPOSALS,
+        *map(facts.lane_name, old.committee.members),
+    ):
+        state.replace(name, b"")
+    if validators_write:
+        state.granted |= dict.fromkeys(old.keys, False) | dict.fromkeys(new.keys, True)
+
+
+def proposed_members(
+    genesis: Genesis, state: LedgerState, motion: Propose
+) -> tuple[Member, ...] | None:
+    """A card takes the place of its own key or of a removed validator, so few numbers change."""
+    roster = council.roster(genesis, state)
+    if motion.number != roster.number:
+        raise Rejected("outdated", "the validators have changed since; make the proposal again")
+    if motion.admins is not None and not (motion.add or motion.remove):
+        return None
+    if absent := set(motion.remove).difference(roster.committee.members):
+        raise Rejected("bad-proposal", f"there is no validator {min(absent)}")
+    places: list[Member | None] = list(roster.members)
+    for index in motion.remove:
+        places[index] = None
+    past = [member for earlier in council.rosters(genesis, state) for member in earlier.members]
+    used = {member.key for member in past} | {member.certificate for member in past}
+    newcomers = []
+    for card in motion.add:
+        try:
+            card.check()
+        except DocumentError as error:
+            raise Rejected("bad-proposal", f"the card of {card.key}: {error}") from None
+        own = roster.index(bytes.fromhex(card.key))
+        if own is not None and roster.members[own].certificate == card.certificate:
+            places[own] = Member.of(card)
+        elif used.isdisjoint((card.key, card.certificate)):
+            used |= {card.key, card.certificate}
+            newcomers.append(Member.of(card))
+        else:
+            raise Rejected(
+                "bad-proposal",
+                f"the key or the certificate on the card of {card.key} has been used before; "
+                "enrol in a new folder",
+            )
+    filled = [place or (newcomers.pop(0) if newcomers else None) for place in places]
+    members = (*filter(None, filled), *newcomers)
+    if not 1 <= len(members) <= MAX_SHARDS:
+        raise Rejected("bad-proposal", f"a chain has from 1 to {MAX_SHARDS} validators")
+    return members
+
+
+def _vote(genesis: Genesis, state: Unsaved, tx: Transaction, motion: Propose | Approve) -> None:
+    roster, proposals = council.roster(genesis, state), council.proposals(state)
+    voter = _index(roster.keys, tx.signer)
+    if isinstance(motion, Propose):
+        members = proposed_members(genesis, state, motion)
+        proposal = Proposal(tx.id, voter, members, motion.admins, ())
+    elif found := [p for p in proposals if p.id == motion.proposal]:
+        proposal = found[0]
+    elif (preparation := council.preparation(state)) and preparation.id == motion.proposal:
+        return
+    else:
+        raise Rejected("no-proposal", "no open proposal has this id")
+    others = [p for p in proposals if p.proposer != proposal.proposer]
+    proposal = replace(proposal, approvals=tuple(sorted({voter, *proposal.approvals})))
+    if len(proposal.approvals) < roster.committee.quorum:
+        state.facts[council.PROPOSALS] = council.encode([*others, proposal])
+        return
+    if proposal.admins is not None:
+        state.facts |= rights.facts_of_admins(proposal.admins)
+        # They were made from the old list, and would bring back an admin who has been removed.
+        others = [p for p in others if p.admins is None]
+    state.facts[council.PROPOSALS] = council.encode(others)
+    keys = list(roster.keys)
+    if proposal.members is not None:
+        _clear_preparation(state)
+        preparation = Preparation(proposal.id, proposal.members)
+        state.facts[council.PREPARATION] = council.encode(preparation)
+        keys += preparation.keys
+    for key in keys:
+        state.replace(council.approved_name(key), b"\1")
+        # A validator may store only so much from one approval to the next.
+        state.replace(facts.tail_name(key), b"")
+
+
+def _prepare(
+    genesis: Genesis,
+    state: Unsaved,
+    height: int,
+    signer: bytes,
+    motion: Deal | Multiply | Acknowledge,
+) -> None:
+    before = council.preparation(state)
+    if before is None or before.id != motion.proposal:
+        raise Rejected("outdated", "this proposal is not being prepared")
+    member = _index(before.keys, signer)
+    try:
+        after = _with_motion(genesis, state, before, member, motion)
+    except (dealing.BadDealing, powers.BadContribution) as error:
+        # A check costs every node far more than it costs to send false bytes.
+        barred = replace(before, barred=(*before.barred, member))
+        state.facts[council.PREPARATION] = council.encode(barred)
+        raise Rejected("bad-contribution", str(error)) from None
+    state.facts[council.PREPARATION] = council.encode(after)
+    roster = council.roster(genesis, state)
+    if not after.wants_powers(genesis) and (dealers := _agreed_dealers(after, roster)):
+        dealings = {dealer: state.fact(council.dealing_name(dealer)) for dealer in dealers}
+        coin = dealing.joint_key(list(dealings.values()), after.committee.n, after.committee.t)
+        keys = Keys(after.id, coin, dealings, state.fact(council.POWERS))
+        term = Term(height + 2, after.members)
+        state.facts[council.NEXT_KEYS] = council.encode(keys)
+        state.facts[council.term_name(roster.number + 1)] = council.encode(term)
+        _clear_preparation(state)
+
+
+def _with_motion(
+    genesis: Genesis,
+    state: Unsaved,
+    before: Preparation,
+    member: int,
+    motion: Deal | Multiply | Acknowledge,
+) -> Preparation:
+    context, key = council.context(genesis, before.id), before.keys[member]
+    match motion:
+        case Acknowledge(dealers=dealers) if dealers <= set(before.dealers):
+            return replace(before, acknowledged=before.acknowledged | {member: (*sorted(dealers),)})
+        case Deal() if before.wants_dealings and member not in (*before.dealers, *before.barred):
+            committee = before.committee
+            dealing.check_dealing(context, key, committee.n, committee.t, motion.dealing)
+            state.facts[council.dealing_name(member)] = motion.dealing
+            return replace(before, dealers=(*before.dealers, member))
+        case Multiply(after=after) if (
+            before.wants_powers(genesis)
+            and after == len(before.multipliers)
+            and member not in (*before.multipliers, *before.barred)
+        ):
+            powers.check_contribution(context, key, state.fact(council.POWERS), motion.contribution)
+            state.facts[council.POWERS] = motion.contribution
+            return replace(before, multipliers=(*before.multipliers, member))
+    raise Rejected("outdated", "the preparation has no use for this")
+
+
+def _agreed_dealers(preparation: Preparation, old: Roster) -> list[int]:
+    """The t + 1 with the most support, if the right members have acknowledged them all."""
+    committee, acknowledged = preparation.committee, preparation.acknowledged
+    support = Counter(dealer for dealers in acknowledged.values() for dealer in dealers)
+    chosen = sorted(preparation.dealers, key=lambda d: -support[d])[: committee.one_honest]
+    ready = {member for member, dealers in acknowledged.items() if set(chosen) <= set(dealers)}
+    newcomers = {member for member, key in enumerate(preparation.keys) if key not in old.keys}
+    enough = len(chosen) == committee.one_honest and len(ready) >= committee.quorum
+    return chosen if enough and newcomers <= ready else []
+
+
+def _clear_preparation(state: Unsaved) -> None:
+    if preparation := council.preparation(state):
+        dealings = map(council.dealing_name, preparation.dealers)
+        for name in (council.PREPARATION, council.POWERS, *dealings):
+            state.replace(name, b"")
+
+
+def _index(keys: Sequence[bytes], key: bytes) -> int:
+    if key not in keys:
+        raise Rejected("not-validator", f"key {key.hex()} is not a validator's")
+    return keys.index(key)

@@ -1,0 +1,149 @@
+"""What the ledger remembers of its validators: past sets, proposals, and the change under way."""
+
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar
+
+import msgspec
+from msgspec import Struct
+
+from bbext_chain.core.committee import Committee
+from bbext_chain.crypto.threshold import ThresholdKey
+from bbext_chain.ledger import facts, rules
+from bbext_chain.ledger.facts import LedgerState
+from bbext_chain.ledger.genesis import Genesis
+from bbext_chain.ledger.validators import Member, Roster
+
+T = TypeVar("T")
+
+COUNT, PROPOSALS, PREPARATION = "validators/count", "validators/proposals", "validators/preparation"
+POWERS, NEXT_KEYS, KEYS = "validators/powers", "validators/next-keys", "validators/keys"
+
+
+class Proposal(Struct, frozen=True):
+    """`members` is None if only the admins change, and `admins` is None if they do not."""
+
+    id: bytes
+    proposer: int
+    members: tuple[Member, ...] | None
+    admins: tuple[bytes, ...] | None
+    approvals: tuple[int, ...]
+
+
+class Preparation(Struct, frozen=True):
+    """An approved change, while its members make their keys. Indices are those of the new set."""
+
+    id: bytes
+    members: tuple[Member, ...]
+    dealers: tuple[int, ...] = ()
+    multipliers: tuple[int, ...] = ()
+    barred: tuple[int, ...] = ()
+    """Who has sent a dealing or powers that failed the public checks."""
+    acknowledged: dict[int, tuple[int, ...]] = {}
+    """By member, the dealers from which it has a true share."""
+
+    @property
+    def keys(self) -> list[bytes]:
+        return [bytes.fromhex(member.key) for member in self.members]
+
+    @property
+    def committee(self) -> Committee:
+        return Committee.of(len(self.members))
+
+    @property
+    def wants_dealings(self) -> bool:
+        """Among 2t + 1, those of t + 1 honest dealers are true for everyone."""
+        return len(self.dealers) < 2 * self.committee.t + 1
+
+    def wants_powers(self, genesis: Genesis) -> bool:
+        bilinear = genesis.accumulator == "bilinear"
+        return bilinear and len(self.multipliers) < self.committee.one_honest
+
+
+class Keys(Struct, frozen=True):
+    """Of a set that a change has made. Each member opens its share of the coin from `dealings`."""
+
+    proposal: bytes
+    coin: ThresholdKey
+    dealings: dict[int, bytes]
+    powers: bytes
+
+
+class Term(NamedTuple):
+    start: int
+    members: tuple[Member, ...]
+
+
+def context(genesis: Genesis, proposal: bytes) -> bytes:
+    """What binds dealings and powers to one proposal."""
+    return b"bbext/change/1" + genesis.chain_id + proposal
+
+
+def roster(genesis: Genesis, state: LedgerState) -> Roster:
+    """The validators of the next block."""
+    return past_roster(genesis, state, facts.number(state, COUNT))
+
+
+def rosters(genesis: Genesis, state: LedgerState) -> list[Roster]:
+    return [past_roster(genesis, state, number) for number in range(facts.number(state, COUNT) + 1)]
+
+
+def past_roster(genesis: Genesis, state: LedgerState, number: int) -> Roster:
+    return _roster(number, state.fact(term_name(number))) if number else Roster.founding(genesis)
+
+
+def successors(state: LedgerState) -> Roster | None:
+    """The set that follows, once a change is complete. The next block then ends the old set."""
+    number = facts.number(state, COUNT) + 1
+    term = state.fact(term_name(number))
+    return _roster(number, term) if term else None
+
+
+def proposals(state: LedgerState) -> tuple[Proposal, ...]:
+    """Those that still lack approvals. Each validator has at most one."""
+    return _read(state, PROPOSALS, tuple[Proposal, ...]) or ()
+
+
+def preparation(state: LedgerState) -> Preparation | None:
+    return _read(state, PREPARATION, Preparation)
+
+
+def keys(state: LedgerState) -> Keys | None:
+    """Of the current validators; None while they are those of genesis."""
+    return _read(state, KEYS, Keys)
+
+
+def is_known(genesis: Genesis, state: LedgerState, key: bytes) -> bool:
+    """Whether `key` has been a validator's, or approved as one."""
+    if facts.rules(genesis, state) < rules.CHANGES:
+        return False
+    return key in genesis.validator_keys or bool(state.fact(approved_name(key)))
+
+
+def term_name(number: int) -> str:
+    return f"validators/term/{number}"
+
+
+def dealing_name(dealer: int) -> str:
+    return f"validators/dealing/{dealer}"
+
+
+def approved_name(key: bytes) -> str:
+    return f"validators/approved/{key.hex()}"
+
+
+encode = msgspec.msgpack.Encoder().encode
+
+
+def _read(state: LedgerState, name: str, kind: type[T]) -> T | None:
+    stored = state.fact(name)
+    return _decoded(stored, kind) if stored else None  # type: ignore[arg-type]
+
+
+@lru_cache(8)
+def _decoded(stored: bytes, kind: Any) -> Any:
+    return msgspec.msgpack.decode(stored, type=kind)
+
+
+@lru_cache(8)
+def _roster(number: int, stored: bytes) -> Roster:
+    return Roster(number, *msgspec.msgpack.decode(stored, type=Term))

@@ -1,0 +1,76 @@
+"""Opening what a node has stored, as it was left by a stop or a crash."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+
+from bbext_chain.lanes.order import Standing
+from bbext_chain.ledger.block import InvalidBlock
+from bbext_chain.ledger.documents import DocumentError
+from bbext_client.home import VALIDATORS
+from bbext_node.home.folder import DATA, DATABASE, JOURNAL, OLD_MEMPOOL, NodeHome
+from bbext_node.lanes.shelf import Shelf, term_of
+from bbext_node.ledger.chain import Chain
+from bbext_node.ledger.mempool import Mempool
+from bbext_storage.bodies import Bodies, Record
+from bbext_storage.folder import exclusive, make_folder
+from bbext_storage.journal import Journal
+from bbext_storage.store import ChainStore
+
+
+@contextmanager
+def open_stores(home: NodeHome) -> Iterator["Stores"]:
+    with ExitStack() as stack:
+        stack.enter_context(exclusive(home.folder))
+        make_folder(home.folder / DATA)
+        yield Stores(home, stack)
+
+
+class Stores:
+    def __init__(self, home: NodeHome, stack: ExitStack) -> None:
+        folder, genesis = home.folder, home.genesis
+        store = stack.enter_context(closing(ChainStore(folder / DATABASE, genesis.chain_id)))
+        self._bodies = bodies = stack.enter_context(closing(Bodies(store.body_files)))
+        self._key = home.key.public
+        self._shelves: dict[int, Shelf] = {}
+        mempool = Mempool(bodies, home.config.limits)
+        try:
+            self.chain = Chain(
+                genesis, home.application, store, bodies, mempool, self._key, home.changes
+            )
+        except InvalidBlock as error:
+            raise DocumentError(f"{folder / VALIDATORS}: {error} in {DATABASE}") from None
+        self._recover()
+        store.check_body_files(bodies.newest)
+        mempool.take_over(folder / OLD_MEMPOOL)
+        mempool.remove(store.committed(mempool.ids))
+        bodies.seal_unpinned(store.spans)
+        self.journal = stack.enter_context(closing(Journal(folder / JOURNAL, store.height)))
+
+    def shelf(self) -> Shelf:
+        """For the validators of the next block. It is handed out once."""
+        number = self.chain.roster.number
+        return self._shelves.pop(number, None) or self._new_shelf(number)
+
+    def old_shelves(self) -> list[Shelf]:
+        """What the start has found of other sets' batches. They are handed out once."""
+        others = self._shelves.keys() - {self.chain.roster.number}
+        return [self._shelves.pop(number) for number in sorted(others)]
+
+    def _recover(self) -> None:
+        chain, mempool = self.chain, self.chain.mempool
+        current = Standing(chain.tip.height, chain.cursors)
+        for kind, place, data in self._bodies.recover():
+            if kind is Record.ACCEPTED:
+                mempool.restore(place, data)
+            elif kind is Record.DROPPED:
+                mempool.restore_dropped(place, data)
+            elif kind is not Record.FETCHED:
+                if (number := term_of(data)) not in self._shelves:
+                    self._shelves[number] = self._new_shelf(number)
+                standing = current if number == chain.roster.number else Standing(0, {})
+                self._shelves[number].restore(kind, place, data, standing)
+
+    def _new_shelf(self, number: int) -> Shelf:
+        rosters = self.chain.succession.rosters
+        me = rosters[number].index(self._key) if number < len(rosters) else None
+        return Shelf(self._bodies, self.chain.store, me, number)

@@ -1,0 +1,202 @@
+"""Validators that change, on whole nodes."""
+
+import shutil
+
+import pytest
+import trio
+
+from bbext_chain import NOTHING
+from bbext_chain.crypto import dealing
+from bbext_chain.ledger import council
+from bbext_chain.ledger.transaction import Rejected
+from bbext_lab.memory_changes import approve_change, enrol, validators
+from bbext_node import frames
+from bbext_node.home.folder import DATA
+from bbext_tools.audit import audit
+
+
+@pytest.fixture
+async def net(make_network):
+    network = make_network()
+    await network.start()
+    await network.commit(0)
+    return network
+
+
+async def change(net, through, add=0, remove=(), within=30):
+    """Returns the newcomers once the change has taken effect and the leavers have stopped."""
+    before, newcomers = net.nodes[through].chain, [enrol(net) for _ in range(add)]
+    number, leavers = before.roster.number, set(remove) & set(net.nodes)
+    if newcomers:
+        await net.start(*newcomers)
+    await approve_change(net, through, newcomers, remove)
+    await net.until(lambda: before.succession.newest.number > number, within)
+    await net.until(lambda: leavers <= net.removed and leavers.isdisjoint(net.nodes), within)
+    await net.until(lambda: all(net.nodes[node].me is not None for node in newcomers), within)
+    return newcomers
+
+
+async def needs_all_of(net, *nodes):
+    """Stop t others, so that each of `nodes` must vote for a block to commit."""
+    await net.settle()
+    spare = [node for node in validators(net, nodes[0]) if node not in nodes]
+    await net.kill(*spare[: net.nodes[nodes[0]].chain.roster.committee.t])
+    await net.commit(nodes[0], size=300_000)
+
+
+async def test_a_chain_grows_to_seven_and_shrinks_back_under_load(
+    make_network, engine, autojump_clock
+):
+    net = make_network(engine=engine, accumulator="bilinear" if engine == "fast" else "merkle")
+    await net.start()
+    load = net.load(0, pause=0.2, size=6000)
+    added = await change(net, 0, add=3)
+    assert validators(net, 0) == [0, 1, 2, 3, *added]
+    await net.commit(added[2], size=300_000)
+    await change(net, 0, remove=[1, 2, added[0]])
+    assert validators(net, 0) == [0, 3, *added[1:]]
+    load.cancel()
+    await needs_all_of(net, 0, *added[1:])
+    assert audit(net.folder(added[2])).height == net.height(added[2])
+
+
+async def test_a_dead_validator_is_replaced_and_learns_of_it_later(net, autojump_clock):
+    net.isolate(2)
+    stranded = await net.submit(2, size=50_000)
+    await net.kill(2)
+    net.heal()
+    (newcomer,) = await change(net, 0, add=1, remove=[2])
+    assert validators(net, 0) == [0, 1, newcomer, 3]
+    await net.grow(3)
+    assert not net.nodes[0].chain.store.committed([stranded.id])
+    net.forget_frames()
+    await net.start(2)
+    await net.until(lambda: 2 in net.removed)
+    told = {type(frame) for _, _, to, frame in net.sent if to == 2}
+    assert told == {frames.Hello, frames.Changes, frames.Taken}
+    await needs_all_of(net, newcomer)
+
+
+async def test_all_validators_are_replaced_at_once_and_nothing_is_lost(net, autojump_clock):
+    async def write(node):
+        with pytest.raises(Rejected, match="one no more"):
+            while True:
+                await net.submit(node, size=20_000)
+                await trio.sleep(0.01)
+
+    async with trio.open_nursery() as nursery:
+        for node in (1, 2):
+            nursery.start_soon(write, node)
+        added = await change(net, 0, add=4, remove=[0, 1, 2, 3])
+    await needs_all_of(net, added[0])
+    assert validators(net, added[0]) == added
+
+
+async def test_a_batch_that_a_dead_leaver_had_certified_still_commits(net, autojump_clock):
+    chain, newcomer = net.nodes[0].chain, enrol(net)
+    # It makes no entry of the signatures, so no block of the old validators can order the batch.
+    net.nodes[3].lanes.machine.author.on_vouch = lambda *_: NOTHING
+    tx = await net.submit(3, size=50_000)
+    await net.until(lambda: all(net.nodes[i].lanes.shelf.labels for i in range(3)))
+    await net.kill(3)
+    await net.start(newcomer)
+    await approve_change(net, 0, [newcomer], [3])
+    await net.until(lambda: chain.roster.number)
+    assert not chain.store.committed([tx.id])
+    await net.kill(0, 1, 2)
+    await net.start(0, 1, 2)
+    await net.settle(within=60)
+
+
+async def test_a_node_that_slept_while_all_the_others_changed_finds_them(net, autojump_clock):
+    await net.kill(3)
+    (first,) = await change(net, 1, add=1, remove=[0])
+    (second,) = await change(net, first, add=1, remove=[1])
+    await change(net, first, add=1, remove=[2])
+    await net.start(3)
+    await needs_all_of(net, 3, second)
+    assert net.nodes[3].chain.roster.number == 3
+
+
+async def test_a_wiped_newcomer_gets_its_share_of_the_coin_back(make_network, autojump_clock):
+    net = make_network(engine="acs")
+    await net.start()
+    (newcomer,) = await change(net, 0, add=1, remove=[1])
+    share = net.nodes[newcomer].lanes.machine.context.keys.coin_share
+    await net.settle()
+    await net.wipe(newcomer)
+    await net.start(newcomer)
+    await net.commit(0)
+    await needs_all_of(net, newcomer)
+    assert share is not None
+    assert net.nodes[newcomer].lanes.machine.context.keys.coin_share == share
+
+
+async def test_a_newcomer_that_never_starts_stalls_only_its_own_proposal(net, autojump_clock):
+    chain = net.nodes[0].chain
+    await approve_change(net, 0, [enrol(net)])
+    await net.until(lambda: len(council.preparation(chain.store).acknowledged) == 4)
+    await net.grow(2)
+    assert chain.roster.number == 0
+    (newcomer,) = await change(net, 0, add=1)
+    assert validators(net, 0) == [0, 1, 2, 3, newcomer]
+
+
+async def test_a_newcomer_takes_no_writes_before_its_time(net, autojump_clock):
+    await net.start(newcomer := enrol(net))
+    with pytest.raises(Rejected, match="not one yet"):
+        await net.submit(newcomer)
+    await trio.sleep(5)
+    assert net.height(newcomer) == 0
+
+
+def cheat(monkeypatch, dealer, victim):
+    """`dealer` seals the share of `victim` to a wrong key."""
+    honest = dealing.make_dealing
+
+    def make_dealing(context, key, recipients, t, entropy):
+        if key.public == dealer:
+            recipients = [dealer if other == victim else other for other in recipients]
+        return honest(context, key, recipients, t, entropy)
+
+    monkeypatch.setattr(dealing, "make_dealing", make_dealing)
+
+
+async def test_a_dealer_that_cheats_a_newcomer_is_passed_over(net, monkeypatch, autojump_clock):
+    newcomer, chain = enrol(net), net.nodes[0].chain
+    cheat(monkeypatch, net.homes[1].key.public, net.homes[newcomer].key.public)
+    await net.kill(3)
+    await approve_change(net, 0, [newcomer], [3])
+    await net.until(lambda: 1 in council.preparation(chain.store).dealers)
+    await net.start(newcomer)
+    await net.until(lambda: chain.roster.number)
+    assert sorted(council.keys(chain.store).dealings) == [0, 2]
+
+
+async def test_a_sleeper_that_was_cheated_votes_without_a_share(
+    make_network, monkeypatch, autojump_clock, caplog
+):
+    net = make_network(engine="acs")
+    await net.start(0, 1, 2)
+    for dealer in (0, 1):
+        cheat(monkeypatch, net.homes[dealer].key.public, net.homes[3].key.public)
+    await change(net, 0)
+    await net.start(3)
+    await needs_all_of(net, 3)
+    await net.grow(4, node=3)
+    assert net.nodes[3].lanes.machine.context.keys.coin_share is None
+    assert "has no share of the coin" in caplog.text
+
+
+async def test_a_backup_from_before_a_change_catches_up_across_it(net, autojump_clock, tmp_path):
+    await net.settle()
+    await net.kill(1)
+    shutil.copytree(net.folder(1) / DATA, tmp_path / "old")
+    await net.start(1)
+    await change(net, 0, add=1, remove=[2])
+    await net.wipe(1)
+    shutil.copytree(tmp_path / "old", net.folder(1) / DATA)
+    shutil.rmtree(net.folder(1) / DATA / "journal")
+    await net.start(1)
+    await net.commit(0)
+    await needs_all_of(net, 1)
