@@ -306,7 +306,7 @@ class Validator(Machine[Work, Entry]):
     def _take_part(self, height: int) -> Step[Entry]:
         if height in self._proposed or height > MAX_HEIGHT:
             return NOTHING
-        step, has_work = NOTHING, self.own.has_work(lambda label: label.size > 0)
+        step, has_work = NOTHING, self.own.has_work(self._adds_something)
         if (has_work or height in self._called) and height not in self.children:
             step = self._open(height)
         return step + self._propose_once(height) if has_work else step
@@ -316,6 +316,10 @@ class Validator(Machine[Work, Entry]):
             return NOTHING
         self._proposed.add(height)
         return self.absorb(height, self.children[height].input(self.propose(height)))
+
+    def _adds_something(self, label: Label) -> bool:
+        """As in a node, only a batch that is here can call for a block."""
+        return label.size > 0 and (label in self.disk or label in self.inline)
 
     def _open(self, height: int) -> Step[Entry]:
         mode = Mode.WHOLE if self.suite.mode is Mode.RELAY else self.suite.mode
