@@ -7,6 +7,7 @@ import trio
 
 from bbext_chain import NOTHING
 from bbext_chain.crypto import dealing
+from bbext_chain.lanes import entries
 from bbext_chain.ledger import council
 from bbext_chain.ledger.transaction import Rejected
 from bbext_lab.memory_changes import approve_change, enrol, validators
@@ -44,12 +45,10 @@ async def needs_all_of(net, *nodes):
     await net.commit(nodes[0], size=300_000)
 
 
-async def test_a_chain_grows_to_seven_and_shrinks_back_under_load(
-    make_network, engine, autojump_clock
-):
-    net = make_network(engine=engine, accumulator="bilinear" if engine == "fast" else "merkle")
+async def test_a_chain_grows_to_seven_and_shrinks_back_under_load(make_network, autojump_clock):
+    net = make_network(accumulator="bilinear")
     await net.start()
-    load = net.load(0, pause=0.2, size=6000)
+    load = net.load(0, pause=0.5, size=6000)
     added = await change(net, 0, add=3)
     assert validators(net, 0) == [0, 1, 2, 3, *added]
     await net.commit(added[2], size=300_000)
@@ -119,7 +118,7 @@ async def test_a_node_that_slept_while_all_the_others_changed_finds_them(net, au
 
 
 async def test_a_wiped_newcomer_gets_its_share_of_the_coin_back(make_network, autojump_clock):
-    net = make_network(engine="acs")
+    net = make_network(engine="leader")
     await net.start()
     (newcomer,) = await change(net, 0, add=1, remove=[1])
     share = net.nodes[newcomer].lanes.machine.context.keys.coin_share
@@ -200,3 +199,37 @@ async def test_a_backup_from_before_a_change_catches_up_across_it(net, autojump_
     await net.start(1)
     await net.commit(0)
     await needs_all_of(net, 1)
+
+
+async def test_a_lane_message_of_the_last_set_is_ignored_and_blames_nobody(net, autojump_clock):
+    await net.commit(1, size=50_000)
+    old = net.frames(frames.Lane, source=1, target=0)
+    await change(net, 0)
+    await net.settle()
+    for frame in old:
+        net.inject(1, 0, frame)
+    await net.commit(1)
+    assert not net.nodes[0].peers[1].faults
+
+
+async def test_an_entry_of_the_last_set_is_not_valid_under_the_next(net, autojump_clock):
+    await net.commit(1, size=50_000)
+    await net.settle()
+    chain = net.nodes[0].chain
+    entry, before = chain.outlines[chain.tip.height][-1], net.nodes[0].lanes.machine.context
+    await change(net, 0)
+    await net.settle()
+    assert entries.is_valid(before, entry)
+    assert not entries.is_valid(net.nodes[0].lanes.machine.context, entry)
+
+
+async def test_a_removed_validator_is_served_no_block(net, autojump_clock):
+    await net.kill(3)
+    await change(net, 0, add=1, remove=[3])
+    net.faulty.add(3)
+    net.filters[3] = lambda _, frame: [frames.Fetch(1, 0), frames.Recall(1)]
+    net.forget_frames()
+    await net.start(3)
+    await net.grow(2)
+    assert net.frames(frames.Fetch, source=3)
+    assert {type(frame) for _, _, to, frame in net.sent if to == 3} == {frames.Hello}

@@ -17,3 +17,7 @@ def test_a_node_that_sits_out_a_certified_height_in_silence_is_caught(monkeypatc
     assert run_schedule(LATE_STARTER) == []
     monkeypatch.setattr(Joining, "certificate_for", lambda *_: None)
     assert "not within" in run_schedule(LATE_STARTER)[0]
+
+
+def test_a_schedule_with_changes_of_validators():
+    assert run_schedule(3, changes=True) == []

@@ -118,15 +118,20 @@ def campaign(
             "votes. Needs Linux.",
         ),
     ] = False,
+    changes: Annotated[
+        bool, typer.Option("--changes", help="With --whole-nodes: keep changing the validators.")
+    ] = False,
 ) -> None:
     """Run many random cases, and stop at the first breach with the command that replays it."""
     from bbext_chain.sim.campaign import run_campaign
     from bbext_chain.sim.catalogue import SCENARIOS, find_scenario
 
+    if changes and not whole_nodes:
+        fail("--changes needs --whole-nodes", 2)
     if whole_nodes:
         if protocol:
             fail("--whole-nodes runs every engine, so it takes no --protocol", 2)
-        _run_whole_nodes(runs, seed)
+        _run_whole_nodes(runs, seed, changes)
         return
     try:
         scenarios = {name: find_scenario(name) for name in protocol or SCENARIOS}
@@ -168,12 +173,13 @@ def conform(
     print(f"no breach in {runs:,} schedules (seed {seed})")
 
 
-def _run_whole_nodes(runs: int, seed: int) -> None:
+def _run_whole_nodes(runs: int, seed: int, changes: bool) -> None:
     from bbext_lab.schedules import run_schedule
 
     for number in range(runs):
-        if breaches := run_schedule(seed + number):
-            replay = f"bbext campaign --whole-nodes --runs 1 --seed {seed + number}"
+        if breaches := run_schedule(seed + number, changes=changes):
+            flags = "--whole-nodes --changes" if changes else "--whole-nodes"
+            replay = f"bbext campaign {flags} --runs 1 --seed {seed + number}"
             print(f"replay: {replay}", flush=True)
             fail(f"schedule {number + 1} of {runs}: {'; '.join(breaches)}")
         if (number + 1) % 100 == 0 and number + 1 < runs:

@@ -1,0 +1,304 @@
+"""The rules by which validators change, and the proof of a change, with no network."""
+
+import os
+
+import pytest
+from msgspec.structs import replace
+
+from bbext_chain import Rejected
+from bbext_chain.crypto import dealing, powers, threshold
+from bbext_chain.crypto.signing import SigningKey
+from bbext_chain.ledger import council, motions, rights
+from bbext_chain.ledger.admission import TAIL_BYTES
+from bbext_chain.ledger.block import InvalidBlock, encode_certificate, sign_vote
+from bbext_chain.ledger.card import Card
+from bbext_chain.ledger.motions import Acknowledge, Approve, Deal, Multiply, Propose
+from bbext_chain.ledger.transaction import Kind, Transaction
+from bbext_chain.ledger.validators import Change, Member, Succession, signers_at
+from bbext_node.home.folder import NodeHome
+
+
+def new_card(key=None, certificate=None, address="a.example:1"):
+    key = key or SigningKey(os.urandom(32))
+    return key, Card.make(key, certificate or os.urandom(9), address, "https://a.example:2")
+
+
+class Council:
+    """Signs as the validators, and runs each call as one block."""
+
+    def __init__(self, founders, genesis, store, run):
+        self.genesis, self.store, self.run = genesis, store, run
+        self.founders = founders
+        self.secrets = {key.public: key for key in founders}
+
+    @property
+    def validators(self):
+        return [self.secrets[key] for key in council.roster(self.genesis, self.store).keys]
+
+    @property
+    def preparation(self):
+        return council.preparation(self.store)
+
+    def sign(self, key, motion):
+        payload = motion if isinstance(motion, bytes) else motions.encode(motion)
+        return Transaction.sign(
+            key, self.genesis.chain_id, os.urandom(16), payload, Kind.VALIDATORS
+        )
+
+    def block(self, *moves):
+        block = self.run([self.sign(*move) for move in moves])
+        self.last_id = block.transactions[0].id if block.transactions else None
+        return [outcome.code for outcome in block.outcomes]
+
+    def approve(self, newcomers=0, remove=(), admins=None):
+        cards = dict(new_card() for _ in range(newcomers))
+        self.secrets |= {key.public: key for key in cards}
+        roster, (first, *others) = council.roster(self.genesis, self.store), self.validators
+        self.block((first, Propose(roster.number, (*cards.values(),), remove, admins)))
+        approval = Approve(self.last_id)
+        self.block(*((key, approval) for key in others[: roster.committee.quorum - 1]))
+
+    def member(self, index):
+        return self.secrets[self.preparation.keys[index]]
+
+    def deal(self, index):
+        p, key = self.preparation, self.member(index)
+        context = council.context(self.genesis, p.id)
+        return key, Deal(
+            p.id, dealing.make_dealing(context, key, p.keys, p.committee.t, os.urandom)
+        )
+
+    def multiply(self, index):
+        p, key, previous = self.preparation, self.member(index), self.store.fact(council.POWERS)
+        made = powers.contribute(council.context(self.genesis, p.id), key, previous, os.urandom)
+        return key, Multiply(p.id, len(p.multipliers), made)
+
+    def acknowledge(self, members, dealers=(0, 1)):
+        motion = Acknowledge(self.preparation.id, frozenset(dealers))
+        return self.block(*((self.member(index), motion) for index in members))
+
+    def make_keys(self):
+        self.block(self.deal(0), self.deal(1))
+        for index in range(2 if self.genesis.accumulator == "bilinear" else 0):
+            self.block(self.multiply(index))
+
+    def change(self, newcomers, remove):
+        """Returns the certified change."""
+        signers = self.validators
+        self.approve(newcomers, remove)
+        self.make_keys()
+        self.acknowledge(range(len(self.preparation.members)))
+        header, roster = self.run([]).header, council.roster(self.genesis, self.store)
+        certificate = certify(signers, header).hex()
+        return Change(header=header.encode().hex(), certificate=certificate, members=roster.members)
+
+
+def certify(keys, header):
+    return encode_certificate({i: sign_vote(key, header.hash) for i, key in enumerate(keys)})
+
+
+@pytest.fixture(scope="module")
+def founders(home):
+    return [NodeHome.load(home / f"node{node}").key for node in range(4)]
+
+
+@pytest.fixture
+def merkle(admin):
+    """Spares a test the powers. It must come before `chain`."""
+    admin.genesis = replace(admin.genesis, accumulator="merkle")
+
+
+@pytest.fixture
+def chain(founders, admin, store, run):
+    return Council(founders, admin.genesis, store, run)
+
+
+def test_it_takes_a_quorum_of_different_validators(chain, admin):
+    first, second, third, _ = chain.founders
+    chain.block((first, Propose(0, (new_card()[1],))))
+    approval = Approve(chain.last_id)
+    moves = [(key, approval) for key in (first, second, second, admin.key)]
+    assert chain.block(*moves) == ["ok", "ok", "ok", "not-validator"]
+    assert chain.preparation is None
+    assert chain.block((third, approval), (third, Approve(bytes(32)))) == ["ok", "no-proposal"]
+    assert (len(chain.preparation.members), council.proposals(chain.store)) == (5, ())
+
+
+def test_a_change_waits_for_fresh_powers_and_gives_a_coin_that_works(chain):
+    chain.approve(1, remove=(2,))
+    keys, proposal = [chain.member(index) for index in range(4)], chain.preparation.id
+    chain.block(chain.deal(0), chain.deal(1))
+    chain.acknowledge(range(4))
+    first, rival = chain.multiply(0), chain.multiply(1)
+    assert chain.block(first, rival) == ["ok", "outdated"]
+    assert chain.block(chain.multiply(0)) == ["outdated"]
+    assert council.successors(chain.store) is None
+    chain.block(chain.multiply(1))
+    assert chain.validators == chain.founders
+    assert chain.block((keys[0], Propose(0))) == ["outdated"]
+    assert chain.validators == keys
+    made, context = council.keys(chain.store), council.context(chain.genesis, proposal)
+
+    def share(me):
+        dealings = made.dealings.items()
+        opened = (
+            dealing.open_share(context, keys[d].public, x, 4, 1, me, keys[me]) for d, x in dealings
+        )
+        return dealing.joint_share(opened)
+
+    toss = threshold.combine({me: threshold.sign(share(me), b"toss") for me in (2, 3)})
+    assert threshold.verify(made.coin.joint, b"toss", toss)
+    assert len(powers.accumulator_key(made.powers).powers) == 256
+
+
+@pytest.mark.parametrize(
+    ("acknowledgements", "complete"),
+    [
+        ({0: (0, 1), 1: (0, 1), 2: (0, 1)}, False),
+        ({0: (0, 1), 3: (0, 1)}, False),
+        ({0: (0,), 1: (0,), 2: (0,), 3: (0,)}, False),
+        ({0: (0, 1), 1: (0, 2), 2: (1, 2), 3: (0, 1, 2)}, False),
+        ({0: (0, 1), 1: (0, 1, 2), 3: (0, 1)}, True),
+    ],
+    ids=["not the newcomer", "too few", "one dealer", "different dealers", "one asleep"],
+)
+def test_the_newcomer_and_a_quorum_must_agree_on_enough_dealers(
+    merkle, chain, acknowledgements, complete
+):
+    chain.approve(1, remove=(3,))
+    chain.block(*map(chain.deal, range(3)))
+    for member, dealers in acknowledgements.items():
+        assert chain.acknowledge([member], dealers) == ["ok"]
+    assert (council.successors(chain.store) is not None) == complete
+
+
+def test_one_dealing_is_not_enough_however_many_acknowledge_it(merkle, chain):
+    chain.approve()
+    chain.block(chain.deal(0))
+    assert chain.acknowledge([0], (0, 1)) == ["outdated"]
+    chain.acknowledge(range(4), (0,))
+    assert council.successors(chain.store) is None
+
+
+@pytest.mark.parametrize("contribution", ["deal", "multiply"])
+def test_a_contribution_that_is_anothers_bars_its_sender(chain, contribution):
+    chain.approve()
+    make = getattr(chain, contribution)
+    assert chain.block((chain.member(1), make(0)[1])) == ["bad-contribution"]
+    assert chain.block(make(1)) == ["outdated"]
+    assert chain.preparation.barred == (1,)
+
+
+def test_a_replaced_proposal_leaves_nothing_to_the_next(merkle, chain):
+    chain.approve()
+    key, old = chain.deal(1)
+    chain.block(chain.deal(0))
+    chain.approve()
+    assert chain.block((key, old), (key, replace(old, proposal=chain.preparation.id))) == [
+        "outdated",
+        "bad-contribution",
+    ]
+    assert (chain.preparation.dealers, chain.store.fact(council.dealing_name(0))) == ((), b"")
+
+
+def test_mistaken_proposals_are_refused_with_a_reason(merkle, chain, ledger):
+    retired = Member(key="00" * 32, certificate=chain.genesis.validators[3].certificate)
+    chain.change(1, remove=(3,))
+    _, card = new_card()
+    cases = {
+        "have changed since": Propose(0),
+        "no validator 4": Propose(1, remove=(4,)),
+        "from 1 to 256": Propose(1, remove=(0, 1, 2, 3)),
+        "altered": Propose(1, (replace(card, address="b.example:1"),)),
+        f"{card.key} has been used": Propose(1, (card, card)),
+        "has been used before": Propose(1, (new_card(chain.founders[3])[1],)),
+        "been used": Propose(1, (new_card(None, bytes.fromhex(retired.certificate))[1],)),
+        "no step of a change": b"junk",
+    }
+    for words, motion in cases.items():
+        with pytest.raises(Rejected, match=words):
+            ledger.authorise(chain.sign(chain.founders[0], motion))
+    with pytest.raises(Rejected, match="not a validator's"):
+        ledger.authorise(chain.sign(chain.founders[3], Propose(1)))
+
+
+def test_a_card_of_a_current_validator_only_moves_it(chain):
+    certificate = bytes.fromhex(chain.genesis.validators[2].certificate)
+    _, card = new_card(chain.founders[2], certificate, "new.example:7")
+    chain.block((chain.founders[0], Propose(0, (card,))))
+    (proposal,) = council.proposals(chain.store)
+    assert [member.address for member in proposal.members] == ["", "", "new.example:7", ""]
+
+
+def test_the_vote_replaces_the_admins_and_any_that_a_rogue_has_made(chain, admin, stranger, run):
+    chain.block((chain.founders[3], Propose(0, admins=(admin.key.public, bytes(32)))))
+    run([admin.sign(bytes([1]) * 32 + rights.Terms(admin=True).encode(), Kind.GRANT)])
+    chain.approve(admins=(stranger.key.public,))
+    assert rights.admins(chain.genesis, chain.store) == {stranger.key.public}
+    assert (chain.preparation, council.proposals(chain.store)) == (None, ())
+    block = run([author.sign(bytes(32), Kind.GRANT) for author in (admin, stranger)])
+    assert [outcome.code for outcome in block.outcomes] == ["not-admin", "ok"]
+
+
+def test_a_validator_cannot_fill_the_disks_and_an_approval_gives_it_room_again(chain):
+    junk = (chain.founders[3], bytes(TAIL_BYTES // 2))
+    assert chain.block(junk, junk, junk) == ["bad-payload"] * 2
+    assert chain.block((chain.founders[3], Propose(0))) == []
+    chain.approve()
+    assert chain.block((chain.founders[3], Propose(0))) == ["ok"]
+
+
+def test_an_old_chain_is_told_to_upgrade(first_rules, chain, ledger):
+    with pytest.raises(Rejected, match="bbext upgrade"):
+        ledger.admission.authenticate(chain.sign(chain.founders[0], Propose(0)))
+    assert not ledger.admission.knows(chain.founders[0].public)
+
+
+@pytest.fixture
+def changes(merkle, chain):
+    return [chain.change(2, remove=(0, 1)), chain.change(2, remove=(2, 3))]
+
+
+def test_retired_keys_sign_nothing_for_one_who_knows_the_changes(changes, chain, run):
+    succession, header = Succession(chain.genesis, changes), run([]).header
+    assert succession.certified_header(header.encode(), certify(chain.validators, header)) == header
+    last = succession.rosters[1].start - 1
+    for forged in (header, header._replace(height=last)):
+        with pytest.raises(InvalidBlock):
+            succession.certified_header(forged.encode(), certify(chain.founders, forged))
+    handovers = succession.handovers(header.height)
+    assert signers_at(chain.genesis, handovers, header.height) == succession.newest.keys
+    assert succession.handovers(last) == []
+
+
+def test_a_false_change_is_refused(changes, chain, run):
+    first, second = changes
+    moved = (replace(first.members[0], address="evil.example:1"), *first.members[1:])
+    header = run([]).header
+    ordinary = header.encode().hex(), certify(chain.founders, header).hex()
+    for known, change in (
+        ([], second),
+        ([], replace(first, members=moved)),
+        ([], replace(first, members=second.members)),
+        ([], replace(first, certificate=first.certificate[: -132 * 2])),
+        ([], replace(first, header=ordinary[0], certificate=ordinary[1])),
+        ([first], replace(first, members=moved)),
+    ):
+        with pytest.raises(InvalidBlock):
+            Succession(chain.genesis, known).add(change)
+    assert not Succession(chain.genesis, changes).add(first)
+
+
+def test_a_false_list_of_changes_in_a_receipt_is_refused(changes, chain):
+    succession, height = Succession(chain.genesis, changes), chain.store.height + 1
+    first, second = succession.handovers(height)
+    other_key = first.replace(changes[0].members[0].key, "11" * 32)
+    for handovers, at in (
+        ([second], height),
+        ([first, first], height),
+        ([other_key], height),
+        ([first[:300]], height),
+        ([first, second], height - 1),
+    ):
+        with pytest.raises(InvalidBlock):
+            signers_at(chain.genesis, handovers, at)
