@@ -16,6 +16,8 @@ from bbext_chain.ledger.genesis import MIB, Genesis
 from bbext_chain.ledger.transaction import Kind, Rejected, Transaction, unpack_batch
 
 TAIL_BYTES = MIB
+LEAVER_TAIL_BYTES = 64 * MIB
+"""For a validator that could write, and has left with its clients' bundles still under way."""
 
 _LOOKUPS_PER_PAUSE = 64
 
@@ -66,7 +68,12 @@ class Admission:
 
     def may_enter(self, key: bytes) -> bool:
         """Whether a new transaction of `key` would enter the next block."""
-        return self.knows(key) and (self.tail(key) or 0) < TAIL_BYTES
+        return self.knows(key) and (self.tail(key) or 0) < self.tail_limit(key)
+
+    def tail_limit(self, key: bytes) -> int:
+        wrote = self._state.access(key) is False
+        is_leaver = wrote and council.is_known(self._genesis, self._state, key)
+        return LEAVER_TAIL_BYTES if is_leaver else TAIL_BYTES
 
     @property
     def _rules(self) -> int:
@@ -108,7 +115,7 @@ class Selection:
             if tx.id in committed or tx.id in self.chosen or tx.signer not in tails:
                 continue
             if (tail := tails[tx.signer]) is not None:
-                if tail + self._tails[tx.signer] >= TAIL_BYTES:
+                if tail + self._tails[tx.signer] >= self._admission.tail_limit(tx.signer):
                     continue
                 self._tails[tx.signer] += len(tx.raw)
             self.chosen[tx.id] = tx

@@ -10,8 +10,10 @@
 4. The next block is the old set's last, and its header names the new set.
 """
 
-from collections import Counter
 from collections.abc import Sequence
+from functools import reduce
+from itertools import combinations, islice
+from operator import and_
 
 from msgspec.structs import replace
 
@@ -26,6 +28,9 @@ from bbext_chain.ledger.genesis import Genesis
 from bbext_chain.ledger.motions import Acknowledge, Approve, Deal, Multiply, Propose
 from bbext_chain.ledger.transaction import Rejected, Transaction
 from bbext_chain.ledger.validators import Member, Roster
+
+_TRIED_SETS = 512
+"""Every set of t + 1 dealers among 2t + 1, for up to 18 validators."""
 
 
 def authorise(genesis: Genesis, state: LedgerState, tx: Transaction) -> None:
@@ -57,11 +62,9 @@ def hand_over(genesis: Genesis, state: Unsaved, new: Roster, validators_write: b
     old = council.roster(genesis, state)
     state.facts[council.COUNT] = new.number.to_bytes(8)
     state.facts[council.KEYS] = state.fact(council.NEXT_KEYS)
-    for name in (
-        council.NEXT_KEYS,
-        council.PROPOSALS,
-        *map(facts.lane_name, old.committee.members),
-    ):
+    cursors = facts.cursors(old.committee, state)
+    state.facts[council.lanes_name(old.number)] = council.encode(cursors)
+    for name in (council.NEXT_KEYS, council.PROPOSALS, *map(facts.lane_name, cursors)):
         state.replace(name, b"")
     if validators_write:
         state.granted |= dict.fromkeys(old.keys, False) | dict.fromkeys(new.keys, True)
@@ -199,15 +202,23 @@ def _with_motion(
     raise Rejected("outdated", "the preparation has no use for this")
 
 
-def _agreed_dealers(preparation: Preparation, old: Roster) -> list[int]:
-    """The t + 1 with the most support, if the right members have acknowledged them all."""
-    committee, acknowledged = preparation.committee, preparation.acknowledged
-    support = Counter(dealer for dealers in acknowledged.values() for dealer in dealers)
-    chosen = sorted(preparation.dealers, key=lambda d: -support[d])[: committee.one_honest]
-    ready = {member for member, dealers in acknowledged.items() if set(chosen) <= set(dealers)}
-    newcomers = {member for member, key in enumerate(preparation.keys) if key not in old.keys}
-    enough = len(chosen) == committee.one_honest and len(ready) >= committee.quorum
-    return chosen if enough and newcomers <= ready else []
+def _agreed_dealers(preparation: Preparation, old: Roster) -> Sequence[int]:
+    """Any t + 1 that every newcomer, and a quorum of members, have all acknowledged."""
+    committee, support = preparation.committee, dict.fromkeys(preparation.dealers, 0)
+    for member, dealers in preparation.acknowledged.items():
+        for dealer in dealers:
+            support[dealer] |= 1 << member
+    newcomers = sum(1 << m for m, key in enumerate(preparation.keys) if key not in old.keys)
+
+    def suffices(members: int) -> bool:
+        return members & newcomers == newcomers and members.bit_count() >= committee.quorum
+
+    sound = [dealer for dealer, members in support.items() if suffices(members)]
+    sound.sort(key=lambda dealer: -support[dealer].bit_count())
+    for chosen in islice(combinations(sound, committee.one_honest), _TRIED_SETS):
+        if suffices(reduce(and_, (support[dealer] for dealer in chosen))):
+            return chosen
+    return ()
 
 
 def _clear_preparation(state: Unsaved) -> None:

@@ -8,6 +8,8 @@ from msgspec import Struct
 
 from bbext_chain.core.committee import Committee
 from bbext_chain.crypto.threshold import ThresholdKey
+from bbext_chain.lanes.entries import Position
+from bbext_chain.lanes.order import Cursors
 from bbext_chain.ledger import facts, rules
 from bbext_chain.ledger.facts import LedgerState
 from bbext_chain.ledger.genesis import Genesis
@@ -112,6 +114,13 @@ def keys(state: LedgerState) -> Keys | None:
     return _read(state, KEYS, Keys)
 
 
+def cursors(genesis: Genesis, state: LedgerState, number: int) -> Cursors:
+    """Where the lanes of the set after `number` changes stand, or stood at its end."""
+    if (current := roster(genesis, state)).number == number:
+        return facts.cursors(current.committee, state)
+    return _read(state, lanes_name(number), dict[int, Position]) or {}
+
+
 def is_known(genesis: Genesis, state: LedgerState, key: bytes) -> bool:
     """Whether `key` has been a validator's, or approved as one."""
     if facts.rules(genesis, state) < rules.CHANGES:
@@ -121,6 +130,10 @@ def is_known(genesis: Genesis, state: LedgerState, key: bytes) -> bool:
 
 def term_name(number: int) -> str:
     return f"validators/term/{number}"
+
+
+def lanes_name(number: int) -> str:
+    return f"validators/lanes/{number}"
 
 
 def dealing_name(dealer: int) -> str:

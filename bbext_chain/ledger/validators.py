@@ -23,13 +23,14 @@ from bbext_chain.ledger.documents import Document, Hex, Hex32, canonical_json
 from bbext_chain.ledger.genesis import Genesis
 
 _DIGEST_BYTES, _COUNT_BYTES = 32, 2
+_BoundedHex = Annotated[Hex, Meta(max_length=2**17)]
 
 
 class Member(Document):
     """Genesis has no addresses, so those of a founder are empty until a card replaces them."""
 
     key: Hex32
-    certificate: Hex
+    certificate: _BoundedHex
     address: str = ""
     api: str = ""
 
@@ -77,8 +78,8 @@ class Roster:
 
 
 class Change(Document):
-    header: Hex
-    certificate: Hex
+    header: _BoundedHex
+    certificate: _BoundedHex
     members: Members
 
 
@@ -104,7 +105,7 @@ class Succession:
         """Take the next change. False for one that is known; `InvalidBlock` for any other."""
         data, certificate = bytes.fromhex(change.header), bytes.fromhex(change.certificate)
         height = Header.decode(data).height
-        if height < self.newest.start:
+        if 0 < height < self.newest.start:
             known = self.at(height).number
             if (self.changes[known].header, self.changes[known].members) != (
                 change.header,

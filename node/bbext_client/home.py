@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal, TypeVar
@@ -83,6 +84,19 @@ def read_succession(folder: Path, genesis: Genesis) -> Succession:
 
     path = folder / VALIDATORS
     return read_document(path, parse) if path.exists() else Succession(genesis)
+
+
+def save_succession(folder: Path, succession: Succession) -> None:
+    """Other clients may share the folder, so the file is replaced whole, and never by less."""
+    with suppress(DocumentError):
+        if read_succession(folder, succession.genesis).newest.number >= succession.newest.number:
+            return
+    draft = folder / f".{VALIDATORS}.{os.urandom(8).hex()}"
+    try:
+        write_new(draft, to_json(ValidatorsFile(version=1, changes=succession.changes)))
+        draft.replace(folder / VALIDATORS)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def read_key(path: Path) -> SigningKey:

@@ -6,7 +6,6 @@ from contextlib import ExitStack, contextmanager
 
 import trio
 
-from bbext_chain.lanes.order import Standing
 from bbext_chain.ledger import council, rules
 from bbext_chain.ledger.block import Header
 from bbext_chain.ledger.execution import Executed
@@ -15,9 +14,9 @@ from bbext_chain.ledger.transaction import Transaction
 from bbext_node import frames
 from bbext_node.address import Address
 from bbext_node.catchup.server import REPLY_BYTES, BlockServer
-from bbext_node.changes import orphans
 from bbext_node.changes.courier import Courier, Desk
 from bbext_node.changes.leaving import leave
+from bbext_node.changes.orphans import Orphans
 from bbext_node.changes.steward import Steward
 from bbext_node.consensus.replica import Replica, peer_budget
 from bbext_node.directory import Directory, own_link
@@ -72,13 +71,13 @@ class Node:
         self._server = BlockServer(chain, mesh, limits.catch_up_bytes_per_second)
         self._courier = Courier(chain, directory, mesh, limits.max_wait_seconds)
         self._desk = Desk(chain, mesh)
-        self._orphans = orphans.Orphans(chain)
+        self._orphans = Orphans(chain)
         self._changed = Wakeup()
         chain.on_commit.append(self._on_commit)
         chain.on_change.append(self._on_change)
         for shelf in stores.old_shelves():
-            self._orphans.add(shelf, Standing(0, {}))
-        self.term = self._last_voted = self._new_term()
+            self._orphans.add(shelf)
+        self.term = self._new_term()
 
     @property
     def me(self) -> int | None:
@@ -168,10 +167,8 @@ class Node:
     async def _run_terms(self) -> None:
         while True:
             await self.term.run()
-            self._orphans.add(self.term.shelf, self.term.standing)
+            self._orphans.add(self.term.shelf)
             self.term = self._new_term()
-            if self.term.voter:
-                self._last_voted = self.term
             roster = self.term.roster
             place = "not among them" if self.me is None else f"node {self.me}"
             logger.info(
@@ -222,6 +219,4 @@ class Node:
             self.term.on_certified(header, bytes.fromhex(change.certificate))
 
     def _of_other_leavers(self) -> Iterator[Transaction]:
-        term, staying = self._last_voted, self.chain.succession.newest.keys
-        leavers = [i for i, key in enumerate(term.roster.keys) if key not in staying]
-        return orphans.of_leavers(term.shelf, term.standing, leavers)
+        return self._orphans.of_leavers(self.term.shelf)

@@ -1,20 +1,23 @@
 """Opening what a node has stored, as it was left by a stop or a crash."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 
 from bbext_chain.lanes.order import Standing
 from bbext_chain.ledger.block import InvalidBlock
 from bbext_chain.ledger.documents import DocumentError
-from bbext_client.home import VALIDATORS
+from bbext_client.home import VALIDATORS, read_succession, save_succession
 from bbext_node.home.folder import DATA, DATABASE, JOURNAL, OLD_MEMPOOL, NodeHome
 from bbext_node.lanes.shelf import Shelf, term_of
 from bbext_node.ledger.chain import Chain
 from bbext_node.ledger.mempool import Mempool
 from bbext_storage.bodies import Bodies, Record
-from bbext_storage.folder import exclusive, make_folder
+from bbext_storage.folder import exclusive, make_folder, sync_folder
 from bbext_storage.journal import Journal
 from bbext_storage.store import ChainStore
+
+logger = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -33,12 +36,15 @@ class Stores:
         self._key = home.key.public
         self._shelves: dict[int, Shelf] = {}
         mempool = Mempool(bodies, home.config.limits)
+        known = read_succession(folder, genesis).changes
         try:
-            self.chain = Chain(
-                genesis, home.application, store, bodies, mempool, self._key, home.changes
-            )
+            self.chain = Chain(genesis, home.application, store, bodies, mempool, self._key, known)
         except InvalidBlock as error:
             raise DocumentError(f"{folder / VALIDATORS}: {error} in {DATABASE}") from None
+        self._folder = folder
+        self.chain.on_change.append(self._keep_changes)
+        if len(self.chain.succession.changes) > len(known):
+            self._keep_changes()
         self._recover()
         store.check_body_files(bodies.newest)
         mempool.take_over(folder / OLD_MEMPOOL)
@@ -55,6 +61,19 @@ class Stores:
         """What the start has found of other sets' batches. They are handed out once."""
         others = self._shelves.keys() - {self.chain.roster.number}
         return [self._shelves.pop(number) for number in sorted(others)]
+
+    def _keep_changes(self) -> None:
+        """Beside the keys, so that a node that loses its data still knows whose time is over."""
+        try:
+            save_succession(self._folder, self.chain.succession)
+            sync_folder(self._folder)
+        except OSError as error:
+            logger.warning(
+                "cannot write %s: %s; if this node loses its data, copy that file from another "
+                "before starting it",
+                self._folder / VALIDATORS,
+                error.strerror,
+            )
 
     def _recover(self) -> None:
         chain, mempool = self.chain, self.chain.mempool

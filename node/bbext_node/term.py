@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import trio
 
-from bbext_chain.lanes.order import Standing
 from bbext_chain.ledger.block import Header
 from bbext_node import frames
 from bbext_node.catchup.fetcher import Fetcher
@@ -64,10 +63,6 @@ class Term:
     @property
     def is_over(self) -> bool:
         return self._scope.cancel_called
-
-    @property
-    def standing(self) -> Standing:
-        return self.voter.lanes.machine.standing if self.voter else Standing(0, {})
 
     async def run(self) -> None:
         """Returns once the set's last block is committed."""

@@ -159,8 +159,16 @@ def test_a_change_waits_for_fresh_powers_and_gives_a_coin_that_works(chain):
         ({0: (0,), 1: (0,), 2: (0,), 3: (0,)}, False),
         ({0: (0, 1), 1: (0, 2), 2: (1, 2), 3: (0, 1, 2)}, False),
         ({0: (0, 1), 1: (0, 1, 2), 3: (0, 1)}, True),
+        ({0: (0, 1), 1: (0, 1, 2), 2: (0, 1, 2), 3: (1, 2)}, True),
     ],
-    ids=["not the newcomer", "too few", "one dealer", "different dealers", "one asleep"],
+    ids=[
+        "not the newcomer",
+        "too few",
+        "one dealer",
+        "different dealers",
+        "one asleep",
+        "one cheat",
+    ],
 )
 def test_the_newcomer_and_a_quorum_must_agree_on_enough_dealers(
     merkle, chain, acknowledgements, complete
@@ -278,6 +286,7 @@ def test_a_false_change_is_refused(changes, chain, run):
     ordinary = header.encode().hex(), certify(chain.founders, header).hex()
     for known, change in (
         ([], second),
+        ([], replace(first, header=header._replace(height=0).encode().hex())),
         ([], replace(first, members=moved)),
         ([], replace(first, members=second.members)),
         ([], replace(first, certificate=first.certificate[: -132 * 2])),

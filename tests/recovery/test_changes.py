@@ -91,20 +91,69 @@ async def test_all_validators_are_replaced_at_once_and_nothing_is_lost(net, auto
     assert validators(net, added[0]) == added
 
 
-async def test_a_batch_that_a_dead_leaver_had_certified_still_commits(net, autojump_clock):
-    chain, newcomer = net.nodes[0].chain, enrol(net)
-    # It makes no entry of the signatures, so no block of the old validators can order the batch.
+async def strand(net):
+    """Node 3 gets a batch signed by everyone, and dies before it makes an entry of that."""
     net.nodes[3].lanes.machine.author.on_vouch = lambda *_: NOTHING
     tx = await net.submit(3, size=50_000)
     await net.until(lambda: all(net.nodes[i].lanes.shelf.labels for i in range(3)))
     await net.kill(3)
-    await net.start(newcomer)
-    await approve_change(net, 0, [newcomer], [3])
-    await net.until(lambda: chain.roster.number)
-    assert not chain.store.committed([tx.id])
+    return tx
+
+
+async def test_a_batch_that_a_dead_leaver_had_certified_still_commits(net, autojump_clock):
+    tx = await strand(net)
+    await change(net, 0, add=1, remove=[3])
+    assert not net.nodes[0].chain.store.committed([tx.id])
     await net.kill(0, 1, 2)
     await net.start(0, 1, 2)
-    await net.settle(within=60)
+    await net.settle()
+
+
+async def test_a_dead_leavers_batch_commits_though_all_its_holders_leave_too(net, autojump_clock):
+    await strand(net)
+    (first,) = await change(net, 0, add=1, remove=[3])
+    await change(net, first, remove=[0, 1, 2])
+    await net.settle()
+
+
+async def test_a_batch_behind_a_gap_is_left_to_an_author_that_stays(net, autojump_clock):
+    net.filters[3] = lambda _, frame: []
+    await net.submit(3, size=50_000)
+    await net.until(lambda: net.nodes[3].lanes.shelf.labels)
+    net.filters[3] = lambda _, frame: [frame] * isinstance(frame, frames.Lane)
+    await strand(net)
+    del net.filters[3]
+    await change(net, 0)
+    await trio.sleep(40)
+    await net.start(3)
+    await net.settle()
+
+
+async def test_a_wiped_founder_does_not_go_on_alone_where_it_once_was_alone(
+    make_network, autojump_clock
+):
+    net = make_network(nodes=1)
+    await net.start()
+    await change(net, 0, add=3)
+    await net.settle()
+    await net.wipe(0)
+    net.isolate(0)
+    await net.start(0)
+    await net.submit(0)
+    await trio.sleep(5)
+    assert net.height(0) == 0
+    net.heal()
+    await net.settle()
+
+
+async def test_a_newcomer_signs_its_part_once_while_the_chain_stands_still(net, autojump_clock):
+    await net.start(newcomer := enrol(net))
+    await approve_change(net, 0, [newcomer])
+    await net.kill(2, 3)
+    await trio.sleep(35)
+    parcels = net.frames(frames.Parcel, source=newcomer)
+    assert len(parcels) > 2
+    assert len({raw for parcel in parcels for raw in parcel.transactions}) == 1
 
 
 async def test_a_node_that_slept_while_all_the_others_changed_finds_them(net, autojump_clock):

@@ -2,17 +2,20 @@
 
 Their entries count no more. A live author sends the transactions again, or hands them in if it has
 left. But it may be dead, so after a while each node that holds a batch takes over what is missing.
-A batch behind a gap in its lane waits longer, which lets another holder fill the gap first.
+
+A batch behind a gap in its lane would overtake what lies in the gap. So it is taken over only if
+its author has left, and after a longer wait, which lets another holder fill the gap first.
 """
 
 import heapq
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from itertools import count
+from typing import NamedTuple
 
 import trio
 
-from bbext_chain.lanes.entries import Label
-from bbext_chain.lanes.order import Standing
+from bbext_chain.lanes.entries import START, Label
+from bbext_chain.ledger import council
 from bbext_chain.ledger.transaction import Rejected, Transaction
 from bbext_node.lanes.shelf import Shelf
 from bbext_node.ledger.chain import Chain
@@ -22,54 +25,62 @@ _IN_LINE_SECONDS, _BEHIND_GAP_SECONDS = 5.0, 30.0
 _RETRY_SECONDS = 1.0
 
 
+class _Orphan(NamedTuple):
+    shelf: Shelf
+    label: Label
+    in_line: bool
+
+
 class Orphans:
     def __init__(self, chain: Chain) -> None:
         self._chain = chain
-        self._due: list[tuple[float, int, Shelf, Label]] = []
+        self._due: list[tuple[float, int, _Orphan]] = []
         self._numbers = count()
         self._added = Wakeup()
 
-    def add(self, shelf: Shelf, standing: Standing) -> None:
+    def add(self, shelf: Shelf) -> None:
         """Take a shelf that no lane uses any more."""
-        in_line = _in_line(shelf, standing)
-        for label in _in_order(shelf):
-            if label.author == shelf.me or not shelf.fresh(label):
-                shelf.drop(label)
+        for orphan in self._on(shelf):
+            if orphan.label.author == shelf.me or not shelf.fresh(orphan.label):
+                shelf.drop(orphan.label)
             else:
-                wait = _IN_LINE_SECONDS if label in in_line else _BEHIND_GAP_SECONDS
-                due = trio.current_time() + wait
-                heapq.heappush(self._due, (due, next(self._numbers), shelf, label))
+                wait = _IN_LINE_SECONDS if orphan.in_line else _BEHIND_GAP_SECONDS
+                heapq.heappush(self._due, (trio.current_time() + wait, next(self._numbers), orphan))
         self._added.notify()
 
     async def run(self) -> None:
         while True:
             while not self._due or trio.current_time() < self._due[0][0]:
                 await self._added.wait(self._due[0][0] if self._due else None)
-            _, _, shelf, label = self._due[0]
+            _, _, orphan = self._due[0]
             try:
-                await self._chain.adopt(shelf.new_transactions(label)[0])
+                if orphan.in_line or self._has_left(orphan):
+                    await self._chain.adopt(orphan.shelf.new_transactions(orphan.label)[0])
             except Rejected:
                 await trio.sleep(_RETRY_SECONDS)
             else:
                 heapq.heappop(self._due)
-                shelf.drop(label)
+                orphan.shelf.drop(orphan.label)
 
+    def of_leavers(self, current: Shelf) -> Iterator[Transaction]:
+        """What a node that is leaving hands in for others that have, since no holder may stay."""
+        waiting = [orphan for _, _, orphan in sorted(self._due)]
+        for orphan in (*waiting, *self._on(current)):
+            shelf, label, in_line = orphan
+            if in_line and label.author != shelf.me and self._has_left(orphan) and label in shelf:
+                yield from shelf.new_transactions(label)[0]
 
-def of_leavers(shelf: Shelf, standing: Standing, leavers: Collection[int]) -> Iterator[Transaction]:
-    """What a node that is leaving hands in for the others that do, since no holder may stay."""
-    for label in _in_line(shelf, standing):
-        if label.author in leavers and label.author != shelf.me and label in shelf:
-            yield from shelf.new_transactions(label)[0]
+    def _on(self, shelf: Shelf) -> list[_Orphan]:
+        """Its batches, lane by lane and in each lane's order."""
+        last = dict(council.cursors(self._chain.genesis, self._chain.store, shelf.term))
+        orphans = []
+        for label in sorted(shelf.labels, key=lambda label: (label.author, label.position)):
+            if in_line := label.position.follows(last.get(label.author, START)):
+                last[label.author] = label.position
+            orphans.append(_Orphan(shelf, label, in_line))
+        return orphans
 
-
-def _in_order(shelf: Shelf) -> list[Label]:
-    return sorted(shelf.labels, key=lambda label: (label.author, label.position))
-
-
-def _in_line(shelf: Shelf, standing: Standing) -> list[Label]:
-    last, in_line = dict(standing.cursors), []
-    for label in _in_order(shelf):
-        if label.position.follows(last.get(label.author) or standing.cursor(label.author)):
-            last[label.author] = label.position
-            in_line.append(label)
-    return in_line
+    def _has_left(self, orphan: _Orphan) -> bool:
+        rosters, term = self._chain.succession.rosters, orphan.shelf.term
+        keys = rosters[term].keys[orphan.label.author :] if term < len(rosters) else ()
+        return bool(keys) and keys[0] not in rosters[-1].keys

@@ -44,7 +44,7 @@ class Steward:
             me = preparation.keys.index(self._key.public)
             due = self._turn(preparation, me)
             if duties := self._duties(preparation, me, trio.current_time() >= due):
-                await self._perform(duties)
+                await self._perform(preparation.id, duties)
             else:
                 await self._chain.grown.wait(due)
 
@@ -89,7 +89,8 @@ class Steward:
                 self._verdicts[preparation.id, dealer] = False
         return self._verdicts[preparation.id, dealer]
 
-    async def _perform(self, duties: list[Motion]) -> None:
+    async def _perform(self, proposal: bytes, duties: list[Motion]) -> None:
+        """Each is signed once, or copies would pile up while the chain stands still."""
         chain = self._chain
         transactions = [
             Transaction.sign(
@@ -101,17 +102,19 @@ class Steward:
             )
             for duty in duties
         ]
-        async with trio.open_nursery() as nursery:
-            if self._key.public in chain.roster.keys:
-                nursery.start_soon(self._queue, transactions)
-            else:
-                nursery.start_soon(self._courier.deliver, lambda: transactions, chain.tip.height)
-            ids = [tx.id for tx in transactions]
-            await chain.wait_for(ids, _RESEND_SECONDS)
-            nursery.cancel_scope.cancel()
-        # Signing again would only pile up copies while the chain stands still.
-        while any(transaction_id in chain.mempool for transaction_id in ids):
-            await chain.grown.wait()
+        ids = [tx.id for tx in transactions]
+        while (current := council.preparation(chain.store)) and current.id == proposal:
+            async with trio.open_nursery() as nursery:
+                if self._key.public in chain.roster.keys:
+                    nursery.start_soon(self._queue, transactions)
+                else:
+                    nursery.start_soon(
+                        self._courier.deliver, lambda: transactions, chain.tip.height
+                    )
+                committed = await chain.wait_for(ids, _RESEND_SECONDS)
+                nursery.cancel_scope.cancel()
+            if len(committed) == len(ids):
+                return
 
     async def _queue(self, transactions: list[Transaction]) -> None:
         while True:

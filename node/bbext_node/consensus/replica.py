@@ -78,14 +78,22 @@ class Replica:
         self._mail: defaultdict[int, Mail] = defaultdict(Mail)
         self._wakeup = Wakeup()
         self._dirty = True
-        self.voting = False
-        """Whether this node takes part in the next height."""
+        self._joined = False
 
         chain.term.on_commit.append(self._on_commit)
         lanes.on_change.append(self._on_lanes_change)
         self._next_height()
         if journal.height == self._number:
             self._open()
+
+    @property
+    def voting(self) -> bool:
+        """Whether this node would open the next height.
+
+        All blocks of a set that has ended are certified already. And a node that has lost its data
+        must not take that set's word for where it may vote, or vote alone if the set was of one.
+        """
+        return self._joined and self._chain.roster is self._chain.succession.newest
 
     def _on_commit(self, block: Executed) -> None:
         wanted = bool(block.transactions) or trio.current_time() >= self._due
@@ -111,7 +119,7 @@ class Replica:
         self._mail.pop(self._number - 1, None)
         self._journal.prune(self._number - 1)
         self._outbox.open(self._number, [])
-        if not self.voting:
+        if not self._joined:
             self._try_to_join()
         self.wake()
 
@@ -169,7 +177,7 @@ class Replica:
                 if not self._dirty:
                     await self._wakeup.wait(deadline)
                 self._dirty = False
-                if not self.voting:
+                if not self._joined:
                     self._try_to_join()
                 deadline = self._joining.deadline
                 if self._height is None and self.voting:
@@ -204,8 +212,8 @@ class Replica:
         return height > self._chain.tip.height
 
     def _try_to_join(self) -> None:
-        self.voting = self._joining.admits(self._number)
-        if self.voting:
+        self._joined = self._joining.admits(self._number)
+        if self._joined:
             logger.info("voting from height %d", self._number)
             return
         for peer in self._peers.values():

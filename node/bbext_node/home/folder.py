@@ -27,8 +27,8 @@ from bbext_chain.ledger.documents import (
 )
 from bbext_chain.ledger.facts import LedgerState
 from bbext_chain.ledger.genesis import Genesis
-from bbext_chain.ledger.validators import Change, Roster
-from bbext_client.home import GENESIS, read_document, read_succession
+from bbext_chain.ledger.validators import Roster
+from bbext_client.home import GENESIS, read_document
 from bbext_node.home.config import NodeConfig
 from bbext_node.home.seat import Seat
 
@@ -73,8 +73,6 @@ class NodeHome:
     application: Application
     seat: Seat | None
     """Among the validators of genesis."""
-    changes: list[Change]
-    """Those that a newcomer was given when it joined."""
     engine: EngineFactory
     suite: Suite
 
@@ -97,10 +95,7 @@ class NodeHome:
         application = load_application(folder, genesis)
         founders = Roster.founding(genesis)
         seat = Seat.of(genesis, founders, keyring, engine, suite) if keyring else None
-        changes = read_succession(folder, genesis).changes
-        return cls(
-            folder, genesis, config, key, certificate, application, seat, changes, engine, suite
-        )
+        return cls(folder, genesis, config, key, certificate, application, seat, engine, suite)
 
     def seat_among(self, roster: Roster, state: LedgerState) -> Seat | None:
         """`roster` is that of the block after `state`."""

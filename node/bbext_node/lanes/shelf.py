@@ -50,7 +50,7 @@ class Shelf:
         self._bodies = bodies
         self._store = store
         self.me = me
-        self._term = term.to_bytes(_TERM_BYTES)
+        self.term = term
         self._waiting: dict[Label, _Kept] = {}
         self._ordered: dict[Label, Place | bytes] = {}
 
@@ -167,7 +167,7 @@ class Shelf:
 
     def _head(self, label: Label) -> bytes:
         encoded = entries.encode(label)
-        return len(encoded).to_bytes(2) + encoded + self._term
+        return len(encoded).to_bytes(2) + encoded + self.term.to_bytes(_TERM_BYTES)
 
 
 def term_of(record: bytes) -> int:

@@ -74,13 +74,13 @@ class SecureSocket:
         await self._flush()
 
     async def receive_exactly(self, size: int) -> bytes:
-        data = b""
+        data = bytearray()
         while len(data) < size:
             try:
-                data += self._tls.read(size - len(data)) or _closed()
+                data += self._tls.read(min(size - len(data), _RECORD_BYTES)) or _closed()
             except ssl.SSLWantReadError:
                 await self._fill()
-        return data
+        return bytes(data)
 
     async def receive(self, promised: int) -> memoryview:
         """All that has arrived, valid until the next call. `promised` bytes are known to follow."""
