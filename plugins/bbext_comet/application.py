@@ -8,7 +8,6 @@ from bbext_chain.ledger.documents import DocumentError
 from bbext_chain.ledger.genesis import Genesis
 from bbext_client.home import GENESIS, read_document
 from bbext_comet import genesis as comet
-from bbext_comet.blocks import Validators
 from bbext_comet.executor import AbciExecutor
 from bbext_comet.history import History
 from bbext_comet.index import Index
@@ -39,10 +38,9 @@ class AbciApplication(Hosted):
             raise DocumentError(f"{home.folder / CONFIG}: {error}") from None
         make_folder(folder := home.folder / DATA / "abci")
         with closing(Index(folder / "index.db", chain.tip.height + genesis.offset)) as index:
-            history = History(genesis, Validators(self.genesis.validator_keys), chain.store, index)
+            history = History(genesis, chain, index)
             pool = Pool(settings.mempool_size, home.config.limits.mempool_bytes)
-            key = home.key
-            executor = AbciExecutor(chain, history, pool, key, settings, folder)
+            executor = AbciExecutor(chain, history, pool, home.key, settings, folder)
             server = Server(history, pool, executor, settings)
             yield Guest(
                 executor, Listener("app.rpc_laddr", tcp_address(settings.rpc_laddr), server)

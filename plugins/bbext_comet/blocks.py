@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from hashlib import sha256
 from typing import NamedTuple
 
+from bbext_chain.core.committee import Committee
 from bbext_chain.crypto.merkle import MerkleTree
 from bbext_comet import times
 from bbext_comet.schema import Message, framed, pb, varint
@@ -31,7 +32,7 @@ class BlockId(NamedTuple):
 
 
 class Validators:
-    """This chain's validators. `order` has their numbers in CometBFT's order, by address."""
+    """One set of validators. `order` has their numbers in CometBFT's order, by address."""
 
     def __init__(self, keys: Sequence[bytes]) -> None:
         self.keys = keys
@@ -39,6 +40,7 @@ class Validators:
         self.order = sorted(range(len(keys)), key=self.addresses.__getitem__)
         listed = (pb.Update(pub_key=pb.Key(ed25519=keys[i]), power=POWER) for i in self.order)
         self.hash = _root(listed)
+        self.quorum = Committee.of(len(keys)).quorum
 
     def commit(
         self, height: int, block_id: BlockId, time: int, signatures: Mapping[int, bytes]

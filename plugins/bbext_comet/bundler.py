@@ -4,6 +4,7 @@ import logging
 import math
 import os
 import time
+from collections.abc import Collection
 
 import trio
 
@@ -45,18 +46,32 @@ class Bundler:
                 pool.restore(bundle, ran)
 
     def set_limits(self, state: State) -> None:
-        self._room = blocks.room_for_txs(state.params, len(self._history.validators.keys))
+        signers = self._history.validators(self._history.height)
+        self._room = blocks.room_for_txs(state.params, len(signers.keys))
         most = self._chain.genesis.max_value_bytes
         self._pool.max_tx_bytes = min(self._room - _LENGTH_BYTES, most)
         self._pool.max_gas = state.params.block.max_gas
 
     async def prepare(self, connection: Connection, state: State, height: int) -> bool:
-        """Make a bundle for the block at `height` or a later one. False if none was due."""
+        """Make a bundle for the block at `height` or a later one. False if none was due.
+
+        A validator that leaves bundles all that it has, since the node hands in only its bundles.
+        """
+        if not self._history.is_leaving(self._key.public):
+            return await self._prepare(connection, state, height, self._pool.sent.values())
+        while await self._prepare(connection, state, height, ()):
+            pass
+        return False
+
+    async def _prepare(
+        self, connection: Connection, state: State, height: int, under_way: Collection[Sent]
+    ) -> bool:
         pool, history = self._pool, self._history
-        if self._seen == pool.version or time.time_ns() < history.genesis.time:
+        is_member = self._chain.takes_writes and self._key.public in self._chain.roster.keys
+        if self._seen == pool.version or not is_member or time.time_ns() < history.genesis.time:
             return False
         self._seen = pool.version
-        if not (offered := self._offer()):
+        if not (offered := self._offer(under_way)):
             return False
         is_in_the_way = not pool.sent and len(offered) < len(pool.waiting)
         call = connection.start(
@@ -66,7 +81,7 @@ class Bundler:
             local_last_commit={"votes": state.votes()},
             height=height,
             time=times.to_message(time.time_ns()),
-            next_validators_hash=history.validators.hash,
+            next_validators_hash=history.validators(height + 1).hash,
             proposer_address=state.proposer(blocks.address_of(self._key.public), height),
         )
         try:
@@ -83,9 +98,9 @@ class Bundler:
                 pool.drop(pending, "the application leaves it out of its proposals")
         return True
 
-    def _offer(self) -> list[Pending]:
+    def _offer(self, sent: Collection[Sent]) -> list[Pending]:
         """The oldest, within this node's share of a block."""
-        pool, sent = self._pool, self._pool.sent.values()
+        pool = self._pool
         room = min(self._room // self.authors, _SENT_BYTES) - sum(bundle.size for bundle in sent)
         gas = math.inf
         if pool.max_gas >= 0:

@@ -77,13 +77,12 @@ class Draft:
         return draft
 
     async def _read_bundles(self) -> None:
-        validators = self._history.validators
-        addresses = dict(zip(validators.keys, validators.addresses, strict=True))
+        authors = self._history.authors(self.height)
         counts: Counter[bytes] = Counter()
         for place, carrier in enumerate(self._carriers):
-            if (author := addresses.get(carrier.signer)) is None:
+            if carrier.signer not in authors:
                 continue
-            if counts[author] >= AUTHOR_TXS:
+            if counts[author := blocks.address_of(carrier.signer)] >= AUTHOR_TXS:
                 self._claims[place] = Claim(author, self.height, math.inf, 0)
             elif bundle := bundles.unpack(carrier):
                 counts[author] += max(len(bundle.txs), _LEAST_TXS)
@@ -103,15 +102,15 @@ class Draft:
         """If `process` is called at all, then last for the block that is planned."""
         last_commit, params = self._last_commit(certificates), self.state.params
         room = Room(
-            blocks.room_for_txs(params, len(self._history.validators.keys)),
+            blocks.room_for_txs(params, len(self._history.validators(self.height - 1).keys)),
             params.block.max_gas if params.block.max_gas >= 0 else math.inf,
         )
 
         async def accepts(places: list[int]) -> bool:
             return await process(self.candidate(places, last_commit))
 
-        choice = await choose(self._claims, self._before.plan.choice, self.height, room, accepts)
-        return Plan(choice, last_commit)
+        before = self._before.plan.choice.among(self._history.validators(self.height).addresses)
+        return Plan(await choose(self._claims, before, self.height, room, accepts), last_commit)
 
     def candidate(self, taken: list[int], signatures: dict[int, bytes]) -> Candidate:
         if self._last is not None and self._last[0] == (taken, signatures):
@@ -120,7 +119,7 @@ class Draft:
         for place in taken:
             for placed in self._txs[place]:
                 txs.setdefault(placed.hash, placed)
-        history, validators = self._history, self._history.validators
+        history, validators = self._history, self._history.validators(self.height)
         last_commit = history.commit(self.height - 1, signatures)
         header = pb.Header(
             version=pb.Version(block=blocks.BLOCK_VERSION, app=self.state.app_version),
@@ -131,7 +130,7 @@ class Draft:
             last_commit_hash=blocks.commit_hash(last_commit),
             data_hash=MerkleTree(txs).root,
             validators_hash=validators.hash,
-            next_validators_hash=validators.hash,
+            next_validators_hash=history.validators(self.height + 1).hash,
             consensus_hash=blocks.params_hash(self.state.params),
             app_hash=self._before.app_hash,
             last_results_hash=self._before.results_hash,
@@ -156,7 +155,7 @@ class Draft:
         history, height = self._history, self.height - 1
         if height < history.genesis.initial_height:
             return {}
-        keys, known = history.validators.keys, history.signatures(height)
+        keys, known = history.validators(height).keys, history.signatures(height)
         vote = blocks.vote_bytes(
             history.genesis.chain_id, height, self._before.block_id, history.time(height)
         )

@@ -193,10 +193,10 @@ class AbciExecutor(Executor):
         numbered = enumerate(results, history.row(draft.height).first)
         ran = {placed.hash: (serial, result.code) for serial, (placed, result) in numbered}
         handshake.warn_of_rules(history, run.after, draft.state)
+        history.height = draft.height
         self._bundler.set_limits(run.after)
         if choice.taken:
             self._bundler.authors = draft.count_authors()
-        history.height = draft.height
         self._pool.settle(ran, draft.ids(choice.taken), draft.ids(choice.refused), self._setback())
         history.grown.notify()
 

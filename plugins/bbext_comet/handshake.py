@@ -56,14 +56,14 @@ def require_hash(height: int, found: bytes, certified: bytes) -> None:
 
 def warn_of_rules(history: History, state: State, before: State | None = None) -> None:
     """Of what the application expects and this engine does not do, unless it did so `before`."""
-    powers = state.following
-    equal = len(set(powers.values())) == 1 and set(powers) == set(history.validators.addresses)
+    powers, ours = state.following, history.validators(history.height + 1).addresses
+    equal = len(set(powers.values())) == 1 and set(powers) == set(ours)
     if not equal and (before is None or set(before.following) != set(powers)):
         logger.warning(
             "the application's %d validators and their stakes have no say in consensus: "
-            "blocks are signed by the %d validators of genesis.json, with one vote each",
+            "blocks are signed by bbext's own %d validators, with one vote each",
             len(powers),
-            len(history.validators.keys),
+            len(ours),
         )
     height = state.params.abci.vote_extensions_enable_height
     if height and (before is None or not before.params.abci.vote_extensions_enable_height):
@@ -71,7 +71,7 @@ def warn_of_rules(history: History, state: State, before: State | None = None) -
 
 
 async def _init_chain(connection: Connection, history: History, app_version: int) -> None:
-    genesis, validators = history.genesis, history.validators
+    genesis, validators = history.genesis, history.validators(history.genesis.initial_height)
     reply = await connection.call(
         "init_chain",
         time=times.to_message(genesis.time),

@@ -1,7 +1,9 @@
 """The chain in CometBFT's terms, read from the node's store and from the index."""
 
+from functools import lru_cache
+
 from bbext_chain.crypto.signing import SIGNATURE_BYTES
-from bbext_chain.ledger import facts
+from bbext_chain.ledger import council, facts
 from bbext_chain.ledger.application import BlockInput
 from bbext_chain.ledger.block import decode_certificate
 from bbext_chain.ledger.transaction import Transaction
@@ -10,29 +12,46 @@ from bbext_comet.genesis import CometGenesis
 from bbext_comet.index import BlockRow, Index, TxRow
 from bbext_comet.notes import Note
 from bbext_comet.schema import Message
+from bbext_node.ledger.chain import Chain
 from bbext_node.wakeup import Wakeup
 from bbext_storage.errors import damaged
-from bbext_storage.store import ChainStore, StoredBlock
+from bbext_storage.store import StoredBlock
+
+_validators = lru_cache(8)(blocks.Validators)
 
 
 class History:
     """All heights here are CometBFT's."""
 
-    def __init__(
-        self, genesis: CometGenesis, validators: blocks.Validators, store: ChainStore, index: Index
-    ) -> None:
+    def __init__(self, genesis: CometGenesis, chain: Chain, index: Index) -> None:
         self.genesis = genesis
-        self.validators = validators
         self.index = index
         self.height = index.last_height() or genesis.offset
         """The last that clients may see. The application has committed it, at some time."""
         self.grown = Wakeup()
-        self._store = store
+        self._chain = chain
+        self._store = chain.store
 
     @property
     def certified(self) -> int:
         """The last height that the node has. The application may be behind."""
         return self._store.height + self.genesis.offset
+
+    def validators(self, height: int) -> blocks.Validators:
+        """They are settled up to two above `certified`, as the next header needs."""
+        coming = council.successors(self._store) if height > self.certified + 1 else None
+        return _validators((coming or self._chain.succession.at(height - self.genesis.offset)).keys)
+
+    def is_leaving(self, key: bytes) -> bool:
+        """Whether the next block is the last of the validator with this key."""
+        last, coming = (self.validators(self.certified + ahead).keys for ahead in (1, 2))
+        return key in last and key not in coming
+
+    def authors(self, height: int) -> set[bytes]:
+        """The keys whose bundles count. A former validator's may still be on their way, and the
+        ledger takes only a bounded amount of them."""
+        rosters = self._chain.succession.rosters
+        return {key for r in rosters if r.start + self.genesis.offset <= height for key in r.keys}
 
     def row(self, height: int) -> BlockRow:
         if (row := self.index.block(height)) is None:
@@ -60,7 +79,7 @@ class History:
         if height < self.genesis.initial_height:
             return blocks.no_commit()
         block_id = self.note(height).block_id
-        return self.validators.commit(height, block_id, self.time(height), signatures)
+        return self.validators(height).commit(height, block_id, self.time(height), signatures)
 
     def tx(self, row: TxRow) -> bytes:
         serial = self._stored(row.height).first_serial + row.bundle

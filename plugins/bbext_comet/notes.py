@@ -1,5 +1,6 @@
 """What the bridge adds to each of the node's blocks. The block's certificate covers it."""
 
+from collections.abc import Container
 from typing import Literal, Self
 
 import msgspec
@@ -18,6 +19,11 @@ class Choice(msgspec.Struct, array_like=True, frozen=True):
     """By author, the last height that left out one of its bundles. Its older ones are void."""
     served: list[bytes] = []
     """The authors that have had a bundle taken, the most recent last."""
+
+    def among(self, authors: Container[bytes]) -> "Choice":
+        """What the next block needs to know of these authors. Former validators are forgotten."""
+        setbacks = {author: height for author, height in self.setbacks.items() if author in authors}
+        return Choice(setbacks=setbacks, served=[a for a in self.served if a in authors])
 
 
 class Plan(msgspec.Struct, array_like=True, frozen=True):

@@ -3,6 +3,7 @@
 import base64
 import json
 import shlex
+import shutil
 import signal
 import socket
 import sys
@@ -14,7 +15,11 @@ import httpx
 from wsproto import ConnectionType, WSConnection, events
 
 from bbext_chain.crypto import signing
-from bbext_comet import blocks, times
+from bbext_chain.ledger import motions
+from bbext_chain.ledger.transaction import Kind, Transaction
+from bbext_comet import blocks, founding, times
+from bbext_node.home.config import NodeConfig
+from bbext_tools.ceremony import enrolment
 from bbext_tools.cluster import APP_HOME, LOG, Cluster, free_base_port
 from bbext_tools.dealer import Plan, create_chain
 from bbext_tools.launch import node_command
@@ -186,6 +191,32 @@ class Chain(Cluster):
         self.start()
         for rpc in self.rpcs:
             rpc.reach(1)
+
+    def enrol(self):
+        """Make the folder of a newcomer that knows only genesis, and return its card."""
+        node, port = len(self.configs), free_base_port(4)
+        card = enrolment.enrol(self.folder(node), "127.0.0.1", port)
+        for name in ("genesis.json", "comet-genesis.json"):
+            shutil.copy(self.folder(0) / name, self.folder(node))
+        founders, app = self.configs[0].peers.addresses, founding.settings(0, port + 2, 0)
+        enrolment.write_node(self.folder(node), card, self.genesis, founders, app)
+        self.configs.append(NodeConfig.parse((self.folder(node) / "config.toml").read_bytes()))
+        self.nodes = range(node + 1)
+        return card
+
+    def approve_change(self, add, remove):
+        """The first change, by just enough founders."""
+
+        def move(node, motion):
+            key, payload = enrolment.signing_key(self.folder(node)), motions.encode(motion)
+            tx = Transaction.sign(key, self.genesis.chain_id, bytes(16), payload, Kind.VALIDATORS)
+            reply = HTTP.post(f"{self.url(node)}/v1/transactions?wait=30", content=tx.raw)
+            assert reply.status_code == 200, reply.text
+            return tx.id
+
+        proposal = move(0, motions.Propose(0, tuple(add), tuple(remove)))
+        for node in range(1, self.genesis.committee.quorum):
+            move(node, motions.Approve(proposal))
 
     def app_file(self, node, name):
         (self.folder(node) / APP_HOME).mkdir(exist_ok=True)

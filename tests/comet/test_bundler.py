@@ -32,9 +32,13 @@ class Bench:
         given = genesis(genesis_time="2020-01-01T00:00:00Z")
         limits = SimpleNamespace(max_value_bytes=2**23, chain_id=bytes(32))
         chain = SimpleNamespace(mempool=self.mempool, genesis=limits, accept=self.accept)
+        chain.takes_writes, chain.roster = True, SimpleNamespace(keys=[KEY.public])
         validators = blocks.Validators([KEY.public])
         index = SimpleNamespace(ran_between=lambda *_: set(map(blocks.hash_of, ran)))
-        history = SimpleNamespace(genesis=given, validators=validators, index=index, height=5)
+        history = SimpleNamespace(
+            genesis=given, validators=lambda _: validators, index=index, height=5
+        )
+        self.leaving, history.is_leaving = False, lambda _: self.leaving
         self.state = State.first(given, 0, pb.ResponseInitChain(), {b"v": 1})
         self.bundler = Bundler(chain, history, self.pool, KEY)
         self.bundler.set_limits(self.state)
@@ -76,6 +80,17 @@ async def test_what_the_application_leaves_out_waits_while_a_bundle_is_under_way
     await bench.prepare(nothing)
     assert "leaves it out" in second.problem
     assert list(bench.pool) == [third]
+
+
+async def test_a_validator_that_leaves_bundles_all_that_it_has():
+    bench = Bench()
+    for count in range(6):
+        await bench.submit(bytes([count]))
+        await bench.prepare()
+    await bench.submit(b"a" * LARGE, b"b" * LARGE)
+    bench.leaving, bench.bundler.authors = True, 1000
+    await bench.prepare()
+    assert not bench.pool.waiting
 
 
 async def test_a_transaction_that_kills_prepare_proposal_is_singled_out():

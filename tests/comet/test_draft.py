@@ -41,7 +41,8 @@ async def planned(index, carriers, before=Choice(), certificates=(), **limits): 
     given = genesis(consensus_params={"block": limits})
     history = SimpleNamespace(
         genesis=given,
-        validators=VALIDATORS,
+        validators=lambda _: VALIDATORS,
+        authors=lambda _: VALIDATORS.keys,
         index=index,
         note=lambda _: Note(1, Plan(before, {}), LAST, b"", b""),
         time=lambda _: 5,

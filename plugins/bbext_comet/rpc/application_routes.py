@@ -24,7 +24,7 @@ _BACKLOG_BYTES = 32 * 2**20
 
 
 def broadcast_tx_async(bridge: Bridge, tx: bytes) -> Answer:
-    pending = bridge.pool.submit(tx)
+    pending = _submit(bridge, tx)
 
     async def answer() -> Json:
         return _receipt(pending, pb.Result())
@@ -33,7 +33,7 @@ def broadcast_tx_async(bridge: Bridge, tx: bytes) -> Answer:
 
 
 def broadcast_tx_sync(bridge: Bridge, tx: bytes) -> Answer:
-    pending = bridge.pool.submit(tx)
+    pending = _submit(bridge, tx)
 
     async def answer() -> Json:
         return _receipt(pending, await _checked(bridge, pending))
@@ -43,7 +43,7 @@ def broadcast_tx_sync(bridge: Bridge, tx: bytes) -> Answer:
 
 def broadcast_tx_commit(bridge: Bridge, tx: bytes) -> Answer:
     try:
-        pending = bridge.pool.submit(tx)
+        pending = _submit(bridge, tx)
     except Refusal as refusal:
         raise Refusal(f"error on broadcastTxCommit: {refusal}") from None
 
@@ -97,6 +97,13 @@ async def unconfirmed_txs(bridge: Bridge, limit: int | None) -> Json:
 async def num_unconfirmed_txs(bridge: Bridge) -> Json:
     count = str(len(bridge.pool))
     return {"n_txs": count, "total": count, "total_bytes": str(bridge.pool.size), "txs": None}
+
+
+def _submit(bridge: Bridge, tx: bytes) -> Pending:
+    node = bridge.node
+    if not node.chain.takes_writes or bridge.history.is_leaving(node.home.key.public):
+        raise Refusal("this node is no validator, or is being removed; send to another")
+    return bridge.pool.submit(tx)
 
 
 async def _until(bridge: Bridge, condition: Callable[[], object], seconds: float) -> None:

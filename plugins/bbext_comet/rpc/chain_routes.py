@@ -74,7 +74,7 @@ def commit(bridge: Bridge, asked: int | None) -> Json:
     """The commit in the next block, unless its proposers have sent too few signatures along."""
     history, height = bridge.history, bridge.height(asked)
     signatures = history.note(height + 1).plan.last_commit if height < history.height else {}
-    canonical = len(signatures) >= bridge.node.chain.genesis.committee.quorum
+    canonical = len(signatures) >= history.validators(height).quorum
     signed = history.commit(height, signatures if canonical else history.signatures(height))
     return {
         "signed_header": {"header": header_of(history.row(height)), "commit": views.commit(signed)},
@@ -96,7 +96,7 @@ def block_results(bridge: Bridge, height: int | None) -> Json:
 
 
 def validators(bridge: Bridge, asked: int | None, page: int | None, per_page: int | None) -> Json:
-    height, ours = bridge.height(asked, ahead=1), bridge.history.validators
+    ours = bridge.history.validators(height := bridge.height(asked, ahead=1))
     require_page(page, per_page, len(ours.order))
     places = page_of(page, per_page)
     listed = [

@@ -13,7 +13,6 @@ from bbext_comet.rpc.parameters import NUMBER
 from bbext_comet.rpc.views import Json
 from bbext_comet.schema import pb
 from bbext_comet.state import address_of
-from bbext_node.address import Address
 
 _CHUNK_BYTES = 16 * 2**20
 _NEARLY_THERE = 2
@@ -33,38 +32,41 @@ def status(bridge: Bridge) -> Json:
     first = history.genesis.initial_height if history.height > history.genesis.offset else None
     reached = history.height - history.genesis.offset + _NEARLY_THERE
     ahead = sum(peer.has_reached(reached + 1) for peer in node.peers.values())
-    behind = ahead >= node.chain.genesis.committee.one_honest or node.chain.tip.height > reached
+    behind = ahead >= node.term.roster.committee.one_honest or node.chain.tip.height > reached
+    key, listen = node.home.key.public, node.home.config.peers.listen
+    power = blocks.POWER if key in history.validators(history.height + 1).keys else 0
     return {
-        "node_info": _node_info(bridge, node.me or 0, bridge.settings.rpc_laddr),
+        "node_info": _node_info(bridge, key, listen, bridge.settings.rpc_laddr),
         "sync_info": {
             **_landmark(history, "latest", first and history.height),
             **_landmark(history, "earliest", first),
             "catching_up": behind or bridge.executor.session is None,
         },
-        "validator_info": views.validator(history.validators.keys[node.me or 0]),
+        "validator_info": views.validator(key, power),
     }
 
 
 def net_info(bridge: Bridge) -> Json:
-    config = bridge.node.home.config.peers
+    node, roster = bridge.node, bridge.node.term.roster
+    addresses = list(map(node.directory.address, roster.members))
     peers = [
         {
-            "node_info": _node_info(bridge, peer.index, ""),
-            "is_outbound": peer.index > (bridge.node.me or 0),
+            "node_info": _node_info(bridge, roster.keys[index], str(addresses[index]), ""),
+            "is_outbound": peer.link > node.mesh.me,
             "connection_status": {
                 "Duration": "0",
                 "SendMonitor": _monitor(peer.traffic.bytes_sent),
                 "RecvMonitor": _monitor(peer.traffic.bytes_received),
                 "Channels": [],
             },
-            "remote_ip": Address.parse(config.addresses[peer.index]).host,
+            "remote_ip": addresses[index].host,
         }
-        for peer in bridge.node.peers.values()
+        for index, peer in node.peers.items()
         if peer.height is not None
     ]
     return {
         "listening": True,
-        "listeners": [f"Listener(@{config.listen})"],
+        "listeners": [f"Listener(@{node.home.config.peers.listen})"],
         "n_peers": str(len(peers)),
         "peers": peers,
     }
@@ -96,8 +98,8 @@ def _landmark(history: History, which: str, height: int | None) -> Json:
     }
 
 
-def _node_info(bridge: Bridge, node: int, rpc_address: str) -> Json:
-    history = bridge.history
+def _node_info(bridge: Bridge, key: bytes, address: str, rpc_address: str) -> Json:
+    history, number = bridge.history, bridge.node.term.roster.index(key)
     started = history.index.last_height() is not None
     return {
         "protocol_version": {
@@ -105,12 +107,12 @@ def _node_info(bridge: Bridge, node: int, rpc_address: str) -> Json:
             "block": str(blocks.BLOCK_VERSION),
             "app": str(history.index.state(history.height).app_version if started else 0),
         },
-        "id": history.validators.addresses[node].hex(),
-        "listen_addr": f"tcp://{bridge.node.home.config.peers.addresses[node]}",
+        "id": blocks.address_of(key).hex(),
+        "listen_addr": f"tcp://{address}",
         "network": history.genesis.chain_id,
         "version": handshake.VERSION,
         "channels": "",
-        "moniker": f"node{node}",
+        "moniker": "follower" if number is None else f"node{number}",
         "other": {"tx_index": "on", "rpc_address": rpc_address},
     }
 

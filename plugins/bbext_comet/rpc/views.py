@@ -182,11 +182,11 @@ def finalized(message: Message, results: list[Message]) -> Json:
     }
 
 
-def validator(public: bytes) -> Json:
+def validator(public: bytes, power: int = blocks.POWER) -> Json:
     return {
         "address": upper(blocks.address_of(public)),
         "pub_key": key(public),
-        "voting_power": str(blocks.POWER),
+        "voting_power": str(power),
     }
 
 

@@ -12,8 +12,8 @@ import pytest
 from wsproto.utilities import generate_accept_token
 
 from bbext_tools.cluster import free_base_port
-from interop.real import BIN, run, started
-from tests.comet.chains import HTTP, Rpc, RpcError, b64, until
+from interop.real import BIN, KVSTORE, run, started
+from tests.comet.chains import HTTP, Chain, Rpc, RpcError, b64, until
 
 pytestmark = pytest.mark.interop
 
@@ -25,7 +25,7 @@ def test_the_go_client_reads_every_route_and_subscribes(kvstore):
 @contextmanager
 def light_client(chain, primary, home, *options):
     """It trusts block 1, and has node 3 for a witness."""
-    first, address = chain.rpcs[0]("block", height=1), f"tcp://127.0.0.1:{free_base_port(1)}"
+    first, address = chain.rpcs[3]("block", height=1), f"tcp://127.0.0.1:{free_base_port(1)}"
     words = [BIN / "cometbft", "light", first["block"]["header"]["chain_id"], "--laddr", address]
     words += ["--primary", primary, "--witnesses", chain.rpcs[3].url, *options]
     words += [
@@ -102,6 +102,28 @@ def test_the_light_client_verifies_blocks_results_and_proofs(kvstore, tmp_path, 
         for tx in (f"{name}=v", f"{name}-3=v"):
             proved = light("tx", hash=b64(sha256(tx.encode()).digest()), prove=True)
             assert proved["proof"]["data"] == b64(tx)
+
+
+def test_the_light_client_crosses_a_change_of_validators(tmp_path):
+    """Three of four are replaced, and a fifth joins, so no commit since has a third of the old."""
+    with Chain(tmp_path / "chain", KVSTORE) as chain:
+        chain.begin()
+        before, cards = chain.rpcs[0].commit("before=1"), [chain.enrol() for _ in range(4)]
+        chain.start(range(4, 8))
+        chain.approve_change(cards, remove=(0, 1, 2))
+        assert [chain.processes[node].wait(120) for node in range(3)] == [0] * 3
+        newcomer = chain.rpcs[7]
+        height = newcomer.commit("after=1")
+        for rpc in chain.rpcs[3:]:
+            rpc.reach(height + 1)
+        for name, options in (("skipping", ()), ("sequential", ("--sequential",))):
+            (home := tmp_path / name).mkdir()
+            with light_client(chain, newcomer.url, home, *options) as light:
+                assert (light.txs(height), light.txs(before)) == ([b"after=1"], [b"before=1"])
+                totals = [light("validators", height=h)["total"] for h in (before, height)]
+                assert totals == ["4", "5"]
+                proved = light("tx", hash=b64(sha256(b"after=1").digest()), prove=True)
+                assert proved["proof"]["data"] == b64("after=1")
 
 
 def false_signature(signatures):
