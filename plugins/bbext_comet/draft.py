@@ -82,7 +82,8 @@ class Draft:
         for place, carrier in enumerate(self._carriers):
             if carrier.signer not in authors:
                 continue
-            if counts[author := blocks.address_of(carrier.signer)] >= AUTHOR_TXS:
+            author = blocks.address_of(carrier.signer)
+            if counts[author] >= AUTHOR_TXS:
                 self._claims[place] = Claim(author, self.height, math.inf, 0)
             elif bundle := bundles.unpack(carrier):
                 counts[author] += max(len(bundle.txs), _LEAST_TXS)
