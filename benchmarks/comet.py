@@ -46,6 +46,8 @@ TUNED = DEFAULT | {
     "consensus.timeout_propose": "30s",
     "consensus.create_empty_blocks": False,
 }
+# These shorten an idle chain's waits, and cost a busy one processor time.
+PROMPT = {"p2p.flush_throttle_timeout": "1ms", "consensus.peer_gossip_sleep_duration": "5ms"}
 SYSTEMS = {
     "bbext": None,
     "default": DEFAULT,
@@ -99,8 +101,11 @@ def busy_seconds():
 
 
 def window_mib(system, nodes):
-    """With more, the default setting makes blocks that miss `timeout_propose`, and stalls."""
-    return 4 if system == "default" else 12 if nodes <= 4 else 8
+    """With more, the default setting makes blocks that miss `timeout_propose`, and stalls. With
+    gossip a block can hold the whole window, and without it only its proposer's share."""
+    if system == "default":
+        return 4
+    return (12 if nodes <= 4 else 8) * (1 if system == "tuned" else 2)
 
 
 def measure(system, nodes, size, given):
@@ -112,7 +117,8 @@ def measure(system, nodes, size, given):
             rpcs = stack.enter_context(bbext(home, network))
         else:
             limit = None if system == "default" else given.block_mib * MIB
-            settings = SYSTEMS[system] | dict(given.set)
+            prompt = PROMPT if size == "one" and system != "default" else {}
+            settings = SYSTEMS[system] | prompt | dict(given.set)
             rpcs = stack.enter_context(cometbft(home, nodes, settings, limit, network))
         await_start(urls := [rpc.replace("tcp", "http") for rpc in rpcs])
         options = ["-for", f"{given.seconds}s", "-drain", f"{given.drain}s"]
@@ -158,7 +164,7 @@ def main():
     parser.add_argument("--seconds", type=float, default=30, metavar="S", help="of sending")
     parser.add_argument("--drain", type=float, default=60, metavar="S", help="the most, after it")
     parser.add_argument("--window-mib", type=int, metavar="M", help="that may be uncommitted")
-    parser.add_argument("--block-mib", type=int, default=4, metavar="M", help="of tuned CometBFT")
+    parser.add_argument("--block-mib", type=int, default=16, metavar="M", help="of tuned CometBFT")
     parser.add_argument(
         "--set", type=setting, action="append", default=[], metavar="KEY=JSON", help="of CometBFT"
     )

@@ -20,6 +20,7 @@ from tests.comet.test_formats import genesis
 
 KEYS = [SigningKey(bytes([i]) * 32) for i in range(5)]
 VALIDATORS = blocks.Validators([key.public for key in KEYS[:4]])
+RENUMBERED = blocks.Validators(VALIDATORS.keys[::-1])
 A = VALIDATORS.addresses
 LAST = blocks.BlockId(b"h" * 32, 1, b"p" * 32)
 HEIGHT = 10
@@ -41,7 +42,7 @@ async def planned(index, carriers, before=Choice(), certificates=(), **limits): 
     given = genesis(consensus_params={"block": limits})
     history = SimpleNamespace(
         genesis=given,
-        validators=lambda _: VALIDATORS,
+        validators=lambda height: VALIDATORS if height < HEIGHT else RENUMBERED,
         authors=lambda _: VALIDATORS.keys,
         index=index,
         note=lambda _: Note(1, Plan(before, {}), LAST, b"", b""),
