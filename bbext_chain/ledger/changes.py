@@ -86,6 +86,8 @@ def proposed_members(
         places[index] = None
     past = [member for earlier in council.rosters(genesis, state) for member in earlier.members]
     used = {member.key for member in past} | {member.certificate for member in past}
+    if len({card.key for card in motion.add}) < len(motion.add):
+        raise Rejected("bad-proposal", "two of the cards have the same key")
     newcomers = []
     for card in motion.add:
         try:

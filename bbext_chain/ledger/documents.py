@@ -11,7 +11,8 @@ import msgspec
 
 T = TypeVar("T")
 
-Hex = Annotated[str, msgspec.Meta(pattern=r"^([0-9a-f]{2})*\Z")]
+# Possessive, or `re` keeps some 70 bytes for each character in case it must go back.
+Hex = Annotated[str, msgspec.Meta(pattern=r"^([0-9a-f]{2})*+\Z")]
 Hex32 = Annotated[str, msgspec.Meta(pattern=r"^[0-9a-f]{64}\Z")]
 
 _MAX_DEPTH = 100

@@ -4,7 +4,7 @@ Each certificate gets a link number for as long as the node runs, and a founder'
 genesis. A node seeks the newest validators that it knows of, and those who are approved to join
 them. It seeks the set before the newest only until it has that set's last block, which they may be
 alone in having. Any other former validator is let in just to learn of its removal and to hand in
-the transactions that it had accepted.
+the transactions that it had accepted, and not at all once it has been found faulty.
 """
 
 from collections.abc import Iterable
@@ -72,6 +72,9 @@ class Directory:
             note(f"newcomer {member.key[:8]}", member, sought=True)
         for index, member in enumerate(rosters[-1].members):
             self.last_heights.pop(note(f"node {index}", member, sought=True), None)
+        for link, peer in self.peers.items():
+            if peer.faults and link in parties and not parties[link].address:
+                del parties[link]
         if self._mesh.me not in parties:
             note(f"newcomer {self._own.key[:8]}", self._own, sought=False)
         self._mesh.link_with(parties)

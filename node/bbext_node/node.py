@@ -135,6 +135,9 @@ class Node:
 
     def on_frame(self, peer: int, data: bytes | bytearray) -> None:
         sender = self.directory.peers[peer]
+        if sender.faults and peer not in self.directory.sought:
+            self.directory.refresh()
+            return
         match frame := frames.decode(data):
             case None:
                 sender.report("malformed")

@@ -218,7 +218,7 @@ def test_mistaken_proposals_are_refused_with_a_reason(merkle, chain, ledger):
         "no validator 4": Propose(1, remove=(4,)),
         "from 1 to 256": Propose(1, remove=(0, 1, 2, 3)),
         "altered": Propose(1, (replace(card, address="b.example:1"),)),
-        f"{card.key} has been used": Propose(1, (card, card)),
+        "the same key": Propose(1, (card, card)),
         "has been used before": Propose(1, (new_card(chain.founders[3])[1],)),
         "been used": Propose(1, (new_card(None, bytes.fromhex(retired.certificate))[1],)),
         "no step of a change": b"junk",

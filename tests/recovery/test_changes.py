@@ -10,6 +10,7 @@ from bbext_chain.crypto import dealing
 from bbext_chain.lanes import entries
 from bbext_chain.ledger import council
 from bbext_chain.ledger.transaction import Rejected
+from bbext_lab.chaos.traitor.trait import flip_last
 from bbext_lab.memory_changes import approve_change, enrol, validators
 from bbext_node import frames
 from bbext_node.home.folder import DATA
@@ -282,3 +283,16 @@ async def test_a_removed_validator_is_served_no_block(net, autojump_clock):
     await net.grow(2)
     assert net.frames(frames.Fetch, source=3)
     assert {type(frame) for _, _, to, frame in net.sent if to == 3} == {frames.Hello}
+
+
+async def test_a_removed_validator_that_hands_in_a_forgery_is_shut_out(net, autojump_clock):
+    forged = flip_last(net.author.put("k", b"v").raw)
+    await net.kill(3)
+    await change(net, 0, add=1, remove=[3])
+    net.faulty.add(3)
+    net.filters[3] = lambda _, frame: [frames.Parcel(0, [forged])]
+    await net.start(3)
+    await net.until(lambda: net.nodes[0].directory.peers[3].faults)
+    net.inject(3, 0, frames.Committed(1))
+    await net.until(lambda: (3, 0) not in net.wires)
+    assert len(net.nodes[0].chain.mempool) == 0

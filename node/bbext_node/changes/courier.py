@@ -92,7 +92,7 @@ class Desk:
             try:
                 await self._chain.adopt(list(map(Transaction, parcel.transactions)))
             except Rejected as rejection:
-                if rejection.code == "malformed":
+                if rejection.code in ("malformed", "bad-signature", "wrong-chain"):
                     peer.report("invalid-transaction")
                 elif rejection.code == "mempool-full" and peer.height is not None:
                     self._parcels.setdefault(peer.link, (peer, parcel))

@@ -148,23 +148,21 @@ class Chain:
         await self._enqueue(new, height)
 
     async def adopt(self, transactions: list[Transaction]) -> None:
-        """Take over what another validator has accepted, as far as it could enter a block."""
+        """Take over what another validator has accepted, as far as it could enter a block.
+
+        Raises `Rejected` if one is forged, or if this node has no room or takes no writes.
+        """
         height, admission = self.tip.height, self.ledger.admission
         new = self._unknown(transactions)
         self._require_room(new[:1])
-        authentic: list[Transaction] = []
-
-        def check(tx: Transaction) -> None:
-            with contextlib.suppress(Rejected):
-                if admission.may_enter(tx.signer):
-                    admission.authenticate(tx)
-                    authentic.append(tx)
-
-        await in_turns(map(check, new))
-        # One at a time where they do not fit together, so that a small mempool takes them in turns.
+        authentic = [
+            tx for tx in new if tx.kind <= admission.last_kind and admission.may_enter(tx.signer)
+        ]
+        await in_turns(map(admission.verify, authentic))
         try:
             await self._enqueue(authentic, height)
         except Rejected:
+            # A small mempool takes them in turns.
             for tx in authentic:
                 await self._enqueue([tx], height)
 

@@ -23,6 +23,7 @@ import trio
 from msgspec.structs import replace
 
 from bbext_node.address import Address
+from bbext_node.errors import NodeError
 from bbext_node.links import notices
 from bbext_node.links.causes import Refusal, explain, is_rejection
 from bbext_node.links.connection import Connection
@@ -113,8 +114,11 @@ class Mesh:
         owners = {party.certificate: owner for owner, party in parties.items()}
         if owners != self._owners:
             self._owners = owners
-            self._server = pinned_context(self._pem, list(owners), server=True)
-            self._client = pinned_context(self._pem, list(owners), server=False)
+            try:
+                self._server = pinned_context(self._pem, list(owners), server=True)
+                self._client = pinned_context(self._pem, list(owners), server=False)
+            except OSError as error:
+                raise NodeError(f"cannot read {self._pem}: {error.strerror or error}") from None
         for peer in sorted(parties.keys() - self.traffic.keys() - {self.me}):
             self.traffic[peer] = Traffic()
             self._health.unlinked(peer, "has not been heard from yet")
@@ -189,6 +193,9 @@ class Mesh:
                     f"is up, but its dials do not reach this node, which listens on {listening}; "
                     "check peers.addresses there, and any firewall",
                 )
+                if self._news:
+                    # It may be dialling an address that this node has left.
+                    await self._news.tell(self._parties[peer], attempt)
 
     async def _keep(
         self,

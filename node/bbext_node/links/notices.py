@@ -1,4 +1,4 @@
-"""News for a party that has slept so long that it knows nobody's certificate any more.
+"""News for a party that has slept so long that it knows nobody's certificate or address.
 
 The teller sends one byte that starts no TLS handshake, and then speaks TLS without showing a
 certificate. The hearer says how many items it has, and is sent the rest, each behind its length in
@@ -46,8 +46,8 @@ class Notices:
     async def tell(self, party: Party, attempt: int) -> None:
         if not (party.address and self._news.count()):
             return
-        context = pinned_context(self._pem, [party.certificate], server=False)
         with contextlib.suppress(OSError, UnicodeError), trio.move_on_after(_TELLING_SECONDS):
+            context = pinned_context(self._pem, [party.certificate], server=False)
             tcp = await connect(party.address, attempt)
             with tcp.socket:
                 await tcp.socket.send(_MARK)
