@@ -40,9 +40,10 @@ class Missing(Message, tag=5):
 class Relays:
     """Whom a sender chooses. They rotate from value to value, and one that fails gets a rest."""
 
-    def __init__(self, context: Context, turn: int = 0) -> None:
+    def __init__(self, context: Context, turn: int = 0, first_rest: int = _FIRST_REST) -> None:
         self._context = context
         self._turn = turn
+        self._first_rest = first_rest
         self._rests: dict[PartyId, int] = {}
         self._resting_until: Counter[PartyId] = Counter()
 
@@ -64,9 +65,9 @@ class Relays:
     def rest(self, relay: PartyId) -> None:
         """Leave out a relay that has failed. Its rest doubles if it fails again soon after."""
         if self._resting_until[relay] < self._turn:
-            rest = self._rests.get(relay, _FIRST_REST)
-            if self._turn > self._resting_until[relay] + 4 * _FIRST_REST + rest:
-                rest = _FIRST_REST
+            rest = self._rests.get(relay, self._first_rest)
+            if self._turn > self._resting_until[relay] + 4 * self._first_rest + rest:
+                rest = self._first_rest
             self._resting_until[relay] = self._turn + rest
             self._rests[relay] = min(2 * rest, _LONGEST_REST)
 

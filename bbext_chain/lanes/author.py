@@ -10,14 +10,19 @@ from dataclasses import dataclass, field
 
 from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.step import NOTHING, Fault, Step, Timer, Wait
+from bbext_chain.crypto import bitmap
 from bbext_chain.extension.blocks import Encoded, distribute
 from bbext_chain.extension.relay import Missing, Relaying, Relays
 from bbext_chain.extension.suite import Mode, Suite
 from bbext_chain.lanes import entries
+from bbext_chain.lanes.deputies import REST_AFTER_MISS, REST_AFTER_STALL, Deputies, hand_over
 from bbext_chain.lanes.entries import START, Entry, Label, Position
 from bbext_chain.lanes.messages import Host, Offer, Opened, Output, Ready, Vouch, Whole, as_pieces
 from bbext_chain.lanes.order import Standing
 from bbext_chain.lanes.rations import Rations
+
+_FIRST_REST = 32
+"""Several batches are under way by the time a relay is seen to fail, so each new try is dear."""
 
 
 @dataclass
@@ -26,8 +31,12 @@ class _Sent:
     path: tuple[int, ...] = ()
     entry: Entry | None = None
     relaying: Relaying | None = None
+    relays: frozenset[PartyId] = frozenset()
+    deputy: PartyId | None = None
     signatures: dict[PartyId, bytes] = field(default_factory=dict)
     vouched: set[PartyId] = field(default_factory=set)
+    reached: set[PartyId] = field(default_factory=set)
+    """Those who have vouched, or have said that the batch has come."""
     may_pull: set[PartyId] = field(default_factory=set)
     pulled: set[PartyId] = field(default_factory=set)
 
@@ -41,7 +50,8 @@ class Author:
         self._host = host
         self._slots = slots
         self._rations = rations
-        self._relays = Relays(context)
+        self._relays = Relays(context, first_rest=_FIRST_REST)
+        self._deputies = Deputies()
         self.behind: set[PartyId] = set()
         """Those who have missed a grace period, and are still a whole batch late."""
         self.vouches = 0
@@ -86,9 +96,11 @@ class Author:
 
     def on_vouch(self, peer: PartyId, vouch: Vouch) -> Step[Output]:
         sent = self._sent.get(vouch.label)
-        if sent is None or peer in sent.vouched:
+        if sent is None or peer in (sent.vouched if vouch.signature else sent.reached):
             return NOTHING
-        sent.vouched.add(peer)
+        sent.reached.add(peer)
+        if vouch.signature:
+            sent.vouched.add(peer)
         self.vouches += 1
         later = (s for label, s in self._sent.items() if label.position > sent.label.position)
         if not any(s.entry and s.entry.inline is None for s in later):
@@ -97,6 +109,8 @@ class Author:
             return NOTHING
         step, quorum = NOTHING, self._context.committee.quorum
         if len(sent.signatures) < quorum:
+            if not vouch.signature:
+                return NOTHING
             own = peer == self._context.me
             if not (own or entries.is_signed(self._context, peer, sent.label, vouch.signature)):
                 return Step.fault(peer, Fault.BAD_SIGNATURE)
@@ -104,12 +118,12 @@ class Author:
             if len(sent.signatures) < quorum:
                 return NOTHING
             step = Step(timers=(Timer(Wait.GRACE, path=sent.path),))
-        return step if self._keeping_up() - sent.vouched else self._publish(sent)
+        return step if self._keeping_up() - sent.reached else self._publish(sent)
 
     def on_timer(self, timer: Timer) -> Step[Output]:
         for sent in self._sent.values():
             if (sent.path, Wait.GRACE) == (timer.path, timer.wait) and sent.entry is None:
-                self.behind |= set(self._context.others) - sent.vouched
+                self.behind |= set(self._context.others) - sent.reached
                 return self._publish(sent)
         return NOTHING
 
@@ -117,12 +131,21 @@ class Author:
         sent = self._sent.get(label)
         if not (sent and sent.relaying) or sent.relaying.has_answered(peer):
             return NOTHING
-        if not self._rations.spares(peer, label, 1):
+        # What a relay that has failed leaves undone is not the asker's doing.
+        others = sent.relays - {peer}
+        if len(self._relays.rested(others)) == len(others) and not self._rations.spares(
+            peer, label, 1
+        ):
             return NOTHING
         encoded = self._suite.encode(self._context.committee, self._read(label))
         step = sent.relaying.on_missing(peer, missing, encoded)
         for relay in sent.relaying.failed:
             self._relays.rest(relay)
+        me, held = self._context.me, bitmap.unpack(self._context.committee.n, missing.held)
+        if sent.deputy is not None and held is not None and me not in held:
+            step += Step.send((peer,), encoded.shard(me))
+            if peer in self.possible_relays:
+                self._deputies.rest(sent.deputy, REST_AFTER_MISS)
         return as_pieces(label, step)
 
     def on_pull(self, peer: PartyId, label: Label) -> Step[Output]:
@@ -132,6 +155,8 @@ class Author:
         if not self._host.can_send(peer):
             return NOTHING
         sent.pulled.add(peer)
+        if sent.deputy is not None:
+            self._deputies.rest(sent.deputy, REST_AFTER_STALL)
         return Step.send((peer,), Whole(label, self._read(label)))
 
     def remind(self, peer: PartyId, *, relinked: bool) -> Step[Output]:
@@ -178,8 +203,11 @@ class Author:
         label, me = sent.label, self._context.me
         linked = list(filter(self._host.can_send, self._context.others))
         if mode is Mode.RELAY and (relays := self._relays.choose(self._keeping_up())):
-            sent.relaying = Relaying(self._context, relays)
+            sent.relaying, sent.relays = Relaying(self._context, relays), relays
             shards = sent.relaying.start(encoded)
+            sent.deputy = self._deputies.choose(relays - {me}) if me in relays else None
+            if sent.deputy is not None:
+                shards = hand_over(shards, me, sent.deputy)
         elif mode is Mode.SHARDS:
             shards = distribute(encoded, linked) + Step.send(linked, encoded.shard(me))
         else:

@@ -29,6 +29,7 @@ from bbext_chain.lanes.messages import (
     Ask,
     Bounds,
     Dropped,
+    Handed,
     Host,
     Offer,
     Opened,
@@ -61,6 +62,7 @@ class _Batch:
     entry: Entry | None = None
     asked: bool = False
     answered: set[PartyId] = field(default_factory=set)
+    handed_by: set[PartyId] = field(default_factory=set)
 
 
 class Holder:
@@ -127,6 +129,8 @@ class Holder:
             self._early[peer].append((label, shard))
         if batch is None or batch.repair is None:
             return step
+        if isinstance(shard, Handed):
+            return step + self._lift(batch, self._on_handed(peer, batch, shard))
         return step + self._lift(batch, batch.repair.on_message(peer, shard))
 
     def on_entry(self, entry: Entry, *, decided: bool = False, own: bool = False) -> Step[Output]:
@@ -176,6 +180,10 @@ class Holder:
             self._used[label.author] += cost(label)
         self._open[label].repair = None
         return self._vouch(label)
+
+    def acknowledge(self, label: Label) -> Step[Output]:
+        """The batch has arrived, and the host will keep it only later."""
+        return Step.send((label.author,), Vouch(label, b""))
 
     def discard(self, label: Label) -> None:
         if self._open.pop(label, None):
@@ -234,6 +242,22 @@ class Holder:
                 shards.remove(early)
                 step += self.on_shard(peer, *early)
         return batch, step
+
+    def _on_handed(self, peer: PartyId, batch: _Batch, handed: Handed) -> Step[Any]:
+        """It is verified first, so that the author and its deputy answer only for themselves."""
+        assert batch.repair is not None
+        author, n = batch.label.author, self._context.committee.n
+        if peer in batch.handed_by:
+            return NOTHING
+        batch.handed_by.add(peer)
+        if handed.index != author:
+            return Step.fault(peer, Fault.FOREIGN_SHARD)
+        if not self._suite.accumulator.verify(batch.label.commitment, n, [handed.claim]):
+            return Step.fault(peer, Fault.BAD_WITNESS)
+        step = batch.repair.on_message(author, Shard(author, handed.data, handed.witness))
+        if peer != author or step.faults:
+            return step
+        return step + Step.send([p for p in self._context.others if p != author], handed)
 
     def _ask(self, batch: _Batch) -> Step[Output]:
         assert batch.entry is not None

@@ -24,6 +24,7 @@ from bbext_chain.lanes.messages import (
     Ask,
     Bounds,
     Dropped,
+    Handed,
     Host,
     Offer,
     Output,
@@ -74,7 +75,7 @@ class Lanes(Machine[None, Output]):
                 return self.holder.on_whole(message)
             case Piece(message=Missing() as missing):
                 return self.author.on_missing(peer, label, missing)
-            case Piece(message=Relayed() as own) if peer == label.author:
+            case Piece(message=Relayed() | Handed() as own) if peer == label.author:
                 kept = (
                     own if self.rations.relays(label) else Shard(own.index, own.data, own.witness)
                 )

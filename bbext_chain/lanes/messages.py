@@ -28,15 +28,22 @@ class Whole(Message, tag=2):
     batch: bytes
 
 
+class Handed(Shard, tag=6):
+    """The author's own shard: for its deputy to pass on, or from that deputy."""
+
+
 class Piece(Message, tag=3):
     """A message of the batch's `Repair`."""
 
     label: Label
-    message: Shard | Relayed | Substitute | Missing
+    message: Shard | Relayed | Substitute | Missing | Handed
 
 
 class Vouch(Message, tag=4):
-    """HAVE, for the author: the batch is on this party's disk until its lane has moved past it."""
+    """HAVE, for the author: the batch is on this party's disk until its lane has moved past it.
+
+    With no signature, it says only that the batch has come, and that nobody need wait for more.
+    """
 
     label: Label
     signature: Short

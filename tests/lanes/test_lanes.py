@@ -13,7 +13,17 @@ from bbext_chain.lanes import entries
 from bbext_chain.lanes.entries import Label, Position
 from bbext_chain.lanes.holder import LEAST_COST, LINGER_HEIGHTS
 from bbext_chain.lanes.machine import Lanes
-from bbext_chain.lanes.messages import Arrived, Bounds, Dropped, Offer, Ready, Vouch, Whole
+from bbext_chain.lanes.messages import (
+    Arrived,
+    Bounds,
+    Dropped,
+    Handed,
+    Offer,
+    Piece,
+    Ready,
+    Vouch,
+    Whole,
+)
 from bbext_chain.lanes.order import EXPIRY_HEIGHTS, Order, Standing
 from bbext_chain.sim.network import Network, contexts
 from tests.sim.harness import blamed, deliver_while, forge
@@ -183,3 +193,55 @@ def test_in_relay_the_author_uploads_one_copy_and_a_silent_relays_shard(silent, 
     cluster.lose(lambda p: p.source == silent and not isinstance(message_of(p), Vouch))
     assert all(disk == {label: BATCH} for disk in cluster.disks)
     assert cluster.bytes_sent[0] == pytest.approx(uploads * len(BATCH), abs=4000)
+
+
+def without_relay_3():
+    cluster = Cluster("relay")
+    cluster.lanes[0].author.behind.add(3)
+    return cluster
+
+
+def is_handed_on(packet):
+    return packet.source != 0 and isinstance(getattr(message_of(packet), "message", None), Handed)
+
+
+def test_with_too_few_relays_a_deputy_passes_on_the_authors_shard():
+    cluster = without_relay_3()
+    label = cluster.send()
+    cluster.run()
+    assert all(disk == {label: BATCH} for disk in cluster.disks)
+    assert cluster.bytes_sent[0] == pytest.approx(len(BATCH), abs=4000)
+
+
+def test_the_author_stands_in_for_a_silent_deputy_and_then_does_without_it():
+    cluster = without_relay_3()
+    label = cluster.send()
+    cluster.lose(is_handed_on)
+    assert all(disk == {label: BATCH} for disk in cluster.disks)
+    deputies = set()
+    for _ in range(2):
+        cluster.lanes[0].author.behind.add(3)
+        cluster.send()
+        deputies |= {p.target for p in cluster.packets if is_handed_on(p._replace(source=1))}
+    assert len(deputies) == 1
+
+
+def test_a_false_shard_from_a_deputy_is_not_blamed_on_the_author():
+    cluster = Cluster("relay")
+    label = cluster.send()
+    deliver_while(cluster, lambda packet: isinstance(message_of(packet), Offer))
+    forge(cluster, 3, [1], Piece(label, Handed(0, bytes(10_003), bytes(64))))
+    cluster.run()
+    assert (label in cluster.disks[1], blamed(cluster)) == (True, {(3, Fault.BAD_WITNESS)})
+
+
+def test_word_that_a_batch_has_come_ends_the_grace_but_is_no_signature():
+    cluster = Cluster(stalled=(2, 3))
+    label = cluster.send()
+    for party in 2, 3:
+        cluster.take(party, cluster.lanes[party].holder.acknowledge(label))
+    deliver_while(cluster, lambda _: True)
+    assert cluster.due(0) == []
+    cluster.take(2, cluster.lanes[2].holder.keep(label))
+    deliver_while(cluster, lambda _: True)
+    assert (cluster.due(0), blamed(cluster)) == ([label], set())

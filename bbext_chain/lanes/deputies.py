@@ -1,0 +1,43 @@
+"""Who passes on an author's own shard, when too few others can serve as relays.
+
+The author is then a relay itself, and at n = 4 would upload 5/3 of each batch. So it hands its
+shard to one of the other relays, the *deputy*, which passes on two. Like relaying, this is a matter
+of cost alone: a party that misses the shard gets it from the author, or pulls the whole batch.
+"""
+
+from collections.abc import Collection
+from typing import Any
+
+from bbext_chain.core.committee import PartyId
+from bbext_chain.core.step import Send, Step
+from bbext_chain.lanes.messages import Handed
+
+REST_AFTER_MISS, REST_AFTER_STALL = 32, 1024
+"""For how many turns a deputy is left out whose shard had to be sent again, or the whole batch."""
+
+
+class Deputies:
+    def __init__(self) -> None:
+        self._turn = 0
+        self._resting_until: dict[PartyId, int] = {}
+
+    def choose(self, relays: Collection[PartyId]) -> PartyId | None:
+        self._turn += 1
+        if not relays:
+            return None
+        # One that is left out loses its turn, or the others' uplinks would bound the lane.
+        deputy = sorted(relays)[self._turn % len(relays)]
+        return deputy if self._resting_until.get(deputy, 0) < self._turn else None
+
+    def rest(self, deputy: PartyId, turns: int) -> None:
+        self._resting_until[deputy] = max(self._resting_until.get(deputy, 0), self._turn + turns)
+
+
+def hand_over(shards: Step[Any], author: PartyId, deputy: PartyId) -> Step[Any]:
+    """The author's first step in `relay`, with its own shard going to `deputy` alone."""
+    return Step(
+        tuple(
+            Send((deputy,), Handed(author, m.data, m.witness)) if m.index == author else Send(to, m)
+            for to, m, _ in shards.sends
+        )
+    )
