@@ -17,6 +17,7 @@ from bbext_chain.lanes.holder import LINGER_HEIGHTS
 from bbext_chain.lanes.messages import Arrived
 from bbext_chain.ledger.transaction import Rejected, Transaction, unpack_batch
 from bbext_node.lanes.driver import BATCH_TRANSACTIONS, LaneDriver
+from bbext_node.lanes.reserve import Reserve
 from bbext_node.ledger.chain import Chain, in_turns
 from bbext_node.peers import Peers
 from bbext_node.wakeup import Wakeup
@@ -31,7 +32,9 @@ class Intake:
         self._shelf = driver.shelf
         self._chain = chain
         self._peers = peers
-        self._arrived: defaultdict[int, dict[Label, Arrived]] = defaultdict(dict)
+        self._arrived: defaultdict[int, dict[Label, tuple[Arrived, float]]] = defaultdict(dict)
+        """Each with the time until which it may wait for its certificate."""
+        self._reserve = Reserve(driver, peers)
         self._wakeups: defaultdict[int, Wakeup] = defaultdict(Wakeup)
         self._changed = Wakeup()
         driver.on_arrival = self._on_arrival
@@ -42,7 +45,10 @@ class Intake:
             while not arrived or trio.current_time() < paid_at[author]:
                 await self._wakeups[author].wait(paid_at[author] if arrived else None)
             label = next(iter(arrived))
-            useful = await self._take(arrived[label])
+            arrival, deadline = arrived[label]
+            await self._reserve.wait(label, deadline)
+            useful = await self._take(arrival)
+            del arrival
             arrived.pop(label, None)
             if useful:
                 rest = 0.0
@@ -56,8 +62,9 @@ class Intake:
         while label not in self._shelf:
             if entry.inline is not None:
                 self._put_inline(label, entry.inline)
-            elif arrival := self._arrived[label.author].pop(label, None):
-                self._keep(label, arrival.batch, _parse(arrival.batch))
+            elif label in self._arrived[label.author]:
+                batch = self._arrived[label.author].pop(label)[0].batch
+                self._keep(label, batch, _parse(batch))
             else:
                 await self._changed.wait()
 
@@ -67,14 +74,14 @@ class Intake:
             arrived = self._arrived[label.author]
             for passed in [waiting for waiting in arrived if not self._holder.is_ahead(waiting)]:
                 del arrived[passed]
-            arrived[label] = arrival
+            arrived[label] = arrival, self._reserve.put_off(arrival)
             self._wakeups[label.author].notify()
             self._changed.notify()
 
     async def _take(self, arrival: Arrived) -> bool:
         """Whether the batch adds anything to the chain, or would have just now."""
         label = arrival.label
-        if not self._holder.is_ahead(label):
+        if label in self._shelf or not self._holder.is_ahead(label):
             return True
         if arrival.inline:
             transactions = self._put_inline(label, arrival.batch)

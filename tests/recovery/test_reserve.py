@@ -1,0 +1,51 @@
+"""The nodes after an author verify its busy batches only if the certificate is late."""
+
+import pytest
+import trio
+
+from bbext_chain.lanes.messages import Vouch
+from bbext_chain.ledger.transaction import Transaction
+from bbext_node import frames
+from bbext_node.lanes.reserve import LEAST_TRANSACTIONS
+from tests.recovery.lanes import FAULTY, HONEST, Lane, faults, said
+
+
+@pytest.fixture
+def engine():
+    return "fast"
+
+
+def many(net):
+    return [net.author.put("key", b"value") for _ in range(LEAST_TRANSACTIONS + 8)]
+
+
+async def commit_many(net):
+    """Through node 0, whose reserve is node 1. Returns the seconds that it took."""
+    chain, transactions, started = net.nodes[0].chain, many(net), trio.current_time()
+    await chain.accept(transactions)
+    assert len(await chain.wait_for([tx.id for tx in transactions], 30)) == len(transactions)
+    return trio.current_time() - started
+
+
+async def test_only_a_quorum_verifies_a_batch(net, monkeypatch, autojump_clock):
+    verified, is_signed = [], Transaction.is_signed
+    monkeypatch.setattr(Transaction, "is_signed", lambda tx: verified.append(tx) or is_signed(tx))
+    await commit_many(net)
+    await net.settle()
+    assert len(verified) == 3 * len({tx.id for tx in verified})
+
+
+async def test_the_reserve_steps_in_for_a_silent_node_and_stays_for_a_while(net, autojump_clock):
+    net.faulty = {FAULTY}
+    net.filters[FAULTY] = lambda _, frame: [] if isinstance(frame, frames.Lane) else [frame]
+    assert await commit_many(net) < 1
+    await commit_many(net)
+    assert [bool(vouch.signature) for vouch in said(net, Vouch, 1, 0)] == [False, True, True]
+
+
+async def test_the_reserve_signs_for_no_forged_transaction(net, autojump_clock):
+    *sound, last = many(net)
+    Lane(net).send([*sound, Transaction(last.raw[:-64] + bytes(64))])
+    await trio.sleep(30)
+    assert [vouch.signature for i in HONEST for vouch in said(net, Vouch, i, FAULTY)] == [b""]
+    assert faults(net) == {"invalid-transaction"}
