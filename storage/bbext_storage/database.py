@@ -6,6 +6,7 @@ import threading
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from functools import cache
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -34,10 +35,15 @@ _SETTINGS = (
 PRAGMAS = (*LAYOUT, *_SETTINGS)
 
 _KEYS_PER_QUERY = 250
+_ROWS_PER_INSERT = 50
 _CHECKPOINT_PAGES = 1000
 _WAL_GROWTH_BYTES = 4 * 2**20
 _WAL_POLL_SECONDS = 0.01
 _ROLLBACK_HEADER = (b"SQLite format 3\0", b"\1\1")
+
+# These change nothing, and spare the driver two failing searches for each such parameter.
+sqlite3.register_adapter(bytes, bytes)
+sqlite3.register_adapter(type(None), {}.get)
 
 
 class Interrupted(Exception):
@@ -110,11 +116,19 @@ class Database:
             blob.seek(max(min(start, len(blob)), 0))
             return blob.read(size)
 
-    def insert(self, table: sa.Table, rows: list[tuple[Any, ...]], prefix: str = "") -> None:
-        """Insert whole rows as tuples, which skips SQLAlchemy's work on each row."""
-        if rows:
-            with self._errors():
-                self._connection.exec_driver_sql(_insert_sql(table, prefix), rows)
+    def insert(self, table: sa.Table, rows: list[tuple[Any, ...]], prefix: str = "OR FAIL") -> None:
+        """Insert whole rows as tuples, many to a statement, in a transaction if there are several.
+
+        Under any other `prefix`, SQLite copies each page that a statement changes, to undo it.
+        """
+        grouped = len(rows) - len(rows) % _ROWS_PER_INSERT
+        starts = range(0, grouped, _ROWS_PER_INSERT)
+        groups = ([*chain.from_iterable(rows[at : at + _ROWS_PER_INSERT])] for at in starts)
+        with self._errors():
+            if grouped:
+                self._driver.executemany(_insert_sql(table, prefix, _ROWS_PER_INSERT), groups)
+            if rest := rows[grouped:]:
+                self._driver.executemany(_insert_sql(table, prefix, 1), rest)
 
     @contextmanager
     def snapshot(self) -> Iterator[None]:
@@ -279,5 +293,6 @@ def sqlite_errors(path: Path) -> Iterator[None]:
 
 
 @cache
-def _insert_sql(table: sa.Table, prefix: str) -> str:
-    return str(table.insert().prefix_with(prefix).compile(dialect=sqlite.dialect()))
+def _insert_sql(table: sa.Table, prefix: str, rows: int) -> str:
+    sql = str(table.insert().prefix_with(prefix).compile(dialect=sqlite.dialect()))
+    return sql + f", {sql.rpartition('VALUES ')[2]}" * (rows - 1)

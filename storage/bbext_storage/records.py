@@ -167,14 +167,19 @@ def add_rows(
     rows: list[tuple[Any, ...]], serial: int, raw: bytes, writes: Sequence[tuple[str, Value]]
 ) -> None:
     """Make a row for each write, pointing into `raw` if the value stands just past the last one."""
-    position = 0
-    for key, value in writes:
-        if value is None:
+    position = framing = 0
+    # A transaction that writes a key twice leaves its last value.
+    for key, value in dict(writes).items():
+        guess = position + len(key) + framing
+        if type(value) is bytes and raw.startswith(value, guess):
+            position = guess + len(value)
+            rows.append((key, serial, len(value), guess, None))
+        elif value is None:
             rows.append((key, serial, DELETED, None, None))
         elif isinstance(value, Manifest):
             rows.append((key, serial, MANIFEST, None, msgspec.msgpack.encode(value)))
         elif (start := _find(raw, value, position)) is not None:
-            position = start + len(value)
+            framing, position = max(start - position - len(key), 0), start + len(value)
             rows.append((key, serial, len(value), start, None))
         else:
             rows.append((key, serial, len(value), None, value))

@@ -143,8 +143,7 @@ class ChainStore(RecordReader):
             db.insert(blocks, [(header.height, first, header.encode(), certificate, block.marks)])
             db.insert(spans, _spans(named))
             db.insert(transactions, entries)
-            # A transaction that writes a key twice leaves its last value.
-            db.insert(records, written, "OR REPLACE")
+            db.insert(records, written)
             db.insert(access, list(block.access.items()), "OR REPLACE")
             db.insert(facts, list(block.facts.items()), "OR REPLACE")
         self._access.update(block.access)

@@ -28,6 +28,7 @@ from bbext_storage.store import ChainStore
 
 _PLACE = struct.Struct(">QQI")
 _TERM_BYTES = 4
+_PARSED_BYTES = 2 * 2**20
 _OLD_SEGMENTS = 32
 """A batch that waits this long is moved, or one small batch could keep a whole segment open."""
 
@@ -35,7 +36,8 @@ _OLD_SEGMENTS = 32
 @dataclass
 class _Kept:
     places: dict[bytes, Place] = field(default_factory=dict)
-    inline: list[Transaction] = field(default_factory=list)
+    parsed: list[Transaction] = field(default_factory=list)
+    """All its transactions, if it is inline or memory has room for them."""
     fresh: dict[bytes, bytes] = field(default_factory=dict)
     """The signer of each transaction that is in no block."""
     pinned: set[int] = field(default_factory=set)
@@ -66,23 +68,26 @@ class Shelf:
         """The signers, by transaction, of what the batch would add to the chain."""
         return self._waiting[label].fresh if label in self._waiting else {}
 
-    def put(self, label: Label, batch: bytes, transactions: list[Transaction]) -> None:
-        """Add another's batch. It is durable after `sync`."""
+    def put(
+        self, label: Label, batch: bytes, transactions: list[Transaction], *, are_new: bool = False
+    ) -> None:
+        """Add another's batch. It is durable after `sync`. `are_new` is that none is in a block."""
         head = self._head(label)
         record = self._bodies.append(Record.BATCH, head, batch)
-        self._index(label, transactions, record, _after(record, len(head)))
+        self._index(label, transactions, record, _after(record, len(head)), are_new)
         places = self._waiting[label].places
         for tx in transactions:
             self._bodies.hold(places[tx.id], tx.raw)
 
     def put_own(self, label: Label, transactions: list[Transaction], places: list[Place]) -> None:
+        """These come from the mempool, so none is in a block."""
         listed = b"".join(_PLACE.pack(*place) for place in places)
         record = self._bodies.append(Record.OWN_BATCH, self._head(label), listed)
-        self._index(label, transactions, record, listed)
+        self._index(label, transactions, record, listed, are_new=True)
 
     def put_inline(self, label: Label, transactions: list[Transaction]) -> None:
         """Its entry holds it, so it need not survive a restart."""
-        self._waiting[label] = _Kept(inline=transactions, fresh=self._fresh_of(transactions))
+        self._waiting[label] = _Kept(parsed=transactions, fresh=self._fresh_of(transactions))
 
     def restore(self, kind: Record, record: Place, data: bytes, standing: Standing) -> None:
         """Take back a batch that the body files hold, unless its lane has moved past it."""
@@ -111,7 +116,7 @@ class Shelf:
         """Those of a batch that are in no block, and where they lie."""
         kept = self._waiting[label]
         places = {i: place for i, place in kept.places.items() if i in kept.fresh}
-        return kept.inline or self.load(places), places
+        return [tx for tx in kept.parsed if tx.id in kept.fresh] or self.load(places), places
 
     def read(self, label: Label) -> bytes | None:
         """The whole batch. Once it is ordered, what no block names of it may be gone."""
@@ -153,12 +158,22 @@ class Shelf:
         self._bodies.release(kept.places.values())
 
     def _index(
-        self, label: Label, transactions: list[Transaction], record: Place, source: Place | bytes
+        self,
+        label: Label,
+        transactions: list[Transaction],
+        record: Place,
+        source: Place | bytes,
+        are_new: bool = False,
     ) -> None:
         places = _places(source, transactions) if isinstance(source, Place) else _listed(source)
         by_id = {tx.id: place for tx, place in zip(transactions, places, strict=True)}
         pinned = {record.segment, *(place.segment for place in by_id.values())}
-        self._waiting[label] = _Kept(by_id, [], self._fresh_of(transactions), pinned, source)
+        fresh = (
+            {tx.id: tx.signer for tx in transactions} if are_new else self._fresh_of(transactions)
+        )
+        in_memory = sum(other.size for other, kept in self._waiting.items() if kept.parsed)
+        parsed = transactions if in_memory + label.size <= _PARSED_BYTES else []
+        self._waiting[label] = _Kept(by_id, parsed, fresh, pinned, source)
         self._bodies.pins.update(pinned)
 
     def _fresh_of(self, transactions: list[Transaction]) -> dict[bytes, bytes]:
