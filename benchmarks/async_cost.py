@@ -38,16 +38,16 @@ def total(protocol: str, n: int, **options: Any) -> float:
     return run(protocol, n, **options).honest_bytes / ((n - 1) * MIB)
 
 
-def busiest(n: int) -> float:
-    return run("async-rb", n, mode="shards").busiest_node_bytes / MIB
+def busiest(n: int, mode: str = "shards") -> float:
+    return run("async-rb", n, mode=mode).busiest_node_bytes / MIB
 
 
-def worst(n: int) -> float:
+def worst(n: int, modes: Iterable[str] = ("whole", "shards", "eager")) -> float:
     """Timers fire at once and parties leave at their output, which draws the most shards."""
     hostile = {"schedule": "early-timers", "close": "early", "accumulator": "merkle"}
     return max(
         total("async-rb", n, mode=mode, adversary=adversary, **hostile)
-        for mode, adversary in product(("whole", "shards", "eager"), ADVERSARIES)
+        for mode, adversary in product(modes, ADVERSARIES)
     )
 
 
@@ -56,10 +56,18 @@ BA = partial(total, "async-ba")
 ROWS = (
     ("`whole`, no faults", RB, 1.03),
     ("`whole`, t silent, closed", partial(RB, adversary="silent", close="idle"), 1.72),
+    ("`relay`, no faults", partial(RB, mode="relay"), 1.03),
+    ("`relay`, busiest node over l", partial(busiest, mode="relay"), 1.55),
+    (
+        "`relay`, t silent, closed",
+        partial(RB, mode="relay", adversary="silent", close="idle"),
+        None,
+    ),
+    ("`relay`, worst adversary", partial(worst, modes=["relay"]), 4.1),
     ("`shards`, no faults", partial(RB, mode="shards"), 1.55),
     ("`shards`, busiest node over l", busiest, 3.1),
     ("`eager`, no faults", partial(RB, mode="eager"), 4.1),
-    ("Worst of every mode and adversary", worst, 4.1),
+    ("Worst adversary, outside `relay`", worst, 4.1),
     ("BA, equal inputs", BA, 0.05),
     ("BA, one input differs", partial(BA, inputs="one-differs"), 4.1),
     ("BA, `eager`", partial(BA, mode="eager"), 4.1),
