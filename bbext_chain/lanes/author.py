@@ -96,29 +96,31 @@ class Author:
 
     def on_vouch(self, peer: PartyId, vouch: Vouch) -> Step[Output]:
         sent = self._sent.get(vouch.label)
-        if sent is None or peer in (sent.vouched if vouch.signature else sent.reached):
+        if sent is None or peer in sent.vouched:
+            return NOTHING
+        sent.vouched.add(peer)
+        self.vouches += 1
+        quorum = self._context.committee.quorum
+        if sent.entry or len(sent.signatures) >= quorum:
+            return self.on_reached(peer, sent.label)
+        own = peer == self._context.me
+        if not (own or entries.is_signed(self._context, peer, sent.label, vouch.signature)):
+            return Step.fault(peer, Fault.BAD_SIGNATURE)
+        sent.signatures[peer] = vouch.signature
+        step = self.on_reached(peer, sent.label)
+        if sent.entry is None and len(sent.signatures) == quorum:
+            return Step(timers=(Timer(Wait.GRACE, path=sent.path),))
+        return step
+
+    def on_reached(self, peer: PartyId, label: Label) -> Step[Output]:
+        if (sent := self._sent.get(label)) is None:
             return NOTHING
         sent.reached.add(peer)
-        if vouch.signature:
-            sent.vouched.add(peer)
-        self.vouches += 1
-        later = (s for label, s in self._sent.items() if label.position > sent.label.position)
+        later = (s for other, s in self._sent.items() if other.position > label.position)
         if not any(s.entry and s.entry.inline is None for s in later):
             self.behind.discard(peer)
-        if sent.entry is not None:
-            return NOTHING
-        step, quorum = NOTHING, self._context.committee.quorum
-        if len(sent.signatures) < quorum:
-            if not vouch.signature:
-                return NOTHING
-            own = peer == self._context.me
-            if not (own or entries.is_signed(self._context, peer, sent.label, vouch.signature)):
-                return Step.fault(peer, Fault.BAD_SIGNATURE)
-            sent.signatures[peer] = vouch.signature
-            if len(sent.signatures) < quorum:
-                return NOTHING
-            step = Step(timers=(Timer(Wait.GRACE, path=sent.path),))
-        return step if self._keeping_up() - sent.reached else self._publish(sent)
+        is_certain = sent.entry is None and len(sent.signatures) >= self._context.committee.quorum
+        return self._publish(sent) if is_certain and self._keeping_up() <= sent.reached else NOTHING
 
     def on_timer(self, timer: Timer) -> Step[Output]:
         for sent in self._sent.values():

@@ -9,7 +9,8 @@ from collections.abc import Collection
 from typing import Any
 
 from bbext_chain.core.committee import PartyId
-from bbext_chain.core.step import Send, Step
+from bbext_chain.core.step import NOTHING, Step
+from bbext_chain.extension.blocks import Shard
 from bbext_chain.lanes.messages import Handed
 
 REST_AFTER_MISS, REST_AFTER_STALL = 32, 1024
@@ -35,9 +36,11 @@ class Deputies:
 
 def hand_over(shards: Step[Any], author: PartyId, deputy: PartyId) -> Step[Any]:
     """The author's first step in `relay`, with its own shard going to `deputy` alone."""
-    return Step(
-        tuple(
-            Send((deputy,), Handed(author, m.data, m.witness)) if m.index == author else Send(to, m)
-            for to, m, _ in shards.sends
-        )
-    )
+    step = NOTHING
+    for to, shard, _ in shards.sends:
+        assert to is not None
+        assert isinstance(shard, Shard)
+        if shard.index == author:
+            to, shard = (deputy,), Handed(author, shard.data, shard.witness)
+        step += Step.send(to, shard)
+    return step

@@ -35,6 +35,7 @@ from bbext_chain.lanes.messages import (
     Opened,
     Output,
     Pull,
+    Reached,
     Vouch,
     Whole,
     as_pieces,
@@ -183,7 +184,7 @@ class Holder:
 
     def acknowledge(self, label: Label) -> Step[Output]:
         """The batch has arrived, and the host will keep it only later."""
-        return Step.send((label.author,), Vouch(label, b""))
+        return Step.send((label.author,), Reached(label))
 
     def discard(self, label: Label) -> None:
         if self._open.pop(label, None):

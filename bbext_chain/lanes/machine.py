@@ -30,6 +30,7 @@ from bbext_chain.lanes.messages import (
     Output,
     Piece,
     Pull,
+    Reached,
     Ready,
     Vouch,
     Whole,
@@ -39,7 +40,7 @@ from bbext_chain.lanes.rations import Rations
 
 
 class Lanes(Machine[None, Output]):
-    messages = (Offer, Pull, Whole, Piece, Vouch, Ready, Ask)
+    messages = (Offer, Pull, Whole, Piece, Vouch, Ready, Ask, Reached)
 
     def __init__(self, context: Context, suite: Suite, host: Host, bounds: Bounds) -> None:
         super().__init__(context)
@@ -86,6 +87,8 @@ class Lanes(Machine[None, Output]):
                 return self.author.on_pull(peer, label)
             case Vouch():
                 return self.author.on_vouch(peer, message)
+            case Reached():
+                return self.author.on_reached(peer, label)
             case Ready():
                 return self._on_entry(peer, message.entry)
             case _ if label.author == self.me and not self.rations.spares(peer, label, 2):

@@ -40,10 +40,7 @@ class Piece(Message, tag=3):
 
 
 class Vouch(Message, tag=4):
-    """HAVE, for the author: the batch is on this party's disk until its lane has moved past it.
-
-    With no signature, it says only that the batch has come, and that nobody need wait for more.
-    """
+    """HAVE, for the author: the batch is on this party's disk until its lane has moved past it."""
 
     label: Label
     signature: Short
@@ -59,6 +56,12 @@ class Ask(Message, tag=6):
     """NEED, with the proof that the batch is worth repairing."""
 
     entry: Entry
+
+
+class Reached(Message, tag=7):
+    """For the author: the batch has come, and this party signs only if the others fail to."""
+
+    label: Label
 
 
 class Opened(NamedTuple):

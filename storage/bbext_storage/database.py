@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from functools import cache
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import sqlalchemy as sa
 from sqlalchemy.dialects import sqlite
@@ -43,7 +43,7 @@ _ROLLBACK_HEADER = (b"SQLite format 3\0", b"\1\1")
 
 # These change nothing, and spare the driver two failing searches for each such parameter.
 sqlite3.register_adapter(bytes, bytes)
-sqlite3.register_adapter(type(None), {}.get)
+sqlite3.register_adapter(type(None), cast(Any, {}.get))
 
 
 class Interrupted(Exception):

@@ -3,11 +3,11 @@
 import pytest
 import trio
 
-from bbext_chain.lanes.messages import Vouch
+from bbext_chain.lanes.messages import Reached, Vouch
 from bbext_chain.ledger.transaction import Transaction
 from bbext_node import frames
 from bbext_node.lanes.reserve import LEAST_TRANSACTIONS
-from tests.recovery.lanes import FAULTY, HONEST, Lane, faults, said
+from tests.recovery.lanes import FAULTY, Lane, faults, said
 
 
 @pytest.fixture
@@ -40,12 +40,12 @@ async def test_the_reserve_steps_in_for_a_silent_node_and_stays_for_a_while(net,
     net.filters[FAULTY] = lambda _, frame: [] if isinstance(frame, frames.Lane) else [frame]
     assert await commit_many(net) < 1
     await commit_many(net)
-    assert [bool(vouch.signature) for vouch in said(net, Vouch, 1, 0)] == [False, True, True]
+    assert list(map(type, said(net, Reached | Vouch, 1, 0))) == [Reached, Vouch, Vouch]
 
 
 async def test_the_reserve_signs_for_no_forged_transaction(net, autojump_clock):
     *sound, last = many(net)
     Lane(net).send([*sound, Transaction(last.raw[:-64] + bytes(64))])
     await trio.sleep(30)
-    assert [vouch.signature for i in HONEST for vouch in said(net, Vouch, i, FAULTY)] == [b""]
+    assert list(map(type, said(net, Reached | Vouch, target=FAULTY))) == [Reached]
     assert faults(net) == {"invalid-transaction"}
