@@ -7,12 +7,12 @@ from msgspec import Meta, field, structs
 
 from bbext_chain.crypto import merkle
 from bbext_chain.ledger import operations, record_proofs
-from bbext_chain.ledger.block import OK, InvalidBlock, Result, certified_header, result_leaf
+from bbext_chain.ledger.block import OK, InvalidBlock, Result, result_leaf
 from bbext_chain.ledger.documents import Document, Hex, Hex32, from_json, to_json
 from bbext_chain.ledger.genesis import MIB, Genesis
 from bbext_chain.ledger.record_proofs import Proved, RecordProof
 from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
-from bbext_chain.ledger.validators import signers_at
+from bbext_chain.ledger.validators import Succession, proved_header
 
 
 class Receipt(Document, omit_defaults=True):
@@ -48,11 +48,10 @@ class Receipt(Document, omit_defaults=True):
     def to_json(self) -> bytes:
         return to_json(self)
 
-    def verify(self, genesis: Genesis) -> None:
+    def verify(self, genesis: Genesis, known: Succession | None = None) -> None:
         """Raise ValueError, naming what is wrong, unless every field is as the chain has it."""
         data, certificate = bytes.fromhex(self.header), bytes.fromhex(self.certificate)
-        keys = signers_at(genesis, self.changes, self.height)
-        header = certified_header(genesis, data, certificate, keys)
+        header = proved_header(genesis, self.changes, data, certificate, known)
         if (self.height, self.time, self.block_hash) != (
             header.height,
             header.time,

@@ -139,6 +139,29 @@ class Succession:
         return self._handovers[: self.at(height).number]
 
 
+def proved_header(
+    genesis: Genesis,
+    handovers: Sequence[str],
+    data: bytes,
+    certificate: bytes,
+    known: Succession | None = None,
+) -> Header:
+    """The header in `data`, if the validators after these changes have certified it.
+
+    With genesis alone, retired validators could leave out their own removal. `known` pins it.
+    """
+    height = Header.decode(data).height
+    if known:
+        pins, start = known.handovers(height), slice(2 * LAST_HEADER_BYTES)
+        if pins == list(handovers):
+            return known.certified_header(data, certificate)
+        if [pin[start] for pin in pins] != [shown[start] for shown in handovers[: len(pins)]]:
+            raise InvalidBlock(f"block {height} is signed by validators who had retired by then")
+        if height < known.newest.start:
+            known.certified_header(data, certificate)
+    return certified_header(genesis, data, certificate, signers_at(genesis, handovers, height))
+
+
 def signers_at(genesis: Genesis, handovers: Iterable[str], height: int) -> Sequence[bytes]:
     """The validators' keys after these changes, which must all come before `height`."""
     keys, last = genesis.validator_keys, 0

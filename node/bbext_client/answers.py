@@ -4,13 +4,14 @@ from typing import Self
 
 from msgspec import Struct
 
-from bbext_chain.ledger.block import certified_header, decode_certificate
+from bbext_chain.ledger.block import decode_certificate
 from bbext_chain.ledger.documents import Hex, Hex32
 from bbext_chain.ledger.genesis import Genesis
+from bbext_chain.ledger.validators import Succession, proved_header
 from bbext_chain.ledger.values import Form
 
 
-class Block(Struct, frozen=True):
+class Block(Struct, frozen=True, omit_defaults=True):
     height: int
     hash: str
     previous: str
@@ -23,13 +24,13 @@ class Block(Struct, frozen=True):
     signers: list[int]
     header: Hex
     certificate: Hex
+    changes: tuple[Hex, ...] = ()
+    """As in a receipt: the certified changes of validators between genesis and the block."""
 
-    def certified(self, genesis: Genesis) -> Self:
+    def certified(self, genesis: Genesis, known: Succession | None = None) -> Self:
         """This block, or ValueError unless every field is as a quorum has signed it."""
-        certificate = bytes.fromhex(self.certificate)
-        header = certified_header(
-            genesis, bytes.fromhex(self.header), certificate, genesis.validator_keys
-        )
+        data, certificate = bytes.fromhex(self.header), bytes.fromhex(self.certificate)
+        header = proved_header(genesis, self.changes, data, certificate, known)
         signed = {
             **header._asdict(),
             "hash": header.hash,

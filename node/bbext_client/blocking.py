@@ -139,6 +139,7 @@ class Client:
     keys = _call(AsyncClient.keys)
     query = _call(AsyncClient.query)
     status = _call(AsyncClient.status)
+    validators = _call(AsyncClient.validators)
     block = _call(AsyncClient.block)
     results = _call(AsyncClient.results)
     follow = _iterate(AsyncClient.follow)

@@ -113,6 +113,8 @@ def failure_of(route: Route, reply: httpx.Response, body: bytes) -> Refused | Tr
         error = msgspec.json.decode(body, type=_ErrorReply).error
     except (msgspec.DecodeError, ValueError, RecursionError):
         return _foreign_failure(route, reply, body)
+    if error.code == "not-serving":
+        return Down(f"{route.name} refused: {quoted(error.message)}", reached=False)
     if status >= 500 or status == 408:
         return Down(f"{route.name} cannot answer now (HTTP {status}); see its log")
     if status == 401 and PROOF_HEADER not in reply.request.headers:
@@ -126,7 +128,10 @@ def token_hint(route: Route) -> str:
     if route.url.userinfo:
         return "the login in its URL is sent in the token's place, so take it out"
     if not route.may_carry_token:
-        return "over plain HTTP, the token goes only to loopback and to the URLs in client.toml"
+        return (
+            "the token goes only to the URLs in client.toml and to --node, "
+            "which over plain HTTP must be loopback"
+        )
     return "check `token_file` in client.toml"
 
 

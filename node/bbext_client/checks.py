@@ -4,21 +4,24 @@ from itertools import pairwise
 from typing import Any, Literal
 
 import anyio
-from msgspec import Struct
+from msgspec import Struct, structs, to_builtins
 
 from bbext_chain.ledger import block as ledger
-from bbext_chain.ledger.genesis import Genesis
+from bbext_chain.ledger.documents import Hex32
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import Rejected, Transaction
+from bbext_chain.ledger.validators import Member
 from bbext_client.answers import Block, Result, Version
-from bbext_client.errors import Refused
+from bbext_client.errors import ClientError, Refused
+from bbext_client.failover import Nodes
 from bbext_client.remote import Remote
-from bbext_client.troubles import Busy, Trouble
+from bbext_client.troubles import Busy, Trouble, quoted
 
 PAGE = 1000
 
 _GRACE_SECONDS = 1.0
 _POLL_SECONDS = 0.03
+_CONFIRMED_AHEAD = 100
 
 
 class _Peer(Struct):
@@ -29,6 +32,36 @@ class _Status(Struct):
     chain_id: str
     height: int
     peers: list[_Peer]
+    validator_changes: int = 0
+
+
+class _Addressed(Struct):
+    address: str
+
+
+class _Proposal(Struct):
+    id: Hex32
+    proposer: int
+    approvals: list[int]
+    members: list[Member] | None
+    admins: list[Hex32] | None
+
+
+class _Preparation(Struct):
+    id: Hex32
+    members: list[Member]
+    dealers: list[int]
+    multipliers: list[int]
+    barred: list[int]
+    acknowledged: list[int]
+
+
+class _Council(Struct):
+    number: int
+    validators: list[_Addressed]
+    admins: list[Hex32]
+    proposals: list[_Proposal]
+    preparation: _Preparation | None
 
 
 class _Progress(Struct):
@@ -55,9 +88,13 @@ class _Keys(Struct):
 class Checker:
     """`height` is the highest that a certificate has proved. No read goes below it."""
 
-    def __init__(self, genesis: Genesis) -> None:
-        self.genesis = genesis
-        self.height = 0
+    def __init__(self, nodes: Nodes) -> None:
+        self._nodes = nodes
+        self._directory = nodes.directory
+        self._succession = nodes.directory.succession
+        self._confirmed: set[str] = set()
+        self.genesis = self._succession.genesis
+        self.height = self._succession.newest.start - 1
 
     async def status(self, remote: Remote) -> dict[str, Any]:
         _, data = await self._status(remote)
@@ -69,11 +106,11 @@ class Checker:
         A height that t + 1 peers report exists. One that fewer report may be a lie, and peers that
         are not connected may never be, so those get a short grace only.
         """
-        committee = self.genesis.committee
         grace = anyio.current_time() + _GRACE_SECONDS
         needed, claimed = self.height, None
         while True:
             status, _ = await self._status(remote)
+            committee = self._succession.newest.committee
             heights = sorted((p.height for p in status.peers if p.height is not None), reverse=True)
             # The goal is set once, or a busy chain would outrun it.
             if claimed is None and len(heights) + 1 >= committee.quorum:
@@ -90,17 +127,36 @@ class Checker:
         """After a read, raise `height` to that of the state which it may have come from."""
         for block in (await remote.json(_Blocks, "/v1/blocks", limit=1)).blocks[:1]:
             if block.height > self.height:
-                self.certified(remote, block, block.height)
+                await self.certified(remote, block, block.height)
 
-    def certified(self, remote: Remote, block: Block, height: int) -> Block:
-        with remote.checking():
-            if block.certified(self.genesis).height != height:
-                raise ValueError(f"it is block {block.height}, not block {height}")
-        self.height = max(self.height, height)
+    async def validators(self, remote: Remote) -> dict[str, Any]:
+        """A founder's address is in no signed document, so it is the node's word."""
+        said = await remote.json(_Council, "/v1/validators")
+        if said.number > self._succession.newest.number:
+            await self._directory.try_to_learn(remote)
+        roster = self._succession.newest
+        if (said.number, len(said.validators)) != (roster.number, len(roster.members)):
+            raise Busy(f"{remote.name} does not show the newest validators", 0)
+        members = [
+            to_builtins(member) | {"address": member.address or quoted(told.address)}
+            for member, told in zip(roster.members, said.validators, strict=True)
+        ]
+        proved = {"start": roster.start, "quorum": roster.committee.quorum, "validators": members}
+        return {**to_builtins(said), **proved}
+
+    async def certified(self, remote: Remote, block: Block, height: int) -> Block:
+        try:
+            block = self._certified(remote, block, height)
+        except Trouble:
+            # Validators may have signed it whom this client has yet to hear of.
+            await self._directory.try_to_learn(remote)
+            block = self._certified(remote, block, height)
+        await self._accept(remote, block)
         return block
 
     async def block(self, remote: Remote, height: int) -> Block:
-        return self.certified(remote, await remote.json(Block, f"/v1/blocks/{height}"), height)
+        block = await remote.json(Block, f"/v1/blocks/{height}")
+        return await self.certified(remote, block, height)
 
     async def results(self, remote: Remote, block: Block) -> list[Result]:
         results: list[Result] = []
@@ -123,11 +179,11 @@ class Checker:
     async def post(self, remote: Remote, transaction: Transaction, wait: int) -> Receipt | None:
         """Hand over a transaction. None means that it is not in a block after `wait` seconds."""
         progress = await remote.json(_Progress, "/v1/transactions", transaction.raw, wait=wait)
-        return self._proved(remote, progress, transaction.id.hex())
+        return await self._proved(remote, progress, transaction.id.hex())
 
     async def receipt(self, remote: Remote, id: str, wait: int = 0) -> Receipt | None:
         progress = await remote.json(_Progress, f"/v1/transactions/{id}", wait=wait)
-        return self._proved(remote, progress, id)
+        return await self._proved(remote, progress, id)
 
     async def transaction(self, remote: Remote, id: str) -> Transaction:
         raw = await remote.fetch(f"/v1/transactions/{id}/raw")
@@ -173,17 +229,68 @@ class Checker:
                 f"{remote.name} serves another chain: its chain id is {status.chain_id[:16]!r}, "
                 f"and that of genesis.json is {ours[:16]!r}; check --home and --node"
             )
+        if status.validator_changes > self._succession.newest.number:
+            await self._directory.try_to_learn(remote)
         return status, data
 
-    def _proved(self, remote: Remote, progress: _Progress, id: str) -> Receipt | None:
+    def _certified(self, remote: Remote, block: Block, height: int) -> Block:
+        block = structs.replace(block, changes=tuple(self._succession.handovers(height)))
+        with remote.checking():
+            if block.certified(self.genesis, self._succession).height != height:
+                raise ValueError(f"it is block {block.height}, not block {height}")
+        return block
+
+    async def _proved(self, remote: Remote, progress: _Progress, id: str) -> Receipt | None:
         if progress.status == "pending":
             return None
         with remote.checking():
-            if progress.receipt is None or progress.receipt.id != id:
+            if (receipt := progress.receipt) is None or receipt.id != id:
                 raise ValueError("it reports a commit without that transaction's receipt")
-            progress.receipt.verify(self.genesis)
-        self.height = max(self.height, progress.receipt.height)
-        return progress.receipt
+            if len(receipt.changes) > self._succession.newest.number:
+                await self._directory.try_to_learn(remote)
+            # This client's copies of the changes need no second check.
+            if len(own := self._succession.handovers(receipt.height)) == len(receipt.changes):
+                receipt.changes = own
+            receipt.verify(self.genesis, self._succession)
+        await self._accept(remote, receipt)
+        return receipt
+
+    async def _accept(self, remote: Remote, signed: Block | Receipt) -> None:
+        """Take a certified block for true, once a current validator that is honest vouches too."""
+        header, succession = ledger.Header.decode(bytes.fromhex(signed.header)), self._succession
+        if header.successors and header.height >= succession.newest.start:
+            await self._directory.try_to_learn(remote)
+        then, now = succession.at(header.height), succession.newest
+        if then is not now and signed.header != succession.changes[then.number].header:
+            signers = ledger.decode_certificate(bytes.fromhex(signed.certificate))
+            if sum(then.keys[i] in now.keys for i in signers) < now.committee.one_honest:
+                await self._confirm(remote, header)
+        self.height = max(self.height, header.height)
+
+    async def _confirm(self, source: Remote, header: ledger.Header) -> None:
+        """Retired keys can sign any block of their own time, so today's validators are asked."""
+        if (wanted := header.hash.hex()) in self._confirmed:
+            return
+        span = _CONFIRMED_AHEAD if header.previous.hex() in self._confirmed else 1
+
+        async def hashes(remote: Remote) -> set[str]:
+            page = await remote.json(_Blocks, "/v1/blocks", before=header.height + span, limit=span)
+            if wanted not in (found := {block.hash for block in page.blocks}):
+                raise Trouble(f"{remote.name} has no such block")
+            return found
+
+        nodes = Nodes(self._directory, self._nodes.timeout, self._nodes.remotes)
+        cause = "too few of them have it"
+        try:
+            pages = await nodes.ask(hashes, enough=lambda got: len(got) >= nodes.witnesses)
+        except ClientError as error:
+            pages, cause = [], str(error)
+        if len(pages) < nodes.witnesses:
+            raise Trouble(
+                f"{source.name} sent a block {header.height} that retired validators have signed, "
+                f"and today's must confirm it: {cause}"
+            )
+        self._confirmed = set.intersection(*pages)
 
 
 def _require_rising(items: list[Any]) -> None:

@@ -22,6 +22,7 @@ from bbext_client.delivery import (
     Delivery,
     patience_for,
 )
+from bbext_client.directory import Directory
 from bbext_client.errors import ClientError, Pending, Refused, Unavailable
 from bbext_client.exports import format_named
 from bbext_client.failover import Nodes
@@ -40,7 +41,7 @@ from bbext_client.payloads import (
 )
 from bbext_client.pipeline import Pipeline
 from bbext_client.remote import Remote
-from bbext_client.settings import read_genesis, read_remotes
+from bbext_client.settings import read_genesis
 from bbext_client.uploads import Source, Uploader
 
 T = TypeVar("T")
@@ -69,11 +70,11 @@ class AsyncClient:
             raise ClientError(f"the timeout must be a positive number of seconds, not {timeout}")
         try:
             self.genesis = read_genesis(folder)
-            remotes = read_remotes(folder, self.genesis, node, Path(key or folder / CLIENT_KEY))
+            directory = Directory(folder, self.genesis, node, Path(key or folder / CLIENT_KEY))
         except (ValueError, OSError) as error:
             raise ClientError(str(error)) from None
-        self._nodes = Nodes(remotes, min(self.genesis.committee.t + 1, len(remotes)), timeout)
-        self._checker = Checker(self.genesis)
+        self._nodes = Nodes(directory, timeout)
+        self._checker = Checker(self._nodes)
 
     async def __aenter__(self) -> Self:
         return self
@@ -83,8 +84,7 @@ class AsyncClient:
 
     async def aclose(self) -> None:
         with anyio.CancelScope(shield=True):
-            for remote in self._nodes.remotes:
-                await remote.aclose()
+            await self._nodes.directory.aclose()
 
     @property
     def public_key(self) -> str:
@@ -338,6 +338,10 @@ class AsyncClient:
         """A node's account of itself, as it stands: it may be behind."""
         return (await self._nodes.ask(self._checker.status))[0]
 
+    async def validators(self) -> dict[str, Any]:
+        """The validators, checked from genesis on, with one node's word on admins and proposals."""
+        return await self._read(self._checker.validators)
+
     async def block(self, height: int) -> Block:
         _require_height(height)
         return await self._read(lambda remote: self._checker.block(remote, height))
@@ -353,7 +357,7 @@ class AsyncClient:
 
     @property
     def _key(self) -> SigningKey:
-        return self._nodes.remotes[0].credentials.key
+        return self._nodes.directory.credentials.key
 
     def _sign(self, payload: bytes, kind: Kind, nonce: bytes | None = None) -> Transaction:
         nonce = os.urandom(NONCE_BYTES) if nonce is None else nonce

@@ -1,7 +1,8 @@
 """Whom a client trusts over TLS, and what it shows a node to be let in."""
 
 import ssl
-from dataclasses import dataclass
+from collections.abc import Iterable
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
@@ -10,23 +11,29 @@ from bbext_client.errors import ClientError
 from bbext_client.home import read_key
 
 
-def pinning(*certificates: bytes) -> ssl.SSLContext:
+def pinning(certificates: Iterable[bytes]) -> ssl.SSLContext:
     """A pinned certificate names its holder wherever that has moved."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname = False
-    context.load_verify_locations(cadata=b"".join(certificates))
+    for certificate in certificates:
+        # One validator's unreadable certificate must not cut a client off from the others.
+        with suppress(ssl.SSLError, ValueError):
+            context.load_verify_locations(cadata=certificate)
     return context
 
 
-@dataclass
 class Credentials:
-    """`pinned` are the validators' certificates. It is empty if `tls` trusts a CA instead."""
+    """TLS trusts the `authority` if there is one, and else the `pinned` certificates."""
 
-    chain_id: bytes
-    tls: ssl.SSLContext
-    pinned: frozenset[bytes]
-    token: str | None
-    key_file: Path
+    def __init__(
+        self, chain_id: bytes, token: str | None, key_file: Path, authority: ssl.SSLContext | None
+    ) -> None:
+        self.chain_id = chain_id
+        self.token = token
+        self.key_file = key_file
+        self.has_authority = authority is not None
+        self.tls = authority or pinning(())
+        self.pinned: frozenset[bytes] = frozenset()
 
     @cached_property
     def key(self) -> SigningKey:
@@ -34,3 +41,17 @@ class Credentials:
             return read_key(self.key_file)
         except ValueError as error:
             raise ClientError(str(error)) from None
+
+    def pin(self, certificates: Iterable[bytes]) -> None:
+        pinned = frozenset(certificates)
+        if not self.has_authority and pinned != self.pinned:
+            self.pinned, self.tls = pinned, pinning(pinned)
+
+    def accepts(self, certificate: bytes) -> bool:
+        return certificate in self.pinned or self.tls.verify_mode == ssl.CERT_NONE
+
+    def for_strangers(self) -> "Credentials":
+        """For any certificate. Its holder gets no token, and only a proof that names itself."""
+        wary = Credentials(self.chain_id, None, self.key_file, None)
+        wary.tls.verify_mode = ssl.CERT_NONE
+        return wary

@@ -7,14 +7,15 @@ proxy's refusal counts only then, since another node may have no such proxy.
 """
 
 from collections import Counter
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Generic, TypeVar
 
 import anyio
 
+from bbext_client.directory import Directory
 from bbext_client.errors import ClientError, Refused, Unavailable
 from bbext_client.remote import Remote
-from bbext_client.troubles import Barred, Busy, Down, Trouble
+from bbext_client.troubles import Barred, Busy, Down, Trouble, Untrusted
 
 T = TypeVar("T")
 
@@ -26,12 +27,23 @@ _NAMED_TROUBLES = 4
 
 
 class Nodes:
-    """`witnesses` is how many nodes it takes to include an honest one."""
+    """The directory's nodes, with those that have answered lately in front."""
 
-    def __init__(self, remotes: list[Remote], witnesses: int, timeout: float) -> None:
-        self.remotes = remotes
-        self.witnesses = witnesses
+    def __init__(self, directory: Directory, timeout: float, order: Iterable[Remote] = ()) -> None:
+        self.directory = directory
         self.timeout = timeout
+        self._order = list(order)
+
+    @property
+    def witnesses(self) -> int:
+        return self.directory.witnesses
+
+    @property
+    def remotes(self) -> list[Remote]:
+        current = dict.fromkeys(self.directory.remotes)
+        if current.keys() != set(self._order):
+            self._order = [*dict.fromkeys(r for r in self._order if r in current) | current]
+        return self._order
 
     async def ask(
         self,
@@ -45,10 +57,13 @@ class Nodes:
 
         While `insist` holds, nodes that are down are tried until the time is up.
         """
-        inquiry = _Inquiry(self, question, enough, insist)
-        await inquiry.run(min(patience, self.timeout / (self.witnesses + 1)))
-        self.remotes = sorted(self.remotes, key=lambda remote: remote not in inquiry.answers)
-        return inquiry.outcome()
+        deadline = anyio.current_time() + self.timeout
+        while True:
+            inquiry = _Inquiry(self, question, enough, insist, deadline)
+            await inquiry.run(min(patience, self.timeout / (self.witnesses + 1)))
+            self._order = sorted(self.remotes, key=lambda remote: remote not in inquiry.answers)
+            if inquiry.has_enough or not inquiry.is_outdated or anyio.current_time() >= deadline:
+                return inquiry.outcome()
 
 
 class _Inquiry(Generic[T]):
@@ -58,8 +73,11 @@ class _Inquiry(Generic[T]):
         question: Callable[[Remote], Awaitable[T]],
         enough: Callable[[list[T]], bool],
         insist: Callable[[], bool],
+        deadline: float,
     ) -> None:
         self.answers: dict[Remote, T] = {}
+        self._directory = nodes.directory
+        self._listed = nodes.directory.remotes
         self._remotes = nodes.remotes
         self._witnesses = nodes.witnesses
         self._timeout = nodes.timeout
@@ -70,7 +88,16 @@ class _Inquiry(Generic[T]):
         self._troubles: dict[Remote, Trouble] = {}
         self._mistake: ClientError | None = None
         self._all_asked = False
-        self._scope = anyio.move_on_after(nodes.timeout)
+        self._scope = anyio.CancelScope(deadline=deadline)
+
+    @property
+    def has_enough(self) -> bool:
+        return bool(self.answers) and self._enough(list(self.answers.values()))
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether the validators have changed meanwhile, so that there are others to ask."""
+        return self._directory.remotes != self._listed
 
     async def run(self, patience: float) -> None:
         with self._scope:
@@ -117,7 +144,7 @@ class _Inquiry(Generic[T]):
         pause = _FIRST_PAUSE_SECONDS
         while True:
             try:
-                self.answers[remote] = await self._question(remote)
+                self.answers[remote] = await self._put_to(remote)
             except Refused as refusal:
                 self._refusals[remote] = refusal
             except Trouble as trouble:
@@ -134,12 +161,23 @@ class _Inquiry(Generic[T]):
             await anyio.sleep(max(pause, last.seconds if isinstance(last, Busy) else 0))
             pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 
+    async def _put_to(self, remote: Remote) -> T:
+        known = self._directory.succession.newest
+        try:
+            return await self._question(remote)
+        except Untrusted:
+            await self._directory.learn_from_stranger(remote)
+            if self._directory.succession.newest is known:
+                raise
+        return await self._question(remote)
+
     def _stop_if_decided(self) -> None:
         failed = sum(not isinstance(trouble, Busy) for trouble in self._troubles.values())
         exhausted = len(self.answers) + len(self._refusals) + failed == len(self._remotes)
         if (
             self._mistake
-            or (self.answers and self._enough(list(self.answers.values())))
+            or self.has_enough
+            or self.is_outdated
             or (self._all_asked and len(self.answers) >= self._witnesses)
             or self._commonest_refusal()[1] >= self._witnesses
             or (exhausted and not self._insist())

@@ -57,7 +57,7 @@ class Pipeline:
 
     def __init__(self, nodes: Nodes, checker: Checker, transactions: Iterable[Transaction]) -> None:
         # A copy, or the client's other calls would change the lead.
-        self._nodes = Nodes(list(nodes.remotes), nodes.witnesses, nodes.timeout)
+        self._nodes = Nodes(nodes.directory, nodes.timeout, nodes.remotes)
         self._source = (_Item(checker, transaction) for transaction in transactions)
         self._checker = checker
         self._next: _Item | None = None

@@ -22,7 +22,7 @@ from bbext_client.login import (
     certificate_name,
 )
 from bbext_client.route import Route, without_login
-from bbext_client.troubles import Down, Trouble, quoted
+from bbext_client.troubles import Down, Trouble, Untrusted, quoted
 
 T = TypeVar("T")
 
@@ -90,12 +90,14 @@ class Remote:
         self._limit = limit
         self._scheme_in_doubt = route.url.scheme == "http"
         self._login: _Login | None = None
-        self._pools: dict[bytes | None, httpx.AsyncClient] = {}
+        self._pools: dict[bytes | ssl.SSLContext, httpx.AsyncClient] = {}
 
     def _pool(self, pin: bytes | None) -> httpx.AsyncClient:
-        if pin not in self._pools:
-            self._pools[pin] = self._new_pool(pinning(pin) if pin else self.credentials.tls)
-        return self._pools[pin]
+        """When the trusted certificates change, no connection from before is used again."""
+        trusted = pin or self.credentials.tls
+        if trusted not in self._pools:
+            self._pools[trusted] = self._new_pool(pinning([pin]) if pin else self.credentials.tls)
+        return self._pools[trusted]
 
     def _new_pool(self, tls: ssl.SSLContext) -> httpx.AsyncClient:
         headers = {"Accept-Encoding": "identity"}
@@ -121,7 +123,7 @@ class Remote:
             ) from None
 
     async def aclose(self) -> None:
-        for pool in self._pools.values():
+        for pool in [*self._pools.values()]:
             await pool.aclose()
 
     async def open(self, path: str, body: bytes | None = None, /, **query: Any) -> Body:
@@ -172,16 +174,18 @@ class Remote:
                 f"and have an admin grant it. Or it needs its API token; {token_hint(self.route)}",
             )
         names = [certificate_name(certificate)] if certificate else []
-        pin = certificate if credentials.pinned else None
+        pin = None if credentials.has_authority else certificate
         if pin is None:
             # With pins, any validator could answer at this URL, so the URL would name nobody.
             names.append(self.route.location)
-        elif pin not in credentials.pinned:
+        elif not credentials.accepts(pin):
             raise Trouble(f"{self.name} shows a TLS certificate that is not a validator's own")
         proof = Proof.sign(credentials.key, credentials.chain_id, challenge, names)
         return _Login(proof.encode(), pin)
 
     async def _send(self, path: str, body: bytes | None, query: dict[str, Any]) -> httpx.Response:
+        if self._login and self._login.pin and not self.credentials.accepts(self._login.pin):
+            self._login = None
         method, login = "GET" if body is None else "POST", self._login
         http = self._pool(login.pin if login else None)
         headers = {PROOF_HEADER: login.proof} if login else None
@@ -192,11 +196,13 @@ class Remote:
         try:
             reply = await http.send(request, stream=True)
         except _UNCONNECTED as error:
-            if login and login.pin and behind(error, ssl.SSLCertVerificationError):
+            untrusted = behind(error, ssl.SSLCertVerificationError) is not None
+            if untrusted and login and login.pin:
                 # Another certificate answers here now. Its holder gets a proof of its own.
                 self._login = None
                 return await self._send(path, body, query)
-            raise Down(why_unconnected(self.route, error), reached=False) from None
+            kind = Untrusted if untrusted and not self.credentials.has_authority else Down
+            raise kind(why_unconnected(self.route, error), reached=False) from None
         except _BROKEN:
             pass
         else:

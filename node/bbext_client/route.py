@@ -30,15 +30,15 @@ def is_local(url: httpx.URL) -> bool:
 
 
 class Route:
-    """`index` is the node's place in `client.toml`, if it has one."""
+    """`index` is the node's place among the validators, if it has one."""
 
-    def __init__(self, index: int | None, url: httpx.URL) -> None:
+    def __init__(self, index: int | None, url: httpx.URL, *, may_carry_token: bool = False) -> None:
         self.url = url
         self.who = "the node" if index is None else f"node {index}"
         self.address = (url.netloc + url.raw_path.rstrip(b"/")).decode()
         self.location = f"{url.scheme}://{self.address}"
         self.name = f"{self.who} at {self.address}"
-        self.may_carry_token = index is not None or url.scheme == "https" or is_local(url)
+        self.may_carry_token = may_carry_token
 
     @cached_property
     def proxy(self) -> str | None:

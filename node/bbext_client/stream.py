@@ -33,7 +33,7 @@ class _Stream:
         remote = self._remote
         while not (line := await self._line()).startswith(b"data:"):
             await anyio.lowlevel.checkpoint_if_cancelled()
-        block = self._checker.certified(remote, remote.decode(Block, line[5:]), height)
+        block = await self._checker.certified(remote, remote.decode(Block, line[5:]), height)
         if previous is not None and block.previous != previous.hash:
             raise Trouble(f"{remote.name} sent a block {height} that does not link to the last")
         return block

@@ -20,6 +20,10 @@ class Down(Trouble):
     """The connection failed, and may work later."""
 
 
+class Untrusted(Down):
+    """The node's TLS certificate is not one that this client knows."""
+
+
 class Busy(Trouble):
     def __init__(self, message: str, seconds: float) -> None:
         super().__init__(message)

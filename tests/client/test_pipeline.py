@@ -7,6 +7,7 @@ import trio
 from bbext_chain.ledger.transaction import Kind, Transaction
 from bbext_client import AsyncClient, Client, Pending, Refused
 from bbext_client.checks import Checker
+from bbext_client.directory import Directory
 from bbext_client.failover import Nodes
 from bbext_client.pipeline import MOST_UNDER_WAY, Pipeline
 from tests.client.fronts import PENDING, hoarding, on, refusal
@@ -40,29 +41,33 @@ def test_a_node_that_reverses_what_it_holds_cannot_reorder_a_key(home_with, writ
     assert values == [b"6", b"5", b"3", b"0"]
 
 
-def under_way(genesis, transactions):
+def under_way(home, genesis, transactions):
     """How many a pipeline takes on at first. It reads one more."""
     taken = []
     source = (taken.append(tx) or tx for tx in transactions)
-    Pipeline(Nodes([], 1, 1), Checker(genesis), source).refill()
+    nodes = Nodes(Directory(home, genesis, None, home), 1)
+    Pipeline(nodes, Checker(nodes), source).refill()
     return len(taken) - 1
 
 
 def test_only_writes_of_kv_are_under_way_together(chain, client, writes):
     a, b, c, d = writes("abcd")
     grant = Author(chain.home).sign(bytes(32), Kind.GRANT)
-    assert under_way(client.genesis, [a, b, grant, c, d]) == 2
-    assert under_way(client.genesis, [grant, a, b]) == 1
-    assert under_way(client.genesis, [a, client.sign(b"\xc1"), b]) == 1
-    assert under_way(msgspec.structs.replace(client.genesis, app="bank:Bank"), [a, b, c]) == 1
+    assert under_way(chain.home, client.genesis, [a, b, grant, c, d]) == 2
+    assert under_way(chain.home, client.genesis, [grant, a, b]) == 1
+    assert under_way(chain.home, client.genesis, [a, client.sign(b"\xc1"), b]) == 1
+    assert (
+        under_way(chain.home, msgspec.structs.replace(client.genesis, app="bank:Bank"), [a, b, c])
+        == 1
+    )
 
 
-def test_an_endless_series_is_read_only_a_little_ahead(client):
+def test_an_endless_series_is_read_only_a_little_ahead(chain, client):
     def endless(size):
         return (client.sign_writes({str(i): bytes(size)}) for i in range(10**9))
 
-    assert under_way(client.genesis, endless(1)) == MOST_UNDER_WAY
-    assert under_way(client.genesis, endless(2**20)) == 7
+    assert under_way(chain.home, client.genesis, endless(1)) == MOST_UNDER_WAY
+    assert under_way(chain.home, client.genesis, endless(2**20)) == 7
 
 
 @pytest.mark.parametrize(

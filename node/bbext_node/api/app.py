@@ -15,7 +15,17 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from bbext_chain.ledger.transaction import Rejected
 from bbext_client.login import CHALLENGE_HEADER, PROOF_HEADER
 from bbext_node.address import Address, is_loopback
-from bbext_node.api import blocks, explorer, export, pages, records, status, stream, transactions
+from bbext_node.api import (
+    blocks,
+    explorer,
+    export,
+    pages,
+    records,
+    status,
+    stream,
+    transactions,
+    validators,
+)
 from bbext_node.api.budgets import SENDING_BYTES, SMALL_REPLY_BYTES, Budgets
 from bbext_node.api.door import Caller, Door
 from bbext_node.api.exposure import Exposure
@@ -27,7 +37,7 @@ from bbext_storage.signers import Signers
 
 ROUTES = [
     route
-    for part in (transactions, explorer, stream, blocks, records, export, status, pages)
+    for part in (transactions, explorer, stream, blocks, records, export, status, validators, pages)
     for route in part.ROUTES
 ]
 OPEN_PATHS = {"/healthz", *(route.path for route in pages.ROUTES)}

@@ -9,7 +9,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from bbext_chain.crypto.signing import KEY_BYTES
-from bbext_chain.ledger import operations, rights
+from bbext_chain.ledger import council, operations, rights
 from bbext_chain.ledger.block import OK
 from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.operations import Operations
@@ -96,7 +96,7 @@ def contents(request: Request) -> Response:
 async def access_of(request: Request) -> Response:
     chain, key = node_of(request).chain, hex32(request, "signer")
     genesis, store = chain.genesis, chain.store
-    validator = key in genesis.validator_keys
+    validator = key in chain.roster.keys
     return json_reply(
         {
             "key": key.hex(),
@@ -105,7 +105,7 @@ async def access_of(request: Request) -> Response:
             "admin": key in rights.admins(genesis, store),
             "prefixes": rights.prefixes(store, key),
             "validator": validator,
-            "known": validator or rights.is_known(genesis, store, key),
+            "known": validator or any(c.is_known(genesis, store, key) for c in (rights, council)),
         }
     )
 

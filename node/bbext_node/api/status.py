@@ -37,6 +37,7 @@ async def status(request: Request) -> Response:
             "name": rules.name,
             "node": node.me,
             "nodes": chain.roster.committee.n,
+            "validator_changes": chain.succession.newest.number,
             "engine": rules.engine,
             "mode": rules.mode,
             "accumulator": rules.accumulator,

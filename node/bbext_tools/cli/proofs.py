@@ -61,7 +61,8 @@ def block(session: Session, height: int) -> None:
     if session.as_json:
         print_json({**fields, "transactions": msgspec.to_builtins(results)})
         return
-    del fields["header"], fields["certificate"]
+    for name in ("header", "certificate", "changes"):
+        fields.pop(name, None)
     print_fields(fields)
     for result in results:
         say(f"transaction {result.id} {result.code}")
@@ -117,19 +118,20 @@ def verify(
     """Check a receipt offline, with genesis alone, and that it proves a given file."""
     from bbext_chain import Genesis
     from bbext_client import Receipt
-    from bbext_client.home import GENESIS, read_document
+    from bbext_client.home import GENESIS, read_document, read_succession
 
     try:
         rules = read_document(genesis or home / GENESIS, Genesis.parse)
+        known = read_succession(genesis.parent if genesis else home, rules)
         proof = read_document(receipt, Receipt.parse)
     except ValueError as error:
         fail(str(error))
     try:
+        proof.verify(rules, known)
         if file:
             with file.open("rb") as document:
                 proved: Proved | None = proof.verify_file(rules, document)
         else:
-            proof.verify(rules)
             proved = proof.record.proved if proof.record else None
     except ValueError as error:
         fail(f"{receipt} is not valid{f' for {file}' if file else ''}: {error}")

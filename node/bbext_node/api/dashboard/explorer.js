@@ -4,6 +4,7 @@ import { block, blocks } from "./blocks.js";
 import { Refusal, getJson } from "./node.js";
 import { key, keys } from "./records.js";
 import { signer, transaction, transactions } from "./transactions.js";
+import { validators } from "./validators.js";
 import { byId, element, visible } from "./view.js";
 
 /** A key may look like a height, an id or a signer, so each reading is tried in turn. */
@@ -26,7 +27,7 @@ async function search({ prefix: query }) {
   return keys({ view: "keys", prefix: query });
 }
 
-const views = { transactions, transaction, signer, blocks, block, keys, key, search };
+const views = { transactions, transaction, signer, blocks, block, keys, key, validators, search };
 const LIVE = ["transactions", "blocks", "validators"];
 
 let shown = null;

@@ -18,10 +18,10 @@ export function showOverview(status, metrics) {
 }
 
 function showChain(status) {
-  document.title = `${status.name}, node ${status.node}`;
+  document.title = status.node === null ? status.name : `${status.name}, node ${status.node}`;
   byId("name").textContent = status.name;
   byId("about").textContent = [
-    `node ${status.node} of ${status.nodes}`,
+    status.node === null ? "not a validator" : `node ${status.node} of ${status.nodes}`,
     `${status.engine} engine`,
     `${status.mode} mode`,
     `${status.accumulator} accumulator`,

@@ -1,0 +1,124 @@
+"""Who the validators are now, as far as this client has checked, and how it reaches them.
+
+What it has checked is kept in its folder. From then on it trusts no retired validator's TLS
+certificate, and no block that such validators sign after their time.
+"""
+
+from contextlib import suppress
+from pathlib import Path
+
+import httpx
+from msgspec import Struct
+
+from bbext_chain.ledger.genesis import MIB, Genesis
+from bbext_chain.ledger.validators import Change
+from bbext_client.credentials import Credentials
+from bbext_client.errors import ClientError
+from bbext_client.home import read_succession, save_succession
+from bbext_client.remote import Remote
+from bbext_client.route import Route, is_local, parse_url
+from bbext_client.settings import Settings
+from bbext_client.troubles import Trouble
+
+
+class _Numbered(Struct):
+    change: Change
+
+
+class _Changes(Struct):
+    changes: list[_Numbered]
+    next: int | None
+
+
+class Directory:
+    """`witnesses` is how many of `remotes` it takes to include an honest one.
+
+    With `node`, an index or a URL, that is the only one. Raises ValueError for a bad folder.
+    """
+
+    def __init__(self, home: Path, genesis: Genesis, node: int | str | None, key: Path) -> None:
+        if isinstance(node, str) and node.isascii() and node.isdecimal() and len(node) < 10:
+            node = int(node)
+        self._home = home
+        self._only = self._url = parse_url(node) if isinstance(node, str) else None
+        self._settings = settings = Settings.read(home, needs_nodes=self._only is None)
+        self._made: dict[tuple[int | None, httpx.URL], Remote] = {}
+        # The longest honest reply is a receipt, in hex, of a result as large as a transaction.
+        self._limit = 2 * genesis.max_transaction_bytes + 4 * MIB
+        self.succession = read_succession(home, genesis)
+        self.credentials = Credentials(genesis.chain_id, settings.token, key, settings.authority)
+        if isinstance(node, int):
+            urls = self._urls()
+            if not 0 <= node < len(urls):
+                raise ValueError(f"there is no node {node}: {home} has nodes 0 to {len(urls) - 1}")
+            if urls[node] is None:
+                raise ValueError(f"the card of node {node} has no usable URL; give --node a URL")
+            self._only = urls[node]
+        self._follow()
+
+    async def learn(self, remote: Remote) -> None:
+        """Check and keep any further changes of validators that this node has."""
+        succession, known = self.succession, self.succession.newest
+        try:
+            while True:
+                after = succession.newest.number
+                page = await remote.json(_Changes, "/v1/validators/changes", after=after)
+                with remote.checking():
+                    for item in page.changes:
+                        succession.add(item.change)
+                if page.next is None or succession.newest.number == after:
+                    return
+        finally:
+            if succession.newest is not known:
+                self._follow()
+                # A folder that cannot be written only makes the next client learn them again.
+                with suppress(OSError):
+                    save_succession(self._home, succession)
+
+    async def try_to_learn(self, remote: Remote) -> None:
+        with suppress(Trouble, ClientError):
+            await self.learn(remote)
+
+    async def learn_from_stranger(self, remote: Remote) -> None:
+        """A certificate that is not known may be a new validator's. Changes prove themselves."""
+        stranger = Remote(remote.route, self.credentials.for_strangers(), self._limit)
+        try:
+            await self.try_to_learn(stranger)
+        finally:
+            await stranger.aclose()
+
+    async def aclose(self) -> None:
+        for remote in self._made.values():
+            await remote.aclose()
+
+    def _follow(self) -> None:
+        roster, urls = self.succession.newest, self._urls()
+        self.credentials.pin(bytes.fromhex(member.certificate) for member in roster.members)
+        # A node that is listed twice must not count as two witnesses.
+        chosen = [self._only] if self._only else filter(None, dict.fromkeys(urls))
+        found = [self._remote(urls.index(url) if url in urls else None, url) for url in chosen]
+        self.remotes: list[Remote] = found or [self._remote(None, self._settings.urls[0])]
+        self.witnesses = min(roster.committee.one_honest, len(self.remotes))
+
+    def _urls(self) -> list[httpx.URL | None]:
+        """By index. `client.toml` has the founders', unless it is a choice of the user's own."""
+        listed, founders = self._settings.urls, self.succession.rosters[0].members
+        if len(listed) != len(founders):
+            return [*listed]
+        by_key = {founder.key: url for founder, url in zip(founders, listed, strict=True)}
+        members = self.succession.newest.members
+        return [_url_or_none(m.api) if m.api else by_key.get(m.key) for m in members]
+
+    def _remote(self, index: int | None, url: httpx.URL) -> Remote:
+        if (index, url) not in self._made:
+            # A node that only the chain has named gets no token.
+            asked_for = url == self._url and (url.scheme == "https" or is_local(url))
+            route = Route(index, url, may_carry_token=asked_for or url in self._settings.urls)
+            self._made[index, url] = Remote(route, self.credentials, self._limit)
+        return self._made[index, url]
+
+
+def _url_or_none(text: str) -> httpx.URL | None:
+    with suppress(ValueError):
+        return parse_url(text)
+    return None
