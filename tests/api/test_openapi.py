@@ -89,8 +89,8 @@ def test_every_code_that_the_source_raises_is_listed():
     sources = [*files("bbext_node").rglob("*.py"), *files("bbext_chain.ledger").glob("*.py")]
     pattern = r'(?:Rejected|error_reply)\(\s*"([a-z-]+)"'
     raised = {code for path in sources for code in re.findall(pattern, path.read_text())}
-    # That one is about a peer's batch, and reaches no client.
-    assert raised - {"stale"} == set(STATUS_OF_CODE)
+    # These are about a peer's batch, or are results in a block, and are never a reply's error.
+    assert raised - {"stale", "no-proposal", "bad-contribution"} == set(STATUS_OF_CODE)
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,8 @@ STATUS_OF_CODE = {
     "wrong-chain": 400,
     "bad-payload": 400,
     "needs-upgrade": 400,
+    "bad-proposal": 400,
+    "outdated": 400,
     "unauthorized": 401,
     "unknown-key": 403,
     "no-access": 403,
