@@ -15,6 +15,8 @@ def pinning(certificates: Iterable[bytes]) -> ssl.SSLContext:
     """A pinned certificate names its holder wherever that has moved."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname = False
+    # Without this, a certificate hides any other that has the same subject.
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
     for certificate in certificates:
         # One validator's unreadable certificate must not cut a client off from the others.
         with suppress(ssl.SSLError, ValueError):

@@ -131,6 +131,16 @@ def protect(folder):
     edit(folder / "config.toml", "[api]", '[api]\ntls_file = "tls.key"\ntoken_file = "api.token"')
 
 
+def admit_keys(api, more=""):
+    """Restart a plain node with a token that no client has, and with its URL for keys' proofs."""
+    (api.folder / "api.token").write_text(TOKEN)
+    settings = f'[api]\ntoken_file = "api.token"\nurls = ["{api.url}"]\n{more}'
+    edit(api.folder / "config.toml", "[api]", settings)
+    api.cluster.stop([0])
+    api.cluster.start([0])
+    assert api.get("/v1/status").status_code == 401
+
+
 @contextmanager
 def first_node(home, nodes=1, *, protected=False, constants=None, files=None, **plan):
     """Node 0 of a new chain. Of four nodes, it commits nothing until others are started.

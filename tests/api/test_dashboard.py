@@ -1,6 +1,7 @@
 """The dashboard in headless Chromium."""
 
 import io
+import json
 import os
 import re
 import shutil
@@ -9,11 +10,14 @@ from hashlib import sha256
 import pytest
 
 from bbext_chain.crypto.signing import SigningKey
+from bbext_chain.ledger import motions
 from bbext_chain.ledger.kv import encode_writes
+from bbext_chain.ledger.transaction import Kind
 from bbext_client import Client, Receipt
-from bbext_client.home import write_key
-from tests.api.rig import TOKEN, first_node
-from tests.harness import PATIENCE
+from bbext_client.home import read_key, write_key
+from tests.api.rig import DOCS, TOKEN, admit_keys, first_node
+from tests.client.fronts import Front, Reply
+from tests.harness import PATIENCE, Author
 
 pytestmark = pytest.mark.browser
 
@@ -164,6 +168,55 @@ def test_a_signers_page_shows_her_rights_and_what_she_did(page, expect, api, tmp
     expect(explorer).to_contain_text(f"A hash alone. SHA-256 {sha256(b'secret').hexdigest()}")
 
 
+def test_it_shows_validators_proposals_and_changes(page, expect, tmp_path):
+    with first_node(tmp_path / "chain", 4, accumulator="merkle") as api:
+        api.cluster.start([1, 2])
+
+        def move(node, motion):
+            voter = Author(api.cluster.home, read_key(api.cluster.folder(node) / "validator.key"))
+            return api.submit(voter.sign(motions.encode(motion), Kind.VALIDATORS)).json()["id"]
+
+        leaver, explorer = api.cluster.genesis.validators[3].key[:8], page.locator("#explorer")
+        page.goto(f"{api.url}/#view=validators")
+        expect(explorer).to_contain_text("4 validators since block 1.")
+        proposal = move(0, motions.Propose(0, remove=(3,)))
+        expect(explorer).to_contain_text(f"remove {leaver}…approved by node 0; needs 2 more")
+        for node in (1, 2):
+            move(node, motions.Approve(bytes.fromhex(proposal)))
+        expect(explorer).to_contain_text("3 validators since")
+        expect(explorer.locator("tr").last).to_contain_text(f"remove {leaver}")
+        expect(page.locator("#about")).to_contain_text("node 0 of 3")
+        find(page, proposal)
+        expect(explorer.locator("dl").last).to_contain_text(
+            "propose a changeCardsnoneRemovesnode 3"
+        )
+
+
+def test_a_page_of_a_listed_origin_writes_with_the_javascript_example(browser, tmp_path):
+    def site(request):
+        is_script = request.path.endswith(".mjs")
+        body = (DOCS.parent / "examples/javascript/bbext.mjs").read_bytes() if is_script else b""
+        return Reply(200, body, [("Content-Type", "text/javascript" if is_script else "text/html")])
+
+    write = """async ([url, genesis, keyFile]) => {
+        const bbext = await import("/bbext.mjs");
+        const [chain, key] = [await bbext.chainId(genesis), await bbext.loadKey(keyFile)];
+        const { raw } = await bbext.signTransaction(key, chain, await bbext.encodePut("k", "v"));
+        const [path, options] = ["/v1/transactions?wait=30", { method: "POST", body: raw }];
+        const { receipt } = await bbext.request(url, key, chain, path, options);
+        return bbext.verifyReceipt(genesis, receipt).then(() => receipt.code);
+    }"""
+    with Front("", site) as listed, Front("", site) as other, first_node(tmp_path) as api:
+        admit_keys(api, f'origins = ["{listed.url}"]')
+        files = [json.loads((tmp_path / f).read_text()) for f in ("genesis.json", "client.key")]
+        with browser.new_context() as context:
+            (page := context.new_page()).goto(other.url)
+            with pytest.raises(Exception, match="Failed to fetch"):
+                page.evaluate(write, [api.url, *files])
+            page.goto(listed.url)
+            assert page.evaluate(write, [api.url, *files]) == "ok"
+
+
 def test_the_policy_stops_markup_even_if_a_script_tried(browser, sync_api, api):
     with browser.new_context() as context:
         page = context.new_page()
@@ -206,7 +259,7 @@ def test_it_fits_a_phone_in_light_and_dark(page, expect, api):
     page.set_viewport_size({"width": 360, "height": 740})
     signer = api.author.key.public.hex()
     views = [f"transaction&id={written['id']}", f"signer&signer={signer}", f"key&key={'w' * 512}"]
-    for place in ("", *(f"#view={view}" for view in (*views, "keys", "blocks"))):
+    for place in ("", *(f"#view={view}" for view in (*views, "keys", "blocks", "validators"))):
         page.goto("about:blank")
         page.goto(f"{api.url}/{place}")
         expect(page.locator("#explorer table").first).to_be_visible()

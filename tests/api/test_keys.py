@@ -11,6 +11,7 @@ import trio
 from starlette.datastructures import Headers
 
 from bbext_chain.crypto.signing import SigningKey
+from bbext_chain.ledger.rights import Terms
 from bbext_chain.ledger.transaction import Kind, Rejected
 from bbext_client import Client, Refused
 from bbext_client.home import GENESIS, write_client_config, write_key
@@ -75,6 +76,25 @@ def test_a_key_gets_in_while_it_is_granted(protected, home_at, key):
             client.get("own key")
 
 
+def test_a_reader_reads_and_cannot_write(protected, home_at, key):
+    protected.submit(protected.author.sign(key.public + Terms(read_only=True).encode(), Kind.GRANT))
+    protected.put("for readers", b"v")
+    with Client(home_at(protected.url), timeout=PATIENCE) as client:
+        assert client.get("for readers") == b"v"
+        with pytest.raises(Refused) as refusal:
+            client.put("for readers", b"w")
+        assert refusal.value.code == "no-access"
+
+
+def test_a_client_renews_a_proof_that_is_refused(protected):
+    with Client(protected.cluster.home, node=protected.url, timeout=PATIENCE) as client:
+        client.status()
+        (remote,) = client._client._nodes.remotes
+        stale = Proof.decode(remote._login.proof)._replace(challenge=bytes(32))
+        remote._login = remote._login._replace(proof=stale.encode())
+        assert client.put("renewed", bytes(2_000_000)).code == "ok"
+
+
 def test_a_client_without_a_key_is_told_how_to_get_one(protected, home_at):
     home = home_at(protected.url)
     (home / "client.key").unlink()
@@ -88,13 +108,28 @@ def test_a_validators_key_reads(protected):
         assert client.status()["node"] == 0
 
 
+def proof_of(api, key, http):
+    genesis = api.cluster.genesis
+    name = certificate_name(bytes.fromhex(genesis.validators[0].certificate))
+    challenge = bytes.fromhex(http.get("/v1/status").headers[CHALLENGE_HEADER])
+    return {PROOF_HEADER: Proof.sign(key, genesis.chain_id, challenge, [name]).encode()}
+
+
+def test_an_export_is_broken_off_when_its_key_is_revoked(protected, stranger, key):
+    admin(protected, Kind.GRANT, key)
+    protected.submit_batch([protected.author.put(f"big/{n}", b"x" * 2**21) for n in range(7)])
+    proof = proof_of(protected, key, stranger)
+    with stranger.stream("GET", "/v1/export?prefix=big/", headers=proof) as export:
+        assert export.status_code == 200
+        admin(protected, Kind.REVOKE, key)
+        with pytest.raises(httpx.TransportError):
+            export.read()
+
+
 def test_a_stream_ends_when_its_key_is_revoked(protected, key):
     admin(protected, Kind.GRANT, key)
-    genesis = protected.cluster.genesis
-    name = certificate_name(bytes.fromhex(genesis.validators[0].certificate))
     with httpx.Client(base_url=protected.url, verify=protected.tls, trust_env=False) as http:
-        challenge = bytes.fromhex(http.get("/v1/status").headers[CHALLENGE_HEADER])
-        proof = {PROOF_HEADER: Proof.sign(key, genesis.chain_id, challenge, [name]).encode()}
+        proof = proof_of(protected, key, http)
         with http.stream("GET", "/v1/blocks/stream", headers=proof, timeout=20) as events:
             lines = events.iter_lines()
             protected.put("k", b"v")

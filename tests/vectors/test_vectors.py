@@ -10,7 +10,7 @@ import pytest
 from bbext_chain.ledger.block import InvalidBlock
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.validators import Succession
-from tests.api.rig import edit, first_node
+from tests.api.rig import admit_keys, first_node
 from tests.harness import PATIENCE, bbext
 from tests.vectors.history import FOUNDERS, GENESIS, HEIRS, change
 from tests.vectors.make import PUBLISHED, vectors
@@ -55,12 +55,7 @@ def test_javascript_agrees_with_the_vectors():
 @pytest.mark.system
 def test_javascript_logs_in_writes_a_record_and_verifies_its_receipt(tmp_path):
     with first_node(tmp_path) as api:
-        (api.folder / "api.token").write_text("a token that no client has")
-        settings = f'[api]\ntoken_file = "api.token"\nurls = ["{api.url}"]'
-        edit(api.folder / "config.toml", "[api]", settings)
-        api.cluster.stop([0])
-        api.cluster.start([0])
-        assert api.get("/v1/status").status_code == 401
+        admit_keys(api)
         assert node_js("put.mjs", tmp_path, api.url, "caf\u00e9", "x" * 70_000).startswith(
             "Verified"
         )

@@ -9,11 +9,12 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from bbext_chain.crypto.signing import KEY_BYTES
-from bbext_chain.ledger import council, operations, rights
+from bbext_chain.ledger import council, motions, operations, rights
 from bbext_chain.ledger.block import OK
 from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.operations import Operations
 from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
+from bbext_chain.ledger.validators import Member
 from bbext_chain.ledger.values import Manifest, describe, form_of
 from bbext_node.api.parameters import hex32, in_turn, node_of, number, page_size, text
 from bbext_node.api.replies import json_reply
@@ -69,7 +70,11 @@ def _listed(chain: Chain, entry: Entry) -> dict[str, Any]:
         "code": entry.result.code,
         "size": entry.size,
     }
-    if entry.size <= _SUMMED_UP_BYTES and (done := _operations(chain, chain.transaction(entry))):
+    if entry.size > _SUMMED_UP_BYTES:
+        return item
+    if motion := _motion(tx := chain.transaction(entry)):
+        item["step"] = motion["step"]
+    if done := _operations(chain, tx):
         item["writes"] = len(done.writes)
         for key in done.written_keys[:1]:
             form = "chunk" if done.chunk else form_of(done.writes[0][1])
@@ -84,6 +89,8 @@ def contents(request: Request) -> Response:
     tx = chain.transaction(entry)
     if done := _operations(chain, tx):
         return json_reply(_described(done, start, start + limit))
+    if motion := _motion(tx):
+        return json_reply({"motion": motion})
     if tx.kind in (Kind.GRANT, Kind.REVOKE) and entry.result.code == OK:
         key, terms = tx.payload[:KEY_BYTES], rights.Terms.decode(tx.payload[KEY_BYTES:])
         granted = tx.kind == Kind.GRANT
@@ -115,6 +122,25 @@ def _operations(chain: Chain, tx: Transaction) -> Operations | None:
         with suppress(Rejected):
             return operations.decode(tx.payload_view)
     return None
+
+
+def _motion(tx: Transaction) -> dict[str, Any] | None:
+    if tx.kind != Kind.VALIDATORS:
+        return None
+    try:
+        motion = motions.decode(tx.payload)
+    except Rejected:
+        return None
+    step = type(motion).__name__.lower()
+    if not isinstance(motion, motions.Propose):
+        return {"step": step, "proposal": motion.proposal.hex()}
+    admins = motion.admins and [key.hex() for key in motion.admins]
+    return {
+        "step": step,
+        "add": [*map(Member.of, motion.add)],
+        "remove": motion.remove,
+        "admins": admins,
+    }
 
 
 def _described(done: Operations, start: int, end: int) -> dict[str, Any]:

@@ -6,7 +6,8 @@ from contextlib import aclosing
 from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
-_HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
+from bbext_node.api.replies import HEADERS
+
 _LEAST_BYTES = 2**19
 
 
@@ -20,7 +21,7 @@ class LongReply(Response):
         media_type: str = "application/octet-stream",
         start: bytes = b"",
     ) -> None:
-        super().__init__(start, 200, {**_HEADERS, **headers}, media_type)
+        super().__init__(start, 200, {**HEADERS, **headers}, media_type)
         del self.headers["content-length"]
         self._pieces = pieces
 

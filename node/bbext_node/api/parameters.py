@@ -68,7 +68,3 @@ def hex32(request: Request, name: str) -> bytes:
     if not re.fullmatch(r"[0-9a-fA-F]{64}", value):
         raise Rejected("bad-request", f"`{name}` must be 64 hex digits")
     return bytes.fromhex(value)
-
-
-def transaction_id(request: Request) -> bytes:
-    return hex32(request, "id")

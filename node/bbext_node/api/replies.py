@@ -37,18 +37,18 @@ STATUS_OF_CODE = {
 }
 """An application's own codes get 400."""
 
-_HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
+HEADERS = {"X-Content-Type-Options": "nosniff", "Cache-Control": "no-store"}
 
 
 def bytes_reply(
     content: bytes, headers: Mapping[str, str] = {}, media_type: str = "application/octet-stream"
 ) -> Response:
-    return Response(content, 200, {**_HEADERS, **headers}, media_type)
+    return Response(content, 200, {**HEADERS, **headers}, media_type)
 
 
 def json_reply(content: Any, status: int = 200, headers: Mapping[str, str] = {}) -> Response:
     body = msgspec.json.encode(content)
-    return Response(body, status, {**_HEADERS, **headers}, "application/json")
+    return Response(body, status, {**HEADERS, **headers}, "application/json")
 
 
 def error_reply(code: str, message: str) -> Response:

@@ -14,7 +14,7 @@ from starlette.routing import Route
 from bbext_chain.ledger.transaction import Rejected, Transaction, unpack_batch
 from bbext_node.api.budgets import Share
 from bbext_node.api.connection import TRANSFER_SECONDS
-from bbext_node.api.parameters import in_turn, node_of, text, transaction_id, wait_seconds
+from bbext_node.api.parameters import hex32, in_turn, node_of, text, wait_seconds
 from bbext_node.api.replies import bytes_reply, json_reply
 from bbext_storage.store import Entry
 
@@ -44,7 +44,7 @@ async def submit_batch(request: Request) -> Response:
 
 
 async def show(request: Request) -> Response:
-    chain, tx_id = node_of(request).chain, transaction_id(request)
+    chain, tx_id = node_of(request).chain, hex32(request, "id")
     entry = (await _wait_for(request, [tx_id], wait_seconds(request))).get(tx_id)
     if entry is None:
         if tx_id not in chain.mempool:
@@ -72,7 +72,7 @@ async def show_receipt(request: Request) -> Response:
 
 
 def committed_entry(request: Request) -> Entry:
-    tx_id = transaction_id(request)
+    tx_id = hex32(request, "id")
     entry = node_of(request).chain.store.find([tx_id]).get(tx_id)
     if entry is None:
         raise Rejected("not-found", f"no block here holds transaction {tx_id.hex()}")

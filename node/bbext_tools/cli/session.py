@@ -68,7 +68,7 @@ class Session:
             fail(str(error))
 
 
-def client_command(*, signs: bool = False, raw: bool = False) -> Callable[[Command], Command]:
+def client_command(*, raw: bool = False) -> Callable[[Command], Command]:
     """Register a command whose first parameter is a `Session`, and give it those options.
 
     One that prints `raw` bytes takes no --json.

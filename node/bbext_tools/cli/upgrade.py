@@ -8,7 +8,7 @@ from bbext_tools.cli.app import fail, say
 from bbext_tools.cli.session import Session, client_command, outcome, print_json
 
 
-@client_command(signs=True)
+@client_command()
 def upgrade(
     session: Session,
     force: Annotated[

@@ -82,7 +82,7 @@ function showBandwidth({ bandwidth: { ratio, nodes }, nodes: all }, committed) {
     return [element("div", "row", element("span", "note", label), size(bytes)), filled];
   };
   byId("ratio").textContent = ratio === null ? "–" : `${ratio < 10 ? ratio.toFixed(2) : rounded(ratio)} ×`;
-  const whose = nodes < all ? `${nodes} of ${all} nodes` : "the whole chain";
+  const whose = nodes < all ? `${nodes} of ${all} nodes` : "all nodes";
   byId("ratio-note").textContent = ratio === null ? "no traffic to compare yet" : `the lower bound, for ${whose}`;
   byId("bars").replaceChildren(...bar("Sent", "bar", sent), ...bar("Bound", "bar bound", bound));
 }

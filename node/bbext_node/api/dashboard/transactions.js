@@ -9,10 +9,17 @@ import { count, element, moment, size, table } from "./view.js";
 
 const SEARCHES_PER_PAGE = 10;
 const VERBS = { value: "put", deleted: "delete", document: "put", hash: "notarise", chunk: "upload to" };
-const KINDS = { application: "payload", validators: "change of validators", upgrade: "upgrade of the rules" };
+const KINDS = { application: "payload", upgrade: "upgrade the rules" };
+const STEPS = {
+  propose: "propose a change",
+  approve: "approve a change",
+  deal: "deal shares of the coin",
+  multiply: "renew the accumulator",
+  acknowledge: "acknowledge shares",
+};
 
-function gist({ kind, first, writes, code: outcome }) {
-  const parts = first ? [`${VERBS[first.form]} `, keyLink(first.key)] : [KINDS[kind] ?? kind];
+function gist({ kind, first, writes, step, code: outcome }) {
+  const parts = first ? [`${VERBS[first.form]} `, keyLink(first.key)] : [STEPS[step] ?? KINDS[kind] ?? kind];
   if (writes > 1) parts.push(element("span", "note", ` and ${count(writes - 1)} more`));
   if (outcome !== "ok") parts.push(" ", result(outcome));
   return element("span", "clip", ...parts);
@@ -74,7 +81,21 @@ function writesOf(tx, done, place) {
   ];
 }
 
+function motionOf({ step, proposal, add, remove, admins }) {
+  const list = (items) => (items.length ? element("div", "", ...items.map((item) => element("div", "", ...item))) : "none");
+  const fullKey = (key) => signerLink(key, code(key));
+  const about = proposal
+    ? { Proposal: transactionLink(proposal) }
+    : {
+        Cards: list(add.map(({ key, address }) => [fullKey(key), " at ", code(address)])),
+        Removes: list(remove.map((index) => [`node ${index}`])),
+        Admins: admins ? list(admins.map((key) => [fullKey(key)])) : "unchanged",
+      };
+  return [heading("Change of validators"), facts({ Step: STEPS[step], ...about })];
+}
+
 function effects(tx, done, place) {
+  if (done.motion) return motionOf(done.motion);
   if (done.writes) return writesOf(tx, done, place);
   if (done.chunk) return [heading("Upload"), element("p", "", `${size(done.chunk.size)} of a document for `, keyLink(done.chunk.key))];
   if (!done.access) return [heading("Payload"), contents(fromHex(done.payload.start), done.payload.size)];

@@ -27,7 +27,7 @@ function proposed({ validators: now, quorum, proposals, preparation }) {
   const rows = proposals.map(({ id, members, admins, approvals }) => [
     transactionLink(id),
     lines([...(members ? summary(now, members) : []), admins ? line("admins:", ...spaced(admins)) : ""]),
-    `approved by ${approvals.join(", ")}; needs ${count(quorum - approvals.length)} more`,
+    `approved by node ${approvals.join(", ")}; needs ${count(quorum - approvals.length)} more`,
   ]);
   if (preparation) {
     const { id, members, acknowledged } = preparation;
