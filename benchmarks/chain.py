@@ -1,59 +1,59 @@
-"""The chain on loopback, and across sizes, engines and accumulators.
+"""The chain on loopback, across sizes, engines and accumulators, and with a node down.
 
-    python benchmarks/chain.py [SECTION ...]      all sections by default
+    python benchmarks/chain.py [SECTION ...] [--work NAME] [--scale FACTOR]
 
 Each row is one run of what `bbext bench` runs. Leave the machine otherwise idle.
 """
 
-import sys
+import argparse
 from collections.abc import Iterator
 
 from bbext_lab.bench.chain import Setup
 from bbext_lab.bench.report import Report, table
 from bbext_lab.bench.run import measure
+from bbext_lab.bench.works import WORKS
 
 Rows = Iterator[tuple[str, Report]]
 
-LOADS = ("signed", "records", "large")
+
+def down(work: str, scale: float) -> Rows:
+    calm, short = (measure(Setup(down=down), work, scale=scale) for down in (0, 1))
+    yield work, calm
+    yield f"{work}, one down ({short.figure / calm.figure:.0%})", short
 
 
-def loads() -> Rows:
-    for work in (*LOADS, "idle"):
-        up, down = measure(Setup(), work), measure(Setup(down=1), work)
-        yield work, up
-        yield f"{work}, one down ({down.figure / up.figure:.0%})", down
+def sizes(work: str, scale: float) -> Rows:
+    for nodes in (7, 10, 16):
+        yield f"{work}, n = {nodes}", measure(Setup(nodes=nodes), work, scale=scale * 2 / nodes)
 
 
-def sizes() -> Rows:
-    for work in (*LOADS, "idle"):
-        for nodes in (7, 10, 16):
-            yield f"{work}, n = {nodes}", measure(Setup(nodes=nodes), work, scale=2 / nodes)
+def engines(work: str, scale: float) -> Rows:
+    for engine in ("fast", "acs", "leader"):
+        yield f"{work}, {engine}", measure(Setup(engine=engine), work, scale=scale / 2)
 
 
-def engines() -> Rows:
-    for work in (*LOADS, "idle"):
-        for engine in ("acs", "leader"):
-            yield f"{work}, {engine}", measure(Setup(engine=engine), work, scale=0.5)
+def accumulators(work: str, scale: float) -> Rows:
+    yield f"{work}, merkle", measure(Setup(accumulator="merkle"), work, scale=scale)
+    yield f"{work}, bilinear on py_ecc", measure(Setup(py_ecc=True), work, scale=scale / 4)
 
 
-def accumulators() -> Rows:
-    for work in ("large", "idle"):
-        yield f"{work}, merkle", measure(Setup(accumulator="merkle"), work)
-        yield f"{work}, bilinear on py_ecc", measure(Setup(py_ecc=True), work, scale=0.25)
+def tenfold(work: str, scale: float) -> Rows:
+    usual, large = (measure(Setup(), work, scale=times * scale) for times in (1, 10))
+    time = large.seconds / usual.seconds
+    memory = large.peak_memory_bytes / usual.peak_memory_bytes
+    yield f"{work}: {time:.1f} times the time, {memory:.1f} times the memory", large
 
 
-def tenfold() -> Rows:
-    for work in LOADS:
-        usual, large = measure(Setup(), work), measure(Setup(), work, scale=10)
-        time = large.seconds / usual.seconds
-        memory = large.peak_memory_bytes / usual.peak_memory_bytes
-        yield f"{work}: {time:.1f} times the time, {memory:.1f} times the memory", large
-
-
-SECTIONS = {f.__name__: f for f in (loads, sizes, engines, accumulators, tenfold)}
+SECTIONS = {f.__name__: f for f in (down, sizes, engines, accumulators, tenfold)}
 
 if __name__ == "__main__":
-    if set(sys.argv[1:]) - set(SECTIONS):
-        sys.exit(f"the sections are: {', '.join(SECTIONS)}")
-    for name in sys.argv[1:] or SECTIONS:
-        print(f"\n{name}\n\n{table(list(SECTIONS[name]()))}", flush=True)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
+    parser.add_argument("--work", action="append", choices=WORKS, help="by default, all")
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies each job")
+    given = parser.parse_args()
+    if unknown := set(given.sections) - set(SECTIONS):
+        parser.error(f"there is no section {unknown.pop()}")
+    for name in given.sections or SECTIONS:
+        rows = [row for work in given.work or WORKS for row in SECTIONS[name](work, given.scale)]
+        print(f"\n{name}\n\n{table(rows)}", flush=True)

@@ -199,6 +199,17 @@ def faulty(setup: Setup, seconds: float, names: Sequence[str] = ()) -> Rows:
             yield Row(name, part, f"latency {slower:.1f} times calm, throughput {part:.0%}{note}")
 
 
+def faulty_relay(setup: Setup, seconds: float) -> Rows:
+    """Node 0 writes alone, so its batches go through relays, of which node 3 is one."""
+    for name in ("silent-relay", "lying-relay"):
+        with running(replace(setup, faulty=partial(traitor_command, name, 1))) as chain:
+            warm_up(chain)
+            rate, cores = throughput(chain, [0], seconds)
+        yield share(
+            f"one writes beside a {name}", rate, LINKS.bytes_per_second, "its uplink", cores
+        )
+
+
 def loopback(setup: Setup, seconds: float, work: str, nodes: int = 4, scale: float = 1.0) -> Rows:
     report = measure(replace(setup, nodes=nodes, links=None), work, scale=scale * seconds / SECONDS)
     name = f"loopback {work}, n = {nodes}"
@@ -209,7 +220,7 @@ def loopback(setup: Setup, seconds: float, work: str, nodes: int = 4, scale: flo
 
 
 def picture(setup: Setup, seconds: float) -> Rows:
-    """Draws the README's picture."""
+    """Draws the picture in docs/benchmarks.md."""
     from matplotlib.figure import Figure
 
     rows = [
@@ -252,6 +263,7 @@ SECTIONS: dict[str, Callable[[Setup, float], Rows]] = {
     "down": partial(idle, down=1),
     "slow": slow_node,
     "faulty": faulty,
+    "relay": faulty_relay,
     "large": partial(loopback, work="large"),
     "idle-16": partial(loopback, work="idle", nodes=16, scale=0.16),
     "signed": partial(loopback, work="signed"),
@@ -280,7 +292,7 @@ def main() -> None:
         ):
             figures[row.name] = row.figure
             print(f"{row.name}: {row.text}", flush=True)
-        if given.baseline and name not in ("faulty", "picture"):
+        if given.baseline and name not in ("faulty", "relay", "picture"):
             for row in sections[name](Setup(links=LINKS, python=given.baseline), given.seconds):
                 times = (
                     f" [ours is {figures[row.name] / row.figure:.2f} times]" if row.figure else ""

@@ -1,6 +1,6 @@
 """Memory with a dead peer, the speed of catch-up, and what a long chain costs.
 
-python benchmarks/recovery.py [catch-up] [age] [--engine leader]
+python benchmarks/recovery.py [catch-up] [age] [--engine leader] [--scale FACTOR]
 """
 
 import argparse
@@ -21,9 +21,10 @@ def height(chain: Chain, node: int) -> int:
     return int(Api(chain.cluster.home, node).status()["height"])
 
 
-def catch_up(engine: str | None) -> None:
+def catch_up(engine: str | None, scale: float) -> None:
     """The laggard misses a job, then fetches it. Growth is that of four nodes at full load."""
-    for work, requests in JOBS.items():
+    for work, usual in JOBS.items():
+        requests = max(round(usual * scale), 2)
         with running(Setup(engine=engine, down=1)) as chain:
             missed = drive(chain, Job(work, range(LAGGARD), requests))
             target = height(chain, 0)
@@ -42,11 +43,11 @@ def catch_up(engine: str | None) -> None:
         )
 
 
-def age(engine: str | None) -> None:
+def age(engine: str | None, scale: float) -> None:
     figures = []
     with running(Setup(engine=engine)) as chain:
-        for blocks in (1_000, 10_000):
-            drive(chain, Job("idle", range(4), blocks - height(chain, 0), pause=False))
+        for blocks in (round(1_000 * scale), round(10_000 * scale)):
+            drive(chain, Job("idle", range(4), max(blocks - height(chain, 0), 1), pause=False))
             starts = []
             for _ in range(5):
                 chain.cluster.kill([0])
@@ -54,7 +55,8 @@ def age(engine: str | None) -> None:
                 chain.cluster.start([0])
                 height(chain, 0)
                 starts.append(time.perf_counter() - started)
-            latency = statistics.median(drive(chain, Job("idle", range(4), 200)).latencies)
+            job = Job("idle", range(4), max(round(200 * scale), 1))
+            latency = statistics.median(drive(chain, job).latencies)
             figures.append((statistics.median(starts), latency))
             print(
                 f"{blocks:,} blocks: start-up {figures[-1][0]:.2f} s, p50 {latency * 1000:.1f} ms"
@@ -68,6 +70,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=" or ".join(sections))
     parser.add_argument("--engine")
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies each job")
     arguments = parser.parse_args()
     for name in arguments.sections or sections:
-        sections[name](arguments.engine)
+        sections[name](arguments.engine, arguments.scale)
