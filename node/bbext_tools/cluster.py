@@ -76,6 +76,13 @@ class Cluster:
     def folder(self, node: int) -> Path:
         return node_folder(self.home, node)
 
+    def add(self) -> int:
+        """Take in a newcomer, whose folder has been made at the next number."""
+        node = len(self.nodes)
+        self.configs.append(read_document(self.folder(node) / CONFIG, NodeConfig.parse))
+        self.nodes = range(node + 1)
+        return node
+
     def url(self, node: int) -> str:
         api = self.configs[node].api
         return f"{'https' if api.tls_file else 'http'}://{api.listen}"

@@ -14,6 +14,7 @@ from typing import Any
 from bbext_client.home import GENESIS, read_document
 from bbext_node.address import Address, ForeignAddress, bind
 from bbext_node.errors import NodeError
+from bbext_node.home.folder import REMOVED
 from bbext_tools.cluster import APP_LOG, LOG, Cluster
 from bbext_tools.dealer import ABCI, Plan, create_chain, node_folder, peer_addresses
 
@@ -140,8 +141,11 @@ def _start(cluster: Cluster, say: Callable[[str], None]) -> None:
             lines.append(f"  node {node}  {cluster.url(node)}  pid {cluster.processes[node].pid}")
         except NodeError as error:
             del cluster.processes[node]
-            failures.append(error)
-            lines.append(f"  {error}")
+            if _is_removed(cluster, node):
+                lines.append(f'  node {node}  removed; start any newcomers with "bbext node"')
+            else:
+                failures.append(error)
+                lines.append(f"  {error}")
     genesis = cluster.genesis
     if len(failures) > genesis.committee.t:
         raise failures[0]
@@ -178,9 +182,7 @@ def _watch(cluster: Cluster, say: Callable[[str], None]) -> None:
         time.sleep(_WATCH_SECONDS)
         for node, process in list(cluster.processes.items()):
             if process.poll() is not None:
-                folder = cluster.folder(node)
-                say(f"node {node} died: {cluster.cause_of_death(node)}. Its log is {folder / LOG}.")
-                say(f"  Start it again with: bbext node --home {shlex.quote(str(folder))}")
+                _say_why_it_ended(cluster, node, say)
                 del cluster.processes[node]
         for node, process in list(cluster.applications.items()):
             if process.poll() is not None:
@@ -188,4 +190,18 @@ def _watch(cluster: Cluster, say: Callable[[str], None]) -> None:
                 say(f"The application of node {node} has ended. Its log is {log}.")
                 say(f"  The node waits for: {shlex.join(cluster.application_command(node))}")
                 del cluster.applications[node]
-    raise NodeError("every node has died")
+    if not all(_is_removed(cluster, node) for node in cluster.nodes):
+        raise NodeError("every node has died")
+
+
+def _say_why_it_ended(cluster: Cluster, node: int, say: Callable[[str], None]) -> None:
+    folder = cluster.folder(node)
+    if _is_removed(cluster, node):
+        say(f"node {node} has stopped, because it is no longer a validator.")
+    else:
+        say(f"node {node} died: {cluster.cause_of_death(node)}. Its log is {folder / LOG}.")
+        say(f"  Start it again with: bbext node --home {shlex.quote(str(folder))}")
+
+
+def _is_removed(cluster: Cluster, node: int) -> bool:
+    return (cluster.folder(node) / REMOVED).exists()

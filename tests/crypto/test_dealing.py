@@ -10,6 +10,7 @@ from bbext_chain.crypto.dealing import (
     BadDealing,
     check_dealing,
     dealing_bytes,
+    dealing_statement,
     joint_key,
     joint_share,
     make_dealing,
@@ -52,6 +53,13 @@ def test_a_dealing_holds_for_one_context_and_one_dealer(dealings):
             check_dealing(context, dealer, N, T, dealings[0])
         with pytest.raises(BadDealing, match="does not open"):
             open_share(context, dealer, dealings[0], N, T, 2, KEYS[2])
+
+
+def test_a_dealer_cannot_sign_a_secret_that_it_does_not_know(dealings):
+    body = dealings[0][:-64]
+    copy = body + KEYS[1].sign(dealing_statement(b"here", PUBLIC[1], body))
+    with pytest.raises(BadDealing, match="does not prove"):
+        check_dealing(b"here", PUBLIC[1], N, T, copy)
 
 
 def test_a_share_opens_with_its_recipients_key_alone(dealings):

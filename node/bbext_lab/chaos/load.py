@@ -53,14 +53,14 @@ class Load:
         self._key = read_key(cluster.home / CLIENT_KEY)
         self._written = 0
         self._repeats: list[Transaction] = []
-        self._in_use = {node: trio.Lock() for node in cluster.nodes}
+        self._in_use: dict[int, trio.Lock] = defaultdict(trio.Lock)
         self.promises = Promises()
 
-    async def run(self, node: int) -> None:
+    async def run(self, node: int, pause: float = _PAUSE_SECONDS) -> None:
         while True:
             async with self._in_use[node]:
                 await self._submit(node)
-            await trio.sleep(_PAUSE_SECONDS)
+            await trio.sleep(pause * self._random.uniform(0.5, 1.5))
 
     async def divert(self, node: int) -> None:
         """Send `node` nothing more until `resume`."""
@@ -69,17 +69,14 @@ class Load:
     def resume(self, node: int) -> None:
         self._in_use[node].release()
 
+    async def ask(self, node: int, path: str, body: bytes | None = None) -> dict[str, Any] | None:
+        """The node's answer, or None if it is down or refuses."""
+        reply = await self._request(node, path, body)
+        return reply.json() if reply is not None and reply.is_success else None
+
     async def status(self, node: int) -> dict[str, Any] | None:
-        try:
-            reply = await self._http.get(
-                f"{self._cluster.url(node)}/v1/status", timeout=_REQUEST_SECONDS
-            )
-        except httpx.TransportError:
-            return None
-        if not reply.is_success:
-            return None
-        status: dict[str, Any] = reply.json()
-        if status["height"]:
+        status = await self.ask(node, "/v1/status")
+        if status and status["height"]:
             self.promises.hashes[status["height"]].add(bytes.fromhex(status["hash"]))
         return status
 
@@ -89,16 +86,9 @@ class Load:
         if self._repeats:
             batch.append(self._repeats.pop(random.randrange(len(self._repeats))))
             self.promises.repeated.add(batch[-1].id)
-        try:
-            reply = await self._http.post(
-                f"{self._cluster.url(node)}/v1/batches",
-                params={"wait": int(random.random() < _WAITING_SHARE)},
-                content=pack_batch(tx.raw for tx in batch),
-                timeout=_REQUEST_SECONDS,
-            )
-        except httpx.TransportError:
-            return
-        if reply.status_code in (429, 503):
+        path = f"/v1/batches?wait={int(random.random() < _WAITING_SHARE)}"
+        reply = await self._request(node, path, pack_batch(tx.raw for tx in batch))
+        if reply is None or reply.status_code in (429, 503):
             return
         if not reply.is_success:
             raise NodeError(f"node {node} refused valid transactions: {reply.text}")
@@ -109,6 +99,22 @@ class Load:
                 self.promises.heights[tx.id].add(summary["height"])
         # Only a few are sent again: a repeat would hide the loss of the first copy.
         self._repeats += [tx for tx in batch if random.random() < _REPEAT_SHARE]
+
+    async def _request(self, node: int, path: str, body: bytes | None) -> httpx.Response | None:
+        headers = {}
+        if name := self._cluster.configs[node].api.token_file:
+            token = (self._cluster.folder(node) / name).read_text().strip()
+            headers["Authorization"] = f"Bearer {token}"
+        try:
+            return await self._http.request(
+                "GET" if body is None else "POST",
+                self._cluster.url(node) + path,
+                content=body,
+                headers=headers,
+                timeout=_REQUEST_SECONDS,
+            )
+        except httpx.TransportError:
+            return None
 
     def _new_write(self) -> Transaction:
         self._written += 1

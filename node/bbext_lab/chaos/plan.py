@@ -36,8 +36,8 @@ def plan_faults(count: int, nodes: int, t: int, seed: int) -> list[Fault]:
     Halfway, one node turns faulty. From then on, each round changes its behaviour twice.
     """
     random = Random(seed)
-    kinds, later_kinds = _rounds(KINDS, random), _rounds((*KINDS, BETRAYAL, BETRAYAL), random)
-    behaviours, moments = _rounds(BEHAVIOURS, random), _rounds(MOMENTS, random)
+    kinds, later_kinds = rounds(KINDS, random), rounds((*KINDS, BETRAYAL, BETRAYAL), random)
+    behaviours, moments = rounds(BEHAVIOURS, random), rounds(MOMENTS, random)
     traitor = random.randrange(nodes)
     faults: list[Fault] = []
     while len(faults) < count:
@@ -69,7 +69,7 @@ def next_power_cut(faults: Iterable[Fault], node: int) -> Fault | None:
     return None
 
 
-def _rounds(names: Iterable[str], random: Random) -> Iterator[str]:
+def rounds(names: Iterable[str], random: Random) -> Iterator[str]:
     listed = list(names)
     while True:
         yield from random.sample(listed, len(listed))

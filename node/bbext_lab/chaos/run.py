@@ -5,7 +5,6 @@ no more than t are affected. Halfway through, one validator turns faulty for goo
 the faults, their victims and their lengths; where in a height each one lands is up to the machine.
 """
 
-import re
 import shutil
 import signal
 from collections import Counter, deque
@@ -13,31 +12,26 @@ from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
 from random import Random
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import httpx
 import trio
 
 from bbext_lab.chaos import outage
 from bbext_lab.chaos.links import Switchboard
-from bbext_lab.chaos.load import Load, Promises
+from bbext_lab.chaos.load import Promises
 from bbext_lab.chaos.plan import BETRAYAL, POWER_CUTS, Fault, next_power_cut, plan_faults
 from bbext_lab.chaos.traitor.launch import traitor_command
+from bbext_lab.chaos.trial import POLL_SECONDS, STALL_SECONDS, Status, Trial, is_drained
 from bbext_lab.chaos.verdict import judge
 from bbext_node.errors import NodeError
 from bbext_node.home.folder import DATA
 from bbext_tools.audit import Audit
-from bbext_tools.cluster import LOG, Cluster, free_base_port
+from bbext_tools.cluster import Cluster, free_base_port
 from bbext_tools.dealer import Plan, create_chain
 from bbext_tools.launch import node_command
 
-_STALL_SECONDS = 120
-_POLL_SECONDS = 0.1
 _START_SYNCS = 16
 """About as many as a node makes while it starts."""
-_BLAME = re.compile(r"node (\d+) is faulty: (\S+)")
-
-Status = dict[str, Any]
 
 
 class Outcome(NamedTuple):
@@ -56,68 +50,53 @@ def run_chaos(
     """Make a chain in `home` and put it through `count` faults. Raises `NodeError` if it fails."""
     plan = Plan(nodes=nodes, engine=engine, base_port=free_base_port(2 * nodes))
     faults = plan_faults(count, nodes, create_chain(home, plan).committee.t, seed)
-    trial = _Trial(home, faults, seed)
-    with trial.cluster:
-        try:
-            promises = trio.run(trial.run, say)
-        except* (NodeError, KeyboardInterrupt) as group:
-            cause: BaseException = group
-            while isinstance(cause, BaseExceptionGroup):
-                cause = cause.exceptions[0]
-            raise cause from None
+    trial = _Faults(home, faults, seed)
+    promises = trial.perform(trial.run, say)
     chain = judge({node: trial.cluster.folder(node) for node in trial.honest}, promises)
     kinds = Counter(fault.kind for fault in faults)
     return Outcome(kinds, len(promises.acknowledged), chain, trial.check_blame(), trial.torn)
 
 
-class _Trial:
-    _load: Load
-
+class _Faults(Trial):
     def __init__(self, home: Path, faults: list[Fault], seed: int) -> None:
-        self.cluster = Cluster(home, self._command)
+        super().__init__(Cluster(home, self._command), seed)
         self.honest = set(self.cluster.nodes)
         self.torn: Counter[str] = Counter()
         self._coming = deque(faults)
-        self._seed = seed
         self._random = Random(f"processes {seed}")
         self._behaviour = ""
         self._cut_while_starting: set[int] = set()
         self._switchboard = Switchboard(self.cluster)
-        self._down: set[int] = set()
 
     async def run(self, say: Callable[[str], None]) -> Promises:
-        async with httpx.AsyncClient(trust_env=False) as http, trio.open_nursery() as nursery:
-            self._load = Load(self.cluster, http, self._seed)
+        async with self.loading() as nursery:
             await self._switchboard.start(nursery)
-            self._start(self.cluster.nodes)
+            self.start(self.cluster.nodes)
             for node in self.cluster.nodes:
-                nursery.start_soon(self._load.run, node)
-            await self._progress(self.honest)
+                nursery.start_soon(self.load.run, node)
+            await self.progress(self.honest)
             count = len(self._coming)
             for number in range(1, count + 1):
                 fault = self._coming.popleft()
                 try:
                     await self._inject(fault)
                     healed = trio.current_time()
-                    height = await self._progress(self.honest)
+                    height = await self.progress(self.honest)
                     self.check_blame()
                 except NodeError as error:
                     raise NodeError(f"at fault {number}, {fault}: {error}") from None
                 took = trio.current_time() - healed
                 say(f"{number}/{count} {fault}: all vote at {height} after {took:.1f} s")
-            await self._settle()
-            nursery.cancel_scope.cancel()
-        return self._load.promises
+            await self.settle(self.honest)
+        return self.load.promises
 
     def check_blame(self) -> set[str]:
         """The faults that honest nodes have logged, which must all be the faulty validator's."""
         caught = set()
-        for node in self.honest:
-            log = (self.cluster.folder(node) / LOG).read_text(errors="replace")
-            for accused, fault in _BLAME.findall(log):
-                if int(accused) in self.honest:
-                    raise NodeError(f"node {node} reports honest node {accused} as faulty: {fault}")
-                caught.add(fault)
+        for node, accused, fault in self.accusations(self.honest):
+            if accused in (f"node {honest}" for honest in self.honest):
+                raise NodeError(f"node {node} reports honest {accused} as faulty: {fault}")
+            caught.add(fault)
         return caught
 
     def _command(self, node: int, folder: Path) -> list[str]:
@@ -152,34 +131,34 @@ class _Trial:
         elif fault.kind in POWER_CUTS:
             await self._cut_power(fault)
         else:
-            self._kill(victims)
+            self.kill(victims)
             await self._endure(fault)
-            self._start(victims)
+            self.start(victims)
             if fault.kind == "kill-twice":
-                await self._until("the restart", self.honest & set(victims), lambda _: True)
-                self._kill(victims)
-                self._start(victims)
+                await self.until("the restart", self.honest & set(victims), lambda _: True)
+                self.kill(victims)
+                self.start(victims)
 
     async def _cut_power(self, fault: Fault) -> None:
         victims = self.honest & set(fault.victims)
-        self._kill(set(fault.victims) - victims)
+        self.kill(set(fault.victims) - victims)
         self._signal(victims, outage.SIGNAL)
         await self._power_on(victims)
         await self._endure(fault)
         if fault.kind == "power-cut-twice":
             self._cut_while_starting = victims
-            self._start(victims)
+            self.start(victims)
             self._cut_while_starting = set()
             await self._power_on(victims)
-        self._start(fault.victims)
+        self.start(fault.victims)
 
     async def _power_on(self, nodes: set[int]) -> None:
         """Wait for their power to fail, and leave them with what survives."""
-        self._down |= nodes
+        self.down |= nodes
         for node in nodes:
-            with trio.move_on_after(_STALL_SECONDS):
+            with trio.move_on_after(STALL_SECONDS):
                 while self.cluster.processes[node].poll() is None:
-                    await trio.sleep(_POLL_SECONDS)
+                    await trio.sleep(POLL_SECONDS)
             if (status := self.cluster.processes[node].returncode) != -signal.SIGKILL:
                 cause = "it syncs nothing" if status is None else self.cluster.cause_of_death(node)
                 raise NodeError(f"node {node} has failed before its power did: {cause}")
@@ -190,96 +169,33 @@ class _Trial:
         for node in fault.victims:
             shutil.rmtree(self.cluster.folder(node) / DATA)
         await self._endure(fault)
-        self._start(fault.victims)
+        self.start(fault.victims)
         for node in fault.victims:
-            self._load.resume(node)
+            self.load.resume(node)
 
     async def _betray(self, fault: Fault) -> None:
         await self._retire(self.honest & set(fault.victims))
-        self._kill(fault.victims)
+        self.kill(fault.victims)
         self.check_blame()
         self.honest -= set(fault.victims)
         self._behaviour = fault.detail
-        self._start(fault.victims)
+        self.start(fault.victims)
         (traitor,) = fault.victims
-        await self._until("a link to the traitor", self.honest, partial(_is_linked, traitor))
+        await self.until("a link to the traitor", self.honest, partial(_is_linked, traitor))
         await self._endure(fault)
 
     async def _retire(self, nodes: Collection[int]) -> None:
         """Kill nodes that will lose their past, once what only they hold is committed."""
         for node in nodes:
-            await self._load.divert(node)
-        await self._until("an empty mempool", nodes, _is_drained)
-        self._kill(nodes)
+            await self.load.divert(node)
+        await self.until("an empty mempool", nodes, is_drained)
+        self.kill(nodes)
 
     async def _endure(self, fault: Fault) -> None:
         await trio.sleep(fault.seconds)
         unharmed = self.honest - set(fault.victims)
         if len(unharmed) >= self.cluster.genesis.committee.quorum:
-            await self._progress(unharmed)
-
-    async def _settle(self) -> None:
-        """End the load, and wait until the honest nodes have committed all that they hold."""
-        for node in self.honest:
-            await self._load.divert(node)
-        await self._until("an empty mempool", self.honest, _is_drained)
-        self._kill(set(self.cluster.nodes) - self.honest)
-        # A height may still be under way, so the nodes must agree twice in a row.
-        heights: list[int] = []
-        while len(set(heights)) != 1 or len(heights) < 2:
-            heights = [*heights[-1:], await self._reach_each_other()]
-            await trio.sleep(1)
-
-    async def _reach_each_other(self) -> int:
-        top = await self._top_height(self.honest)
-        await self._until(f"height {top}", self.honest, lambda status: status["height"] >= top)
-        return top
-
-    async def _progress(self, nodes: Collection[int]) -> int:
-        """Wait for `nodes` to vote past a block that cannot have been under way before."""
-        goal = await self._top_height(nodes) + 2
-        for node in nodes:
-            # Catching up takes longer as the chain grows, so each step has its own deadline.
-            height = -1
-            while height < goal:
-                (status,) = await self._until(f"height {goal}", [node], partial(_is_past, height))
-                height = status["height"]
-        await self._until("voting", nodes, lambda status: status["voting"])
-        return goal
-
-    async def _top_height(self, nodes: Collection[int]) -> int:
-        return max(int(s["height"]) for s in await self._until("an answer", nodes, lambda _: True))
-
-    async def _until(
-        self, goal: str, nodes: Collection[int], reached: Callable[[Status], bool]
-    ) -> list[Status]:
-        statuses = []
-        deadline = trio.current_time() + _STALL_SECONDS
-        for node in nodes:
-            while True:
-                self._check_alive()
-                if (status := await self._load.status(node)) and reached(status):
-                    statuses.append(status)
-                    break
-                if trio.current_time() > deadline:
-                    raise NodeError(f"node {node} has stalled: {_STALL_SECONDS} s without {goal}")
-                await trio.sleep(_POLL_SECONDS)
-        return statuses
-
-    def _check_alive(self) -> None:
-        for node, process in self.cluster.processes.items():
-            if node not in self._down and process.poll() is not None:
-                raise NodeError(f"node {node} has died: {self.cluster.cause_of_death(node)}")
-
-    def _start(self, nodes: Collection[int]) -> None:
-        self._down -= set(nodes)
-        for node in nodes:
-            self.cluster.spawn(node)
-
-    def _kill(self, nodes: Collection[int]) -> None:
-        self._check_alive()
-        self._down |= set(nodes)
-        self.cluster.kill(nodes)
+            await self.progress(unharmed)
 
     def _signal(self, nodes: Collection[int], number: signal.Signals) -> None:
         for node in nodes:
@@ -288,11 +204,3 @@ class _Trial:
 
 def _is_linked(node: int, status: Status) -> bool:
     return any(peer["node"] == node and peer["connected"] for peer in status["peers"])
-
-
-def _is_past(height: int, status: Status) -> bool:
-    return bool(status["height"] > height)
-
-
-def _is_drained(status: Status) -> bool:
-    return not status["mempool"]["transactions"]

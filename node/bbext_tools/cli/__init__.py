@@ -17,6 +17,7 @@ _COMMAND_MODULES = (
     "access",
     "upgrade",
     "ceremony",
+    "validators",
     "submit",
     "simulate",
     "chaos",

@@ -39,6 +39,7 @@ def enrol(
     with _step():
         from bbext_chain.ledger.documents import to_json
         from bbext_client.home import CLIENT_KEY, GENESIS, read_key
+        from bbext_node.home.folder import CONFIG
         from bbext_tools.ceremony import enrolment
 
         known = enrolment.is_enrolled(home)
@@ -46,7 +47,11 @@ def enrol(
         print(to_json(card).decode(), end="", flush=True)
         lines = [f"{'Kept the' if known else 'Made new'} keys in {home}, which must stay secret."]
         if (home / GENESIS).exists():
-            lines += ['To move the node, give this card to "bbext validators propose --add".']
+            lines += [
+                'To move the node, give this card to "bbext validators propose --add". Once that '
+                f"has taken effect, put the new addresses in its {CONFIG}, and start it there.",
+                "To rotate its keys instead, enrol in a new folder.",
+            ]
         else:
             client = read_key(home / CLIENT_KEY).public.hex()
             lines += [
@@ -129,9 +134,30 @@ def finish(file: File, home: OwnFolder) -> None:
     if client not in (*finished.terms.admins, *finished.terms.writers):
         say(f"For the client key in {home} to have access, an admin runs: bbext grant {client}")
     if enrolment.is_enrolled(home):
-        say(f"Next, start the node: bbext node --home {where}")
+        say("Next, compare the chain id with every other founder, and start the node:")
+        say(f"  bbext node --home {where}")
     else:
         say(f"This is a client's folder. Once the nodes run, try: bbext status --home {where}")
+
+
+@ceremony.command()
+def join(
+    home: OwnFolder,
+    source: Annotated[
+        Path, typer.Option("--from", metavar="CLIENT_DIR", help="A client's folder for the chain.")
+    ],
+) -> None:
+    """Make the enrolled DIR a node's folder for a running chain, which has yet to vote it in."""
+    with _step():
+        from bbext_tools.ceremony import enrolment, joining
+
+        genesis, cautions = joining.join(home, source)
+    for caution in cautions:
+        say(f"Warning: {caution}")
+    say(f"{home} now belongs to chain {genesis.name}, whose id is {genesis.chain_id.hex()}.")
+    say(f"Next, start the node: bbext node --home {shlex.quote(str(home))}")
+    card = shlex.quote(str(home / enrolment.CARD))
+    say(f"It waits until the validators approve: bbext validators propose --add {card}")
 
 
 def public_keys(given: list[str], option: str) -> list[bytes]:
