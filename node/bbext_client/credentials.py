@@ -36,6 +36,7 @@ class Credentials:
         self.has_authority = authority is not None
         self.tls = authority or pinning(())
         self.pinned: frozenset[bytes] = frozenset()
+        self._shown_at: dict[bytes, str] = {}
 
     @cached_property
     def key(self) -> SigningKey:
@@ -46,11 +47,18 @@ class Credentials:
 
     def pin(self, certificates: Iterable[bytes]) -> None:
         pinned = frozenset(certificates)
+        self._shown_at.clear()
         if not self.has_authority and pinned != self.pinned:
             self.pinned, self.tls = pinned, pinning(pinned)
 
     def accepts(self, certificate: bytes) -> bool:
         return certificate in self.pinned or self.tls.verify_mode == ssl.CERT_NONE
+
+    def first_shown_at(self, certificate: bytes | None, location: str) -> str:
+        """A validator that answered at its peers' URLs too would count as several witnesses."""
+        if certificate not in self.pinned:
+            return location
+        return self._shown_at.setdefault(certificate, location)
 
     def for_strangers(self) -> "Credentials":
         """For any certificate. Its holder gets no token, and only a proof that names itself."""

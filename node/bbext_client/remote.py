@@ -132,9 +132,12 @@ class Remote:
         may_log_in, may_wait = True, body is None
         while True:
             reply = await self._send(path, body, query)
+            certificate, here = _certificate_of(reply), self.route.location
+            if (first := self.credentials.first_shown_at(certificate, here)) != here:
+                await Body(self.name, reply).aclose()
+                raise Trouble(f"{self.name} is the validator that answers at {first} too")
             if reply.is_success and not is_page(reply):
                 return Body(self.name, reply)
-            certificate = _certificate_of(reply)
             failure = failure_of(self.route, reply, await self._read(Body(self.name, reply)))
             if may_log_in and (challenge := _challenge_in(reply)):
                 self._login, may_log_in = self._log_in(challenge, certificate), False

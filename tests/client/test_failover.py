@@ -218,6 +218,18 @@ def test_https_trusts_genesis_or_else_the_ca_file(chain, home_with, tmp_path):
             configure(home, f'ca_file = "{other}"')
 
 
+def test_a_validator_at_two_urls_is_one_witness(chain, home_with, client, key):
+    client.put(key, b"v")
+    tls = serving(chain.folder(0) / TLS_KEY)
+    hiding = on("/keys", lambda _: Reply(200, {"keys": []}))
+    with (
+        Front(chain.url(0), hiding, tls) as own,
+        Front(chain.url(0), hiding, tls) as intercepted,
+        Client(home_with(own.url, intercepted.url, 2, 3), timeout=PATIENCE) as reader,
+    ):
+        assert reader.keys(key) == [key]
+
+
 def test_the_token_comes_from_its_file(home_with):
     def guarded(request):
         known = request.headers["Authorization"] == "Bearer sesame"
