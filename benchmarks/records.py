@@ -1,0 +1,166 @@
+"""Documents beside 1 MiB values, and exports beside writes, on four nodes over loopback.
+
+python benchmarks/records.py documents [--mib 2048]
+python benchmarks/records.py export [--records 1000000]
+
+Rates of commands count their whole run. `documents` needs six times the file's size in $TMPDIR.
+"""
+
+import argparse
+import filecmp
+import itertools
+import json
+import multiprocessing
+import os
+import random
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import NamedTuple
+
+from bbext_chain.ledger.genesis import MIB
+from bbext_client import Client
+from bbext_tools.cluster import Cluster, free_base_port
+from bbext_tools.dealer import Plan, create_chain
+
+BBEXT = str(Path(sys.executable).with_name("bbext"))
+NODES = 4
+VALUES = 400
+BATCH = 5000
+
+
+class Run(NamedTuple):
+    seconds: float
+    megabytes: float
+
+
+@contextmanager
+def new_chain() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as scratch:
+        home = Path(scratch) / "chain"
+        create_chain(home, Plan(nodes=NODES, base_port=free_base_port(2 * NODES)))
+        with Cluster(home) as cluster:
+            cluster.start()
+            yield home
+
+
+def command(home: Path, *arguments: str | Path, output: Path = Path(os.devnull)) -> Run:
+    """The peak of memory is read from /proc, since a child's own count starts at its parent's."""
+    started, peak = time.perf_counter(), 0
+    with (
+        output.open("wb") as file,
+        subprocess.Popen([BBEXT, *arguments, "--home", home], stdout=file) as process,
+    ):
+        while process.poll() is None:
+            with suppress(OSError):
+                status = Path(f"/proc/{process.pid}/status").read_text()
+                peak = max([peak, *map(int, re.findall(r"VmHWM:\s*(\d+)", status))])
+            time.sleep(0.02)
+    if process.returncode:
+        sys.exit(f"bbext {arguments[0]} failed")
+    return Run(time.perf_counter() - started, peak * 1024 / 1e6)
+
+
+def documents(mebibytes: int) -> None:
+    report = subprocess.check_output([BBEXT, "bench", "--work", "large", "--json"])
+    bench = float(re.findall(rb'"figure": ([0-9.]+)', report)[0])
+    print(f"1 MiB values, signed beforehand, to all nodes (bbext bench): {bench:.0f} MiB/s")
+    with new_chain() as home, Client(home) as client:
+        file, copy, value = home / "file", home / "copy", os.urandom(MIB)
+        with file.open("wb") as opened:
+            opened.writelines(number.to_bytes(8) + value[8:] for number in range(mebibytes))
+            os.fsync(opened.fileno())
+        started = time.perf_counter()
+        for _ in client.send_many(client.sign_writes({f"v{i}": value}) for i in range(VALUES)):
+            pass
+        own = VALUES / (time.perf_counter() - started)
+        print(f"1 MiB values from one client (send_many): {own:.0f} MiB/s")
+        for verb, path in (("put", file), ("get", copy)):
+            run = command(home, verb, "document", "--file", path)
+            rate = mebibytes / run.seconds
+            print(
+                f"{verb} of {mebibytes} MiB: {rate:.0f} MiB/s, {rate / own:.2f} of one client's and "
+                f"{rate / bench:.2f} of the benchmark's; client memory {run.megabytes:.0f} MB",
+                flush=True,
+            )
+        if not filecmp.cmp(file, copy, shallow=False):
+            sys.exit("the copy differs")
+
+
+def write_until_told(home: Path, pipe: Connection) -> None:
+    """Writes and deletes among the exported keys, one commit after another, and times each."""
+    with Client(home, node=0) as client:
+        spans, last = [], list[str]()
+        pipe.send(None)
+        while not pipe.poll():
+            key, started = f"row/{random.randrange(10**6):07}+{len(spans)}", time.perf_counter()
+            client.put_many({key: row(key)}, delete=last)
+            spans.append(time.perf_counter() - started)
+            last = [key]
+        pipe.send(spans)
+
+
+@contextmanager
+def writer(home: Path) -> Iterator[list[float]]:
+    context, spans = multiprocessing.get_context("spawn"), list[float]()
+    ours, theirs = context.Pipe()
+    context.Process(target=write_until_told, args=(home, theirs), daemon=True).start()
+    theirs.close()
+    ours.recv()
+    yield spans
+    ours.send(None)
+    spans += ours.recv()
+
+
+def row(key: str) -> str:
+    return json.dumps({"id": key, "name": "Ann Lee", "city": "Zurich", "amount": "1234.50"})
+
+
+def export(count: int) -> None:
+    """The keys are loaded in random order, so that neighbours lie in different transactions."""
+    numbers = iter(random.Random(1).sample(range(count), count))
+    with new_chain() as home, Client(home) as client:
+        batches = iter(lambda: [f"row/{n:07}" for n in itertools.islice(numbers, BATCH)], [])
+        for _ in client.send_many(client.sign_writes({k: row(k) for k in b}) for b in batches):
+            pass
+        with writer(home) as calm:
+            time.sleep(3)
+        usual = statistics.median(calm)
+        for form in ("jsonl", "csv"):
+            arguments = "export", "--format", form, "--node", "0"
+            idle = command(home, *arguments)
+            with writer(home) as spans:
+                busy = command(home, *arguments, output=home / "export")
+            with (home / "export").open("rb") as lines:
+                if sum(1 for _ in lines) < count:
+                    sys.exit("the export is incomplete")
+            print(
+                f"{form}: {count / idle.seconds:,.0f} records/s alone, and "
+                f"{count / busy.seconds:,.0f} beside writes to the same node, which took "
+                f"{statistics.median(spans) / usual:.2f} times their usual {usual * 1000:.1f} ms; "
+                f"client memory {busy.megabytes:.0f} MB",
+                flush=True,
+            )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", choices=["documents", "export"])
+    parser.add_argument("--mib", type=int, default=2048)
+    parser.add_argument("--records", type=int, default=1_000_000)
+    arguments = parser.parse_args()
+    if arguments.what == "documents":
+        documents(arguments.mib)
+    else:
+        export(arguments.records)
+
+
+if __name__ == "__main__":
+    main()
