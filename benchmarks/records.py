@@ -32,7 +32,6 @@ from bbext_tools.dealer import Plan, create_chain
 
 BBEXT = str(Path(sys.executable).with_name("bbext"))
 NODES = 4
-VALUES = 400
 BATCH = 5000
 
 
@@ -71,23 +70,18 @@ def command(home: Path, *arguments: str | Path, output: Path = Path(os.devnull))
 def documents(mebibytes: int) -> None:
     report = subprocess.check_output([BBEXT, "bench", "--work", "large", "--json"])
     bench = float(re.findall(rb'"figure": ([0-9.]+)', report)[0])
-    print(f"1 MiB values, signed beforehand, to all nodes (bbext bench): {bench:.0f} MiB/s")
-    with new_chain() as home, Client(home) as client:
+    print(f"1 MiB values, signed beforehand (bbext bench): {bench:.0f} MiB/s", flush=True)
+    with new_chain() as home:
         file, copy, value = home / "file", home / "copy", os.urandom(MIB)
         with file.open("wb") as opened:
             opened.writelines(number.to_bytes(8) + value[8:] for number in range(mebibytes))
             os.fsync(opened.fileno())
-        started = time.perf_counter()
-        for _ in client.send_many(client.sign_writes({f"v{i}": value}) for i in range(VALUES)):
-            pass
-        own = VALUES / (time.perf_counter() - started)
-        print(f"1 MiB values from one client (send_many): {own:.0f} MiB/s")
         for verb, path in (("put", file), ("get", copy)):
             run = command(home, verb, "document", "--file", path)
             rate = mebibytes / run.seconds
             print(
-                f"{verb} of {mebibytes} MiB: {rate:.0f} MiB/s, {rate / own:.2f} of one client's and "
-                f"{rate / bench:.2f} of the benchmark's; client memory {run.megabytes:.0f} MB",
+                f"{verb} of {mebibytes} MiB: {rate:.0f} MiB/s, {rate / bench:.2f} times that; "
+                f"client memory {run.megabytes:.0f} MB",
                 flush=True,
             )
         if not filecmp.cmp(file, copy, shallow=False):

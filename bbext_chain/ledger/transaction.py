@@ -67,7 +67,10 @@ class Transaction:
         if len(chain_id) != _SIGNER - _CHAIN or len(nonce) != NONCE_BYTES:
             raise ValueError(f"a chain id is 32 bytes and a nonce {NONCE_BYTES}")
         body = b"".join((_MAGIC, chain_id, key.public, nonce, bytes((kind,)), payload))
-        return cls(body + key.sign(_DOMAIN + sha256(body).digest()))
+        tx = cls.__new__(cls)
+        tx.id, tx.signer, tx.kind = sha256(body).digest(), key.public, int(kind)
+        tx.raw = body + key.sign(_DOMAIN + tx.id)
+        return tx
 
     @property
     def chain_id(self) -> bytes:

@@ -24,12 +24,13 @@ from bbext_client.delivery import (
 )
 from bbext_client.directory import Directory
 from bbext_client.errors import ClientError, Pending, Refused, Unavailable
+from bbext_client.export_file import Exported, write_export
 from bbext_client.exports import format_named
 from bbext_client.failover import Nodes
 from bbext_client.files import File, Progress, StrPath
 from bbext_client.folders import Copied, Folders
 from bbext_client.home import CLIENT_KEY
-from bbext_client.lookups import Exported, Lookups
+from bbext_client.lookups import Lookups
 from bbext_client.payloads import (
     Versions,
     Writes,
@@ -42,6 +43,7 @@ from bbext_client.payloads import (
 from bbext_client.pipeline import Pipeline
 from bbext_client.remote import Remote
 from bbext_client.settings import read_genesis
+from bbext_client.spread import Spread
 from bbext_client.uploads import Source, Uploader
 
 T = TypeVar("T")
@@ -167,7 +169,7 @@ class AsyncClient:
         If it is interrupted, call it again. With `hash_only`, only the SHA-256 leaves this process.
         """
         conditions = conditions_of(versions_of(key, if_version, if_absent))
-        uploader = Uploader(self, self._pipeline(()))
+        uploader = Uploader(self, self._spread())
         with files.reading(file) as opened:
             tx = await uploader.prepare(key, Source(opened, progress), conditions, hash_only)
         return (await self.send(tx)).with_record(self.genesis, tx)
@@ -182,8 +184,8 @@ class AsyncClient:
         progress: Progress | None = None,
     ) -> Copied:
         """Commit each file under `prefix`, a slash and its path, unless it is stored already."""
-        folders, pipeline = Folders(self, self._lookups, prefix), self._pipeline(())
-        return await folders.put(Path(folder), pipeline, if_absent, hash_only, progress)
+        folders = Folders(self, self._lookups, prefix)
+        return await folders.put(Path(folder), self._spread, if_absent, hash_only, progress)
 
     async def grant(
         self,
@@ -305,7 +307,9 @@ class AsyncClient:
     ) -> Exported:
         """Write `export` to a path or an open file, as `jsonl` or `csv`."""
         with _refusing(), files.writing(file) as opened:
-            return await self._lookups.export(opened, prefix, height, format_named(format))
+            form, height = format_named(format), await self._lookups.height(height)
+            count = await write_export(self._lookups.pages(prefix, height), form, opened)
+        return Exported(height, count, form.escaped)
 
     async def history(self, key: str) -> AsyncGenerator[Version]:
         """Every write to a key, deletions too, newest first."""
@@ -365,6 +369,9 @@ class AsyncClient:
 
     def _pipeline(self, transactions: Iterable[Transaction]) -> Pipeline:
         return Pipeline(self._nodes, self._checker, transactions)
+
+    def _spread(self) -> Spread:
+        return Spread(self._nodes, self._checker)
 
     @property
     def _lookups(self) -> Lookups:

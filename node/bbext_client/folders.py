@@ -7,18 +7,19 @@ out of the target is left out, and no file there is ever replaced.
 import os
 import re
 import stat
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator
 from contextlib import aclosing
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
 from bbext_chain.ledger.operations import MAX_KEY_LENGTH, Conditions
+from bbext_chain.ledger.transaction import Transaction
 from bbext_chain.ledger.values import Manifest, Value, describe, digest_of, form_of
 from bbext_client import files
 from bbext_client.errors import ClientError, Refused
 from bbext_client.files import Progress
 from bbext_client.lookups import Lookups
-from bbext_client.pipeline import Pipeline
+from bbext_client.spread import Spread
 from bbext_client.uploads import Source, Uploader, require_room, resumable
 
 if TYPE_CHECKING:
@@ -52,33 +53,37 @@ class Folders:
     async def put(
         self,
         folder: Path,
-        pipeline: Pipeline,
+        spread: Callable[[], Spread],
         if_absent: bool,
         hash_only: bool,
         progress: Progress | None,
     ) -> Copied:
         found = await files.in_thread(lambda: self._survey(folder, hash_only))
         existing = {key async for key in self._keys() if key in found}
-        uploader, done = Uploader(self._client, pipeline), 0
+        uploader, done = Uploader(self._client, spread()), 0
         total = sum(size for _, size in found.values())
 
         def advance(here: int, _: int | None = None) -> None:
             if progress:
                 progress(done + here, total)
 
-        for key, (path, size) in sorted(found.items()):
-            with files.errors_of("read", path), _open(path) as file:
-                if not (key in existing and await self._is_stored(key, file, size, hash_only)):
-                    file.seek(0)
-                    conditions: Conditions = [(key, None)] if if_absent else []
-                    tx = await uploader.prepare(key, Source(file, advance), conditions, hash_only)
-                    with resumable():
-                        await pipeline.add(tx)
-                    self._report.copied[key] = tx.id.hex()
-            advance(size)
-            done += size
+        async def transactions() -> AsyncGenerator[Transaction]:
+            nonlocal done
+            for key, (path, size) in sorted(found.items()):
+                with files.errors_of("read", path), _open(path) as file:
+                    if key not in existing or not await self._is_stored(key, file, size, hash_only):
+                        file.seek(0)
+                        conditions: Conditions = [(key, None)] if if_absent else []
+                        source = Source(file, advance)
+                        tx = await uploader.prepare(key, source, conditions, hash_only)
+                        self._report.copied[key] = tx.id.hex()
+                        yield tx
+                advance(size)
+                done += size
+
         with resumable():
-            await pipeline.drain()
+            async with aclosing(transactions()) as each:
+                await spread().commit(each)
         return self._report
 
     async def get(self, folder: Path, progress: Progress | None) -> Copied:

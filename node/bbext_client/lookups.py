@@ -1,11 +1,11 @@
 """Reading records from nodes that may lag or lie."""
 
-from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
-from contextlib import aclosing, suppress
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import suppress
 from functools import partial
 from hashlib import sha256
 from itertools import pairwise
-from typing import BinaryIO, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import anyio
 import msgspec
@@ -19,10 +19,9 @@ from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
 from bbext_chain.ledger.values import Manifest, Value
 from bbext_client.checks import Checker
 from bbext_client.delivery import patience_for
-from bbext_client.errors import ClientError, Refused
-from bbext_client.exports import Format, Records
+from bbext_client.errors import Refused
+from bbext_client.exports import Records
 from bbext_client.failover import Nodes
-from bbext_client.files import in_thread
 from bbext_client.remote import Remote
 from bbext_client.troubles import Busy, Trouble
 
@@ -40,14 +39,6 @@ class Written(NamedTuple):
     receipt: Receipt
     signer: bytes
     value: Value
-
-
-class Exported(NamedTuple):
-    """`escaped` counts the cells of a table that were marked as text."""
-
-    height: int
-    records: int
-    escaped: int
 
 
 class _Page(msgspec.Struct):
@@ -92,7 +83,7 @@ class Lookups:
         at_once = min(_FETCHED_AT_ONCE_BYTES * len(ids) // value.size, _MOST_FETCHED_AT_ONCE) or 1
         digest, patience = sha256(), patience_for(_FETCHED_AT_ONCE_BYTES)
         for at in range(0, len(ids), at_once):
-            chunks = await _together(
+            chunks = await together(
                 [
                     partial(self._of_the_past, partial(_chunk, id=id), patience)
                     for id in ids[at : at + at_once]
@@ -121,20 +112,6 @@ class Lookups:
             page = await self._of_the_past(question, patience_for(MIB))
             start = page.next
             yield page.records
-
-    async def export(
-        self, file: BinaryIO, prefix: str, height: int | None, form: Format
-    ) -> Exported:
-        height, count = await self.height(height), 0
-        if form.needs_survey:
-            async for records in self.pages(prefix, height):
-                form.survey(records)
-        await in_thread(partial(file.write, form.head()))
-        async with aclosing(self.pages(prefix, height)) as pages:
-            async for records in pages:
-                await in_thread(partial(_write_all, file, form.render(records)))
-                count += len(records)
-        return Exported(height, count, form.escaped)
 
     def _current(self, question: Question[T]) -> Question[T]:
         """`question`, put only to a node that has caught up."""
@@ -216,12 +193,8 @@ async def _records(remote: Remote, prefix: str, start: str, height: int) -> _Pag
     return page
 
 
-def _write_all(file: BinaryIO, pieces: Iterable[bytes]) -> None:
-    for piece in pieces:
-        file.write(piece)
-
-
-async def _together(jobs: list[Callable[[], Awaitable[T]]]) -> list[T]:
+async def together(jobs: list[Callable[[], Awaitable[T]]]) -> list[T]:
+    """Run at once, and raise the first error by itself."""
     results: dict[int, T] = {}
 
     async def run(index: int) -> None:
@@ -231,6 +204,6 @@ async def _together(jobs: list[Callable[[], Awaitable[T]]]) -> list[T]:
         async with anyio.create_task_group() as tasks:
             for index in range(len(jobs)):
                 tasks.start_soon(run, index)
-    except* ClientError as errors:
+    except* Exception as errors:
         raise errors.exceptions[0] from None
     return [results[index] for index in range(len(jobs))]

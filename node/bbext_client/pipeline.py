@@ -59,7 +59,6 @@ class Pipeline:
         # A copy, or the client's other calls would change the lead.
         self._nodes = Nodes(nodes.directory, nodes.timeout, nodes.remotes)
         self._source = (_Item(checker, transaction) for transaction in transactions)
-        self._checker = checker
         self._next: _Item | None = None
         self._under_way: deque[_Item] = deque()
         self._keys: set[str] = set()
@@ -75,16 +74,6 @@ class Pipeline:
             self._under_way.append(item)
             self._keys.update(item.keys or ())
         return bool(self._under_way)
-
-    async def add(self, transaction: Transaction) -> None:
-        """For a pipeline that was given none: return once this one is under way, too."""
-        self._next = _Item(self._checker, transaction)
-        while self.refill() and self._next:
-            await self.step()
-
-    async def drain(self) -> None:
-        while self.refill():
-            await self.step()
 
     async def step(self) -> Receipt | None:
         """Hand over one more transaction, or else commit the oldest and return its receipt."""

@@ -9,8 +9,8 @@ import io
 import os
 import stat
 from collections import deque
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import AsyncGenerator, Iterator
+from contextlib import aclosing, contextmanager, suppress
 from hashlib import sha256
 from itertools import count
 from typing import TYPE_CHECKING, BinaryIO
@@ -23,12 +23,14 @@ from bbext_chain.ledger.values import ID_BYTES, Manifest
 from bbext_client.errors import ClientError, Pending, Refused, Unavailable
 from bbext_client.files import Progress, in_thread, read_up_to
 from bbext_client.payloads import payload_of
-from bbext_client.pipeline import Pipeline
+from bbext_client.spread import MOST_UNDER_WAY, Spread
 
 if TYPE_CHECKING:
     from bbext_client.client import AsyncClient
 
+_CHUNK_BYTES = 2 * MIB
 _ROOM_BESIDE_IDS = 8192
+_STOPPED = "the upload stopped, and the same command goes on with it: "
 
 
 class Source:
@@ -77,10 +79,10 @@ class Source:
 
 
 class Uploader:
-    def __init__(self, client: "AsyncClient", pipeline: Pipeline) -> None:
+    def __init__(self, client: "AsyncClient", spread: Spread) -> None:
         self._client = client
         self._genesis = client.genesis
-        self._pipeline = pipeline
+        self._spread = spread
 
     async def prepare(
         self, key: str, source: Source, conditions: Conditions, hash_only: bool
@@ -101,13 +103,17 @@ class Uploader:
             if conditions:
                 # A conflict that is there already should not cost an upload.
                 await self._client.send(self._sign(Operations(conditions=conditions)))
-            ids = await self._send_chunks(key, source, ahead, size)
-        manifest = Manifest(source.digest.digest(), source.done, ids)
+            ids: list[bytes] = []
+            async with aclosing(self._new_chunks(key, source, ahead, size, ids)) as chunks:
+                await self._spread.commit(chunks)
+        manifest = Manifest(source.digest.digest(), source.done, b"".join(ids))
         return self._sign(Operations([(key, manifest)], conditions))
 
-    async def _send_chunks(self, key: str, source: Source, ahead: deque[bytes], size: int) -> bytes:
-        ids: list[bytes] = []
-        resuming = True
+    async def _new_chunks(
+        self, key: str, source: Source, ahead: deque[bytes], size: int, ids: list[bytes]
+    ) -> AsyncGenerator[Transaction]:
+        """Those that the chain lacks. `ids` gets those of all."""
+        known = unknown = 0
         while piece := ahead.popleft() if ahead else await source.read(size):
             if len(ids) == _most_chunks(self._genesis):
                 raise _too_large(len(ids) * size)
@@ -116,15 +122,15 @@ class Uploader:
             for attempt in count():
                 place = b"bbext/upload/1" + len(ids).to_bytes(8) + attempt.to_bytes(8)
                 chunk = self._client.sign(payload, sha256(place).digest()[:NONCE_BYTES])
-                code = await self._result(chunk) if resuming else None
+                code = await self._result(chunk) if unknown <= min(known, MOST_UNDER_WAY) else None
                 if code in (None, OK):
                     break
-            resuming = code is not None or attempt > 0
+            # Chunks commit in any order, so the chain may have some beyond a gap.
+            is_new = code is None and not attempt
+            known, unknown = known + (not is_new), unknown + is_new
             if code is None:
-                await self._pipeline.add(chunk)
+                yield chunk
             ids.append(chunk.id)
-        await self._pipeline.drain()
-        return b"".join(ids)
 
     async def _result(self, transaction: Transaction) -> str | None:
         with suppress(Pending):
@@ -142,7 +148,7 @@ def resumable() -> Iterator[None]:
     try:
         yield
     except (Pending, Unavailable) as error:
-        raise Unavailable(f"the upload stopped; run it again to go on. Cause: {error}") from None
+        raise Unavailable(_STOPPED + str(error).removeprefix(_STOPPED)) from None
 
 
 def require_room(genesis: Genesis, size: int) -> None:
@@ -152,7 +158,7 @@ def require_room(genesis: Genesis, size: int) -> None:
 
 def _chunk_bytes(genesis: Genesis, size: int) -> int:
     require_room(genesis, size)
-    return min(max(MIB, -(-size // _most_chunks(genesis))), genesis.max_value_bytes)
+    return min(max(_CHUNK_BYTES, -(-size // _most_chunks(genesis))), genesis.max_value_bytes)
 
 
 def _most_chunks(genesis: Genesis) -> int:

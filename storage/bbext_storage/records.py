@@ -16,7 +16,6 @@ from bbext_chain.ledger.values import Manifest, Value
 from bbext_storage.bodies import BodyFiles
 from bbext_storage.database import Database
 from bbext_storage.errors import damaged
-from bbext_storage.log import Place
 from bbext_storage.schema import DELETED, MANIFEST, transactions
 
 MAX_INTEGER = 2**63 - 1
@@ -123,23 +122,27 @@ class RecordReader(Scanned):
             return Piece([] if value is None else [(start, value)], start + "\0")
         live = self.database.select(_LIVE, start, following or _or_beyond(stop), end)
         live.sort()
-        records: list[tuple[str, Any]] = []
-        room = _PIECE_BYTES
+        values: dict[str, Any] = {}
+        in_files, room = [], _PIECE_BYTES
         for key, size, value, serial, segment, offset in live:
-            if room < size and records:
-                return Piece(records, key)
+            if room < size and values:
+                following = key
+                break
             if value is None and offset is None:
                 value = self.value(key, end)
                 size = len(value.chunks) if isinstance(value, Manifest) else size
             elif value is None and segment is None:
                 value = self.database.read_blob(transactions.c.raw, serial, offset, size)
             elif value is None:
-                value = self.body_files.read(Place(segment, offset, size))
+                in_files.append(((segment, offset, size), key))
             if type(value) is bytes and len(value) != size:
                 raise damaged(self.database.path, f"transaction number {serial} is cut short")
-            records.append((key, value))
+            values[key] = value
             room -= size
-        return Piece(records, following)
+        if in_files:
+            places, keys = zip(*sorted(in_files, key=lambda pair: pair[0][0]), strict=True)
+            values.update(zip(keys, self.body_files.read_many(places), strict=True))
+        return Piece(list(values.items()), following)
 
     def written_by(self, serial: int, raw: bytes, keys: Sequence[str]) -> dict[str, Value]:
         """The sound values that the state holds for `keys` from the transaction at `serial`."""

@@ -55,15 +55,15 @@ def test_an_interrupted_upload_shows_nothing_and_goes_on(home_with, client, key,
                 return super().read(size) or 1 / 0
             return super().read(size)
 
-    monkeypatch.setattr("bbext_client.pipeline.MOST_UNDER_WAY", 2)
-    content, posted = LARGE[: 9 * MIB], []
+    monkeypatch.setattr("bbext_client.spread.MOST_UNDER_WAY", 1)
+    content, posted = LARGE[: 8 * MIB] + bytes(4 * MIB), []
     with pytest.raises(ZeroDivisionError):
         client.put_file(key, Unplugged(content))
     assert (client.keys(key), list(client.history(key))) == ([], [])
     home = home_with(lambda request: posted.append(len(request.body)) or request.forward())
     with Client(home, timeout=PATIENCE) as again:
         again.put_file(key, io.BytesIO(content))
-        assert MIB < sum(posted) < 3 * MIB
+        assert 2 * MIB < sum(posted) < 5 * MIB
         posted.clear()
         with pytest.raises(Conflict):
             again.put_file(key, io.BytesIO(LARGE[::-1]), if_absent=True)
