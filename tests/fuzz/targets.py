@@ -21,11 +21,13 @@ from bbext_chain.coding.erasure import DecodeError, erasure_code
 from bbext_chain.core import wire
 from bbext_chain.crypto.group import InvalidPoint, default_group
 from bbext_chain.lanes.entries import Entry, Label
-from bbext_chain.ledger import block, kv
+from bbext_chain.ledger import block, kv, operations
 from bbext_chain.ledger.documents import DocumentError
 from bbext_chain.ledger.genesis import Genesis
 from bbext_chain.ledger.receipt import Receipt
+from bbext_chain.ledger.rights import Terms
 from bbext_chain.ledger.transaction import Rejected, Transaction, pack_batch, unpack_batch
+from bbext_chain.ledger.values import Manifest
 from bbext_client.bulk.reading import Reading
 from bbext_client.bulk.rows import read_records
 from bbext_client.errors import ClientError
@@ -55,6 +57,12 @@ TABLES = [
 SHEETS = [
     b'<row><c t="s"><v>0</v></c></row><row r="3"><c r="A3" s="1"><v>45293.5</v></c></row>\0' + code
     for code in (b'#,##0.00 "x";[Red](0%);0.0E+00;@', b"[$-409]d mmm yyyy [h]:mm:ss.0 AM/PM")
+]
+
+
+OPERATIONS = [
+    operations.Operations(chunk=("k", b"piece")),
+    operations.Operations([("a", None), ("b", Manifest(bytes(32), 5, bytes(32)))], [("a", None)]),
 ]
 
 
@@ -106,6 +114,17 @@ def check_writes(data):
         writes = kv.decode_writes(data)
         assert kv.decode_writes(kv.encode_writes(writes)) == writes
         assert all(0 < len(key.encode().decode()) <= kv.MAX_KEY_LENGTH for key, _ in writes)
+
+
+def check_operations(data):
+    with suppress(Rejected):
+        asked = operations.decode(data)
+        assert operations.decode(asked.encode()) == asked
+
+
+def check_terms(data):
+    with suppress(Rejected):
+        assert Terms.decode(data).encode() == data
 
 
 def check_header(data):
@@ -272,6 +291,8 @@ def make_targets(folder):
         "transaction": Target(partial(check_transaction, tx.raw), [tx.raw]),
         "batch": Target(check_batch, [pack_batch([tx.raw, tx.raw])]),
         "writes": Target(check_writes, [kv.encode_writes([("k\xe9y", b"value"), ("b", b"")])]),
+        "operations": Target(check_operations, [asked.encode() for asked in OPERATIONS]),
+        "terms": Target(check_terms, [Terms(("a/", "\xe9"), admin=True).encode()]),
         "header": Target(check_header, [header.encode()]),
         "certificate": Target(
             partial(check_certificate, genesis, header, certificate), [certificate]

@@ -35,6 +35,7 @@ FAILURES = {
     "crash": lambda _: os._exit(1),
     "bad key": lambda state: state.get(["key"]),
     "surrogate": lambda state: state.get("\ud800"),
+    "bad range": lambda state: list(state.range(stop="\ud800")),
     "not bytes": lambda _: 7,
 }
 
@@ -70,6 +71,7 @@ class Moody(KeyValueStore):
         before = super().query("key0", state)
         if path == "slow":
             self.burn()
+        assert next(state.range(prefix="key")) == ("key0", state.get("key0"))
         return b"%b, %b, %d" % (before, state.get("key0"), self.height())
 
     def info(self):

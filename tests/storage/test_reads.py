@@ -1,6 +1,7 @@
 """A read costs what its reply holds, and no reader keeps the WAL from starting over."""
 
 import os
+import shutil
 import sqlite3
 from contextlib import asynccontextmanager, closing
 
@@ -21,6 +22,7 @@ from bbext_storage.database import Database, Interrupted
 from bbext_tools import audit as audit_module
 from bbext_tools.audit import audit
 from bbext_tools.backup import backup
+from tests.ledger.test_records import chunk, manifest, write
 from tests.storage.rig import Writer, bytes_read
 
 FEW_PAGES = 400_000
@@ -154,3 +156,19 @@ def test_an_audit_without_that_check_says_so_and_still_checks_the_ids(folder, mo
 def test_a_key_that_is_not_text_is_not_taken_for_damage(writer):
     with pytest.raises(TypeError):
         writer.store.get(["key"])
+
+
+def test_deletions_and_documents_pass_an_audit_in_a_backup_too(folder, writer, tmp_path):
+    author, piece = writer.author, chunk(writer.author, "doc", b"ab")
+    early = write(author, {"doc": manifest(b"ab", piece)})
+    writer.commit([early, write(author, {"key0": None}, {"doc": None})])
+    writer.commit([piece, write(author, {"doc": manifest(b"ab", piece), "key0": b"again"})])
+    report = audit(folder)
+    (restored := tmp_path / "restored/data").mkdir(parents=True)
+    for name in ("genesis.json", "config.toml"):
+        shutil.copy(folder / name, restored.parent)
+    backup(folder, restored / "chain.db")
+    assert audit(restored.parent) == report
+    writer.store.database.run("UPDATE records SET size = -1 WHERE key = 'doc'")
+    with pytest.raises(NodeError, match="height 6"):
+        audit(folder)
