@@ -1,6 +1,7 @@
 """Makes the packages under examples/ look installed, without installing them."""
 
 import os
+import sys
 import tomllib
 from pathlib import Path
 
@@ -20,3 +21,7 @@ def expose(example, folder):
         lines += [f"[{group}]", *(f"{entry} = {target}" for entry, target in entries.items())]
     (info / "entry_points.txt").write_text("\n".join([*lines, ""]))
     return os.pathsep.join(filter(None, [str(folder), str(source), os.environ.get("PYTHONPATH")]))
+
+
+if __name__ == "__main__":
+    print(expose(sys.argv[1], Path(sys.argv[2]).absolute()))
