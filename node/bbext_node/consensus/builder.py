@@ -25,13 +25,16 @@ from bbext_node.peers import Peers
 from bbext_storage.log import Place
 
 Bare = Sequence[tuple[int, bytes]]
-Note = bytes | list[bytes]
-"""A block's note, or the certificates with which the executor is to be asked for it."""
 
 
-class _Last(NamedTuple):
-    ingredients: object
-    built: Built
+class _Recipe(NamedTuple):
+    """All that makes a block, besides its entries."""
+
+    time: int
+    bare: Bare = ()
+    note: bytes = b""
+    certificates: Sequence[bytes] | None = None
+    """If given, the executor runs the block with these, and makes its note."""
 
 
 class Builder:
@@ -50,7 +53,7 @@ class Builder:
         self._driver = driver
         self._intake = intake
         self._peers = peers
-        self._last: _Last | None = None
+        self._last: tuple[object, Built] | None = None
         self._scopes: set[trio.CancelScope] = set()
         self._running = trio.StrictFIFOLock()
         self.seconds = 0.0
@@ -75,7 +78,8 @@ class Builder:
                 self._peers[proposer].report("bad-proposal")
         order, faults = self._driver.machine.order(proposals)
         self._driver.apply(faults)
-        return await self._build(decision.time, order, bare, certificates if self.executor else b"")
+        asked = certificates if self.executor else None
+        return await self._build(order, _Recipe(decision.time, tuple(bare), certificates=asked))
 
     async def from_outline(
         self, header: Header, outline: list[Entry], seconds: float, note: bytes = b""
@@ -84,7 +88,7 @@ class Builder:
         order, _ = self._driver.machine.order([(self._driver.machine.me, outline)])
         if order.entries != outline:
             raise InvalidBlock("the entries are not valid, or not in their order")
-        return await self._build(header.time, order, (), note, seconds)
+        return await self._build(order, _Recipe(header.time, note=note), seconds)
 
     def _abandon(self) -> None:
         self._last = None
@@ -92,11 +96,11 @@ class Builder:
             scope.cancel()
 
     async def _build(
-        self, time: int, order: Order, bare: Bare, note: Note, seconds: float = math.inf
+        self, order: Order, recipe: _Recipe, seconds: float = math.inf
     ) -> Built | None:
         tip, scope = self._chain.tip, trio.move_on_after(seconds)
-        time = max(time, tip.time + 1)
-        ingredients = (time, [entry.label for entry in order.entries], [*bare], note)
+        recipe = recipe._replace(time=max(recipe.time, tip.time + 1))
+        ingredients = [entry.label for entry in order.entries], recipe
         self._scopes.add(scope)
         try:
             with scope:
@@ -106,15 +110,15 @@ class Builder:
                 scope.deadline = math.inf
                 # A decision and an outline can name the same block, which is then run once.
                 async with self._running:
-                    if self._last is None or self._last.ingredients != ingredients:
-                        built = await self._run(tip, time, order, bare, note)
-                        self._last = _Last(ingredients, built)
-                    return self._last.built if self._chain.tip == tip else None
+                    if self._last is None or self._last[0] != ingredients:
+                        self._last = ingredients, await self._run(tip, order, recipe)
+                    return self._last[1] if self._chain.tip == tip else None
         finally:
             self._scopes.remove(scope)
         return None
 
-    async def _run(self, tip: Tip, time: int, order: Order, bare: Bare, note: Note) -> Built:
+    async def _run(self, tip: Tip, order: Order, recipe: _Recipe) -> Built:
+        time, bare, note, certificates = recipe
         started, selection = trio.current_time(), self._chain.ledger.selection()
         places: dict[bytes, Place] = {}
         for proposer, payload in bare:
@@ -133,11 +137,10 @@ class Builder:
                 await trio.lowlevel.checkpoint()
         chosen = list(selection.chosen.values())
         await trio.lowlevel.checkpoint_if_cancelled()
-        if isinstance(note, bytes):
-            verdict = Verdict(note, b"")
-        else:
-            assert self.executor
-            verdict = await self.executor.execute(BlockInput(tip.height + 1, time, chosen), note)
+        verdict = Verdict(note, b"")
+        if self.executor and certificates is not None:
+            ordered = BlockInput(tip.height + 1, time, chosen)
+            verdict = await self.executor.execute(ordered, certificates)
             await trio.lowlevel.checkpoint_if_cancelled()
         marks = facts.encode_marks(order.moved, verdict.note)
         block = self._chain.ledger.execute(tip, time, chosen, marks)
