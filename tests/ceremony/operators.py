@@ -19,7 +19,7 @@ def newcomer(cluster, source):
     folder = cluster.folder(len(cluster.nodes))
     card = enrol(folder, free_base_port(2))
     assert "Warning" not in command("ceremony", "join", "--home", folder, "--from", source).stdout
-    cluster.start([node := cluster.add()])
+    cluster.spawn(node := cluster.add())
     return node, card
 
 
@@ -32,11 +32,12 @@ def vote(cluster, voters, *options):
 
 def change(cluster, voters, *, add=(), remove=(), watcher=None):
     """Wait until it has taken effect. `remove` are the validators' numbers, not the folders'."""
-    watched = cluster.folder(voters[0] if watcher is None else watcher)
+    watcher = voters[0] if watcher is None else watcher
     before = listed(cluster.folder(voters[0]))["number"]
     options = [*(("--add", card) for card in add), *(("--remove", index) for index in remove)]
     said = vote(cluster, voters, *(word for option in options for word in option))
-    wait_until(lambda: listed(watched)["number"] > before)
+    cluster.wait_until_listening(watcher)
+    wait_until(lambda: listed(cluster.folder(watcher))["number"] > before)
     return said
 
 

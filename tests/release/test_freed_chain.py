@@ -31,23 +31,20 @@ def test_the_dealer_keeps_nothing_that_signs_a_new_block(release, tmp_path):
         first = json.loads(release.bbext("put", "first", "record", "--json", "--home", home))["id"]
         nodes.settle()
         nodes.end(signal.SIGTERM)
+    shutil.copytree(home, kept)
 
     with Cluster(home) as chain, Client(home, timeout=PATIENCE) as dealer:
         chain.start()
         assert "bbext upgrade" in refusal("validators", "propose", "--home", chain.folder(0))
-        wait_until(lambda: all(peer["connected"] for peer in dealer.status()["peers"]))
         command("upgrade", "--force", "--home", home)
-        chain.stop(range(4))
-        shutil.copytree(home, kept)
-        chain.start()
 
         new = command("keygen", admin).stdout.strip()
         options = ["--add-admin", new, "--remove-admin", dealer.public_key]
         for index in range(4):
             options += ["--add", newcomer(chain, home)[1], "--remove", index]
         vote(chain, [0, 1, 2], *options)
-        wait_until(lambda: listed(chain.folder(4))["number"])
         assert all(has_left(chain, node) for node in range(4))
+        wait_until(lambda: listed(chain.folder(4))["number"])
 
         ours, key = chain.folder(4), ("--key", admin, "--home", chain.folder(4))
         command("revoke", dealer.public_key, *key)

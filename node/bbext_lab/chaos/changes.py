@@ -118,15 +118,16 @@ class _Changes(Trial):
             super().on_end(node, status)
 
     def _is_possible(self, kind: str) -> bool:
-        n = len(self.members)
-        return {"grow": n < self._fewest + _GROWTH, "shrink": n > self._fewest}.get(kind, True)
+        spare = len(self.members) - self._fewest
+        limits = {"grow": spare < _GROWTH, "shrink": spare > 0, "replace-all": spare == 0}
+        return limits.get(kind, True)
 
     async def _change(self, number: int, kind: str, whom: str) -> None:
         random, old = self._random, self.members
         spare, room = len(old) - self._fewest, self._fewest + _GROWTH - len(old)
         adds, removes = {
-            "grow": (random.randint(min(room, 1), room), 0),
-            "shrink": (0, random.randint(min(spare, 1), spare)),
+            "grow": (random.choice((1, room)), 0),
+            "shrink": (0, random.choice((1, spare, spare, spare))),
             "replace": (1, 1),
             "replace-dead": (1, 1),
             "replace-all": (len(old), len(old)),
