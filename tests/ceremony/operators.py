@@ -4,6 +4,8 @@ import json
 import threading
 from contextlib import contextmanager
 
+import httpx
+
 from bbext_client import Client
 from bbext_tools.cluster import LOG, free_base_port
 from tests.ceremony.founders import command, enrol
@@ -30,15 +32,25 @@ def vote(cluster, voters, *options):
     return [command("validators", "approve", proposal, "--home", h).stdout for h in others][-1]
 
 
-def change(cluster, voters, *, add=(), remove=(), watcher=None):
+def change(cluster, voters, *, add=(), remove=()):
     """Wait until it has taken effect. `remove` are the validators' numbers, not the folders'."""
-    watcher = voters[0] if watcher is None else watcher
-    before = listed(cluster.folder(voters[0]))["number"]
+    before = listed(cluster.home)["number"]
     options = [*(("--add", card) for card in add), *(("--remove", index) for index in remove)]
     said = vote(cluster, voters, *(word for option in options for word in option))
-    cluster.wait_until_listening(watcher)
-    wait_until(lambda: listed(cluster.folder(watcher))["number"] > before)
+    wait_until(lambda: listed(cluster.home)["number"] > before)
     return said
+
+
+def status(cluster, node):
+    """With the node's own token."""
+    cluster.wait_until_listening(node)
+    token = (cluster.folder(node) / "api.token").read_text().strip()
+    with httpx.Client(trust_env=False, headers={"Authorization": f"Bearer {token}"}) as http:
+        return http.get(f"{cluster.url(node)}/v1/status", timeout=PATIENCE).json()
+
+
+def wait_until_voting(cluster, *nodes):
+    wait_until(lambda: all(status(cluster, node)["voting"] for node in nodes))
 
 
 def has_left(cluster, node):

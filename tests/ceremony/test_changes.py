@@ -12,7 +12,15 @@ from bbext_node.home.folder import CONFIG, DATA
 from bbext_tools.audit import audit
 from bbext_tools.cluster import Cluster, free_base_port
 from tests.ceremony.founders import command, enrol, refusal
-from tests.ceremony.operators import change, has_left, listed, newcomer, writing
+from tests.ceremony.operators import (
+    change,
+    has_left,
+    listed,
+    newcomer,
+    status,
+    wait_until_voting,
+    writing,
+)
 from tests.harness import BBEXT, PATIENCE, wait_until
 
 pytestmark = [pytest.mark.system, pytest.mark.timeout(600)]
@@ -27,12 +35,6 @@ def chain(founded, tmp_path):
     with Cluster(root) as cluster:
         cluster.start()
         yield cluster
-
-
-def status(cluster, node):
-    folder = cluster.folder(node)
-    with Client(folder, node=cluster.url(node), key=folder / "validator.key") as client:
-        return client.status()
 
 
 def commit_without(cluster, *spare):
@@ -56,7 +58,7 @@ def test_a_chain_grows_to_seven_and_shrinks_back_under_load(chain):
         said = change(chain, [0, 1, 2], add=cards)
         assert said.count("add validator") == 3
         assert listed(chain.home)["quorum"] == 5
-        wait_until(lambda: all(status(chain, node)["voting"] for node in (4, 5, 6)))
+        wait_until_voting(chain, 4, 5, 6)
         change(chain, [4, 0, 6, 1, 2], remove=[1, 2, 5])
         assert all(has_left(chain, node) for node in (1, 2, 5))
     assert [founders[node].poll() for node in (0, 3)] == [None, None]
@@ -145,7 +147,8 @@ def test_everything_follows_while_all_but_a_sleeper_are_replaced(chain, tmp_path
         seats = [0, 1, 2]
         for seat in range(3):
             node, card = newcomer(chain, chain.home)
-            change(chain, seats, add=[card], remove=[seat], watcher=node)
+            change(chain, seats, add=[card], remove=[seat])
+            wait_until_voting(chain, node)
             assert has_left(chain, seats[seat])
             seats[seat] = node
         chain.start([3])

@@ -16,8 +16,7 @@ from bbext_storage.store import ChainStore
 from bbext_tools.audit import audit
 from bbext_tools.cluster import Cluster
 from tests.ceremony.founders import command, refusal
-from tests.ceremony.operators import has_left, listed, newcomer, vote
-from tests.harness import wait_until
+from tests.ceremony.operators import has_left, listed, newcomer, vote, wait_until_voting
 from tests.release.installations import PATIENCE
 from tests.release.nodes import Nodes
 
@@ -44,7 +43,7 @@ def test_the_dealer_keeps_nothing_that_signs_a_new_block(release, tmp_path):
             options += ["--add", newcomer(chain, home)[1], "--remove", index]
         vote(chain, [0, 1, 2], *options)
         assert all(has_left(chain, node) for node in range(4))
-        wait_until(lambda: listed(chain.folder(4))["number"])
+        wait_until_voting(chain, 4)
 
         ours, key = chain.folder(4), ("--key", admin, "--home", chain.folder(4))
         command("revoke", dealer.public_key, *key)
