@@ -12,7 +12,7 @@ import msgspec
 from bbext_client.errors import Refused
 from bbext_client.login import PROOF_HEADER
 from bbext_client.route import Route, is_local, without_login
-from bbext_client.troubles import Barred, Busy, Down, Trouble, quoted
+from bbext_client.troubles import Barred, Busy, Down, NotServing, Trouble, quoted
 
 E = TypeVar("E", bound=BaseException)
 
@@ -114,7 +114,7 @@ def failure_of(route: Route, reply: httpx.Response, body: bytes) -> Refused | Tr
     except (msgspec.DecodeError, ValueError, RecursionError):
         return _foreign_failure(route, reply, body)
     if error.code == "not-serving":
-        return Down(f"{route.name} refused: {quoted(error.message)}", reached=False)
+        return NotServing(f"{route.name} refused: {quoted(error.message)}", reached=False)
     if status >= 500 or status == 408:
         return Down(f"{route.name} cannot answer now (HTTP {status}); see its log")
     if status == 401 and PROOF_HEADER not in reply.request.headers:

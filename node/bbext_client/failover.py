@@ -15,7 +15,7 @@ import anyio
 from bbext_client.directory import Directory
 from bbext_client.errors import ClientError, Refused, Unavailable
 from bbext_client.remote import Remote
-from bbext_client.troubles import Barred, Busy, Down, Trouble, Untrusted
+from bbext_client.troubles import Barred, Busy, Down, NotServing, Trouble, Untrusted
 
 T = TypeVar("T")
 
@@ -165,6 +165,9 @@ class _Inquiry(Generic[T]):
         known = self._directory.succession.newest
         try:
             return await self._question(remote)
+        except NotServing:
+            await self._directory.try_to_learn(remote)
+            raise
         except Untrusted:
             await self._directory.learn_from_stranger(remote)
             if self._directory.succession.newest is known:

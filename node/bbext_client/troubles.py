@@ -24,6 +24,10 @@ class Untrusted(Down):
     """The node's TLS certificate is not one that this client knows."""
 
 
+class NotServing(Down):
+    """The node is no validator, so it may know of a change that this client does not."""
+
+
 class Busy(Trouble):
     def __init__(self, message: str, seconds: float) -> None:
         super().__init__(message)

@@ -11,7 +11,7 @@ from bbext_chain.ledger import motions
 from bbext_chain.ledger.block import Result
 from bbext_chain.ledger.card import Card
 from bbext_chain.ledger.documents import to_json
-from bbext_chain.ledger.transaction import Kind
+from bbext_chain.ledger.transaction import Kind, Transaction
 from bbext_chain.ledger.validators import Succession
 from bbext_client import Client, Unavailable
 from bbext_client.home import (
@@ -178,6 +178,26 @@ def test_a_node_that_only_the_chain_names_is_found_and_gets_no_token(scripted):
     with Client(home, node=3) as client:
         client.status()
     assert heard == [None]
+
+
+def test_a_write_that_leavers_refuse_goes_to_their_successors(tmp_path):
+    (tmp_path / GENESIS).write_bytes(to_json(history.GENESIS))
+    tx = Transaction.sign(history.WRITER, history.GENESIS.chain_id, bytes(16), b"")
+
+    def leaver(request):
+        if request.command == "POST":
+            return refusal("not-serving", 503)
+        return Reply(200, {"changes": [{"change": to_builtins(change)}], "next": None})
+
+    def heir(_):
+        receipt = history.receipt(6, [(tx.id, Result())], 0, HEIRS[:1], [change])
+        return Reply(200, {"status": "committed", "receipt": to_builtins(receipt)})
+
+    with Front("", leaver) as old, Front("", heir) as new:
+        change = history.change(1, 5, FOUNDERS, HEIRS[:1], [new.url])
+        write_client_config(tmp_path, [old.url, down(), down(), down()], with_token=False)
+        with Client(tmp_path, timeout=PATIENCE) as client:
+            assert client.send(tx).height == 6
 
 
 def test_a_false_change_is_not_kept(scripted):
