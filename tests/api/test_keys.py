@@ -16,10 +16,11 @@ from bbext_chain.ledger.transaction import Kind, Rejected
 from bbext_client import Client, Refused
 from bbext_client.home import GENESIS, write_client_config, write_key
 from bbext_client.login import CHALLENGE_HEADER, PROOF_HEADER, Proof, certificate_name
-from bbext_node.api.door import PROOF_SECONDS, Door
+from bbext_node.api.door import PROOF_SECONDS, Caller, Door
 from bbext_node.api.exposure import Exposure
 from bbext_node.home.folder import NodeHome
 from bbext_node.node import open_node
+from bbext_tools.ceremony import enrolment
 from tests.api.rig import edit, error_of, protect
 from tests.certificates import write_certificate
 from tests.client.fronts import Front, Reply, configure, serving
@@ -207,6 +208,17 @@ async def test_a_proof_is_for_one_node_chain_and_stretch_of_time(tmp_path, autoj
         assert verdict(good) == key.public
         await trio.sleep(1)
         assert (verdict(good), verdict(sign())) == ("unauthorized", key.public)
+
+
+async def test_a_newcomer_admits_its_own_key(tmp_path):
+    home, folder = NodeHome.load(make_chain(tmp_path / "c", 1) / "node0"), tmp_path / "new"
+    card = enrolment.enrol(folder, "127.0.0.1", 7000)
+    enrolment.write_node(folder, card, home.genesis, home.config.peers.addresses, {})
+    shutil.copy(home.folder / GENESIS, folder)
+    with open_node(home := NodeHome.load(folder)) as node:
+        door = Door(node.chain, Exposure.of(home, False), False)
+        admitted = [door.still_admits(Caller(key=key)) for key in (home.key.public, bytes(32))]
+        assert admitted == [True, False]
 
 
 def test_only_listed_origins_get_cors(protected, stranger, api):

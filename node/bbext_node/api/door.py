@@ -84,9 +84,11 @@ class Door:
         """False once the caller's token has been replaced, or its key revoked."""
         if caller.key is None:
             return caller.token in (None, self.token)
-        genesis = self._chain.genesis
-        return caller.key in self._chain.succession.newest.keys or may_read(
-            genesis, self._chain.store, caller.key
+        chain = self._chain
+        return (
+            may_read(chain.genesis, chain.store, caller.key)
+            or caller.key in chain.succession.newest.keys
+            or (self._exposure is not None and caller.key == self._exposure.own_key)
         )
 
     def _offered_token(self, headers: Headers) -> bytes:

@@ -76,6 +76,11 @@ class Exposure:
         return self._certificate.context if self._certificate else None
 
     @property
+    def own_key(self) -> bytes:
+        """It may read here, also before and after its time as a validator's."""
+        return self._home.key.public
+
+    @property
     def url(self) -> str:
         return f"{'https' if self.tls else 'http'}://{self.address}"
 
