@@ -252,7 +252,13 @@ class Database:
             for name, query in schema.VIEWS[found].items():
                 self.run(f"CREATE TEMP VIEW {name} AS {query}")
             return
-        # Alembic is slow to import, and is needed only here.
+        if not versioned:
+            with self._errors(), self.transaction():
+                schema.metadata.create_all(self._connection)
+                schema.versions.create(self._connection)
+                self.insert(schema.versions, [(schema.REVISION,)])
+            return
+        # Alembic is slow to import, stays in memory, and is needed only here.
         from alembic import command, config
 
         settings = config.Config(attributes={"connection": self._connection})

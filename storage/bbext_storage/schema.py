@@ -1,11 +1,14 @@
 """The tables of the chain database, as the newest migration leaves them."""
 
-from sqlalchemy import Boolean, Column, Integer, LargeBinary, MetaData, Table, Text
+from sqlalchemy import Boolean, Column, Integer, LargeBinary, MetaData, String, Table, Text
 
 REVISION = "2"
 DELETED, MANIFEST = -1, -2
 
 metadata = MetaData()
+
+# Alembic's own table. A new database gets it and the rest at once, with no migration.
+versions = Table("alembic_version", MetaData(), Column("version_num", String(32), primary_key=True))
 
 chain = Table("chain", metadata, Column("id", LargeBinary, primary_key=True))
 

@@ -5,10 +5,13 @@ transaction in node 0's mempool, its broadcast in both journals, and their WAL n
 """
 
 import re
+import sqlite3
 import tarfile
+from contextlib import closing
 from pathlib import Path
 
 from bbext_client import Client
+from bbext_storage.database import Database
 from bbext_tools.cluster import Cluster, free_base_port
 from tests.harness import bbext, wait_until
 
@@ -43,3 +46,21 @@ def test_the_first_stored_chain_opens_whole_and_goes_on(tmp_path):
         assert client.put("new", b"").height == 8
         assert not any(peer["faults"] for peer in client.status()["peers"])
     assert bbext("audit", "--home", home / "node0").returncode == 0
+
+
+def test_a_migrated_database_has_the_layout_of_a_new_one(tmp_path):
+    def layout(path):
+        Database(path).close()
+        with closing(sqlite3.connect(path)) as db:
+            objects = db.execute("SELECT name, sql LIKE '%WITHOUT ROWID%' FROM sqlite_master")
+            return {
+                (name, without_rowid): [
+                    db.execute(f"PRAGMA {part}({name})").fetchall()
+                    for part in ("table_info", "index_list", "index_info")
+                ]
+                for name, without_rowid in objects.fetchall()
+            }
+
+    with tarfile.open(Path(__file__).with_name("chain-v1.tar.xz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    assert layout(tmp_path / "chain/node0/data/chain.db") == layout(tmp_path / "new.db")
