@@ -7,35 +7,40 @@ HASH_BYTES = 32
 
 
 class MerkleTree:
-    def __init__(self, leaves: Iterable[bytes]) -> None:
+    """With a larger `width`, a tree takes fewer hashes to make, and its proofs are longer."""
+
+    def __init__(self, leaves: Iterable[bytes], width: int = 2) -> None:
         level = [sha256(b"\0" + leaf).digest() for leaf in leaves]
-        self._levels = [level]
+        self._levels, self._width = [level], width
         while len(level) > 1:
-            pairs = zip(level[::2], level[1::2], strict=False)
-            unpaired = level[-1:] if len(level) % 2 else []
-            level = [sha256(b"\1" + left + right).digest() for left, right in pairs] + unpaired
+            level = [_parent(level[at : at + width]) for at in range(0, len(level), width)]
             self._levels.append(level)
         self.root = level[0] if level else sha256().digest()
 
     def proof(self, index: int) -> list[bytes]:
         """The siblings on the way from leaf `index` to the root."""
-        siblings = ((level, index >> depth ^ 1) for depth, level in enumerate(self._levels))
-        return [level[sibling] for level, sibling in siblings if sibling < len(level)]
+        siblings: list[bytes] = []
+        for level in self._levels:
+            first = index - index % self._width
+            siblings += level[first:index] + level[index + 1 : first + self._width]
+            index //= self._width
+        return siblings
 
 
-def proves(root: bytes, leaf: bytes, index: int, count: int, proof: Sequence[bytes]) -> bool:
+def proves(
+    root: bytes, leaf: bytes, index: int, count: int, proof: Sequence[bytes], width: int = 2
+) -> bool:
     """Whether `proof` shows `leaf` at `index` in the tree of `count` leaves under `root`."""
     if not 0 <= index < count or any(len(sibling) != HASH_BYTES for sibling in proof):
         return False
-    node = sha256(b"\0" + leaf).digest()
-    used = 0
+    node, used = sha256(b"\0" + leaf).digest(), 0
     while count > 1:
-        if index ^ 1 < count:
-            if used == len(proof):
-                return False
-            node = sha256(
-                b"\1" + (proof[used] + node if index & 1 else node + proof[used])
-            ).digest()
-            used += 1
-        index, count = index // 2, (count + 1) // 2
+        place = index % width
+        end = used + min(width, count - index + place) - 1
+        node, used = _parent([*proof[used : used + place], node, *proof[used + place : end]]), end
+        index, count = index // width, -(-count // width)
     return used == len(proof) and node == root
+
+
+def _parent(children: list[bytes]) -> bytes:
+    return sha256(b"\1" + b"".join(children)).digest() if len(children) > 1 else children[0]

@@ -24,6 +24,8 @@ from bbext_chain.ledger.values import Form, Value, digest_of, form_of
 
 _TAGS = {form: bytes([number]) for number, form in enumerate(get_args(Form))}
 _COUNT_BYTES = 4
+_WIDTH = 8
+"""Every node builds the tree of every transaction, and few are ever proved."""
 
 Writes = Sequence[tuple[str, Value]]
 
@@ -56,18 +58,18 @@ class RecordProof(Document):
         root, siblings = bytes.fromhex(self.root), list(map(bytes.fromhex, self.proof))
         leaf = _TAGS[self.form] + bytes.fromhex(self.sha256) + self.key.encode()
         if data != _sealed(bytes.fromhex(self.signer), self.count, root) or not merkle.proves(
-            root, leaf, self.index, self.count, siblings
+            root, leaf, self.index, self.count, siblings, _WIDTH
         ):
             raise InvalidBlock("the transaction did not write this record")
 
 
 def commitment(signer: bytes, writes: Writes) -> bytes:
     leaves = _leaves(writes)
-    return _sealed(signer, len(leaves), merkle.MerkleTree(leaves).root)
+    return _sealed(signer, len(leaves), merkle.MerkleTree(leaves, _WIDTH).root)
 
 
 def prove(signer: bytes, writes: Writes, key: str) -> RecordProof:
-    tree, last = merkle.MerkleTree(_leaves(writes)), dict(writes)
+    tree, last = merkle.MerkleTree(_leaves(writes), _WIDTH), dict(writes)
     index = list(last).index(key)
     return RecordProof(
         key=key,

@@ -107,15 +107,17 @@ async function validatorsAt(genesis, chain, changes, height) {
   return keys;
 }
 
-async function merkleRoot(leaf, index, count, proof) {
+async function merkleRoot(leaf, index, count, proof, width = 2) {
   check(Number.isInteger(index) && index >= 0 && index < count, "the index is out of range");
   const siblings = proof.map(fromHex);
   let node = await sha256(byte(0), ...leaf);
-  for (; count > 1; index >>>= 1, count = Math.ceil(count / 2)) {
-    if ((index ^ 1) >= count) continue;
-    const sibling = siblings.shift();
-    check(sibling?.length === 32, "the proof is too short");
-    node = await sha256(byte(1), ...(index & 1 ? [sibling, node] : [node, sibling]));
+  for (; count > 1; index = Math.floor(index / width), count = Math.ceil(count / width)) {
+    const place = index % width;
+    const size = Math.min(width, count - index + place);
+    const children = siblings.splice(0, size - 1);
+    check(children.length === size - 1 && children.every((child) => child.length === 32), "the proof is too short");
+    children.splice(place, 0, node);
+    if (size > 1) node = await sha256(byte(1), ...children);
   }
   check(siblings.length === 0, "the proof is too long");
   return node;
@@ -153,7 +155,7 @@ export async function verifyRecord({ id, code, data, envelope, record }, key, co
   }
   check(FORMS.includes(record.form) && record.signer.length === 64, "the record is malformed");
   const leaf = [byte(FORMS.indexOf(record.form)), await sha256(content), key];
-  const root = await merkleRoot(leaf, record.index, record.count, record.proof);
+  const root = await merkleRoot(leaf, record.index, record.count, record.proof, 8);
   const sealed = await sha256("bbext/records/1", fromHex(record.signer), bigEndian(record.count, 4), root);
   check(toHex(sealed) === data, "the transaction did not write this record");
   return record.signer;

@@ -6,7 +6,7 @@ from bbext_chain.crypto.accumulator import Claim, MerkleAccumulator
 from bbext_chain.crypto.bilinear import BilinearAccumulator, generate_key
 from bbext_chain.crypto.group import default_group
 from bbext_chain.crypto.group_reference import ReferenceGroup
-from bbext_chain.crypto.merkle import MerkleTree
+from bbext_chain.crypto.merkle import MerkleTree, proves
 
 TRAPDOOR = 1234567
 
@@ -104,3 +104,15 @@ def test_merkle_root_follows_rfc_6962(count):
         return sha256(b"\1" + root(leaves[:split]) + root(leaves[split:])).digest()
 
     assert MerkleTree(shards(count)).root == root(shards(count))
+
+
+@pytest.mark.parametrize("count", [1, 2, 8, 9, 17, 65])
+def test_a_wide_tree_proves_each_leaf_at_its_own_place_alone(count):
+    leaves = [bytes([number]) for number in range(count)]
+    tree = MerkleTree(leaves, 8)
+    for index, leaf in enumerate(leaves):
+        proof = tree.proof(index)
+        places = [at for at in range(count) if proves(tree.root, leaf, at, count, proof, 8)]
+        assert places == [index]
+        assert not proves(tree.root, leaf, index, count, [*proof, tree.root], 8)
+        assert not proof or not proves(tree.root, leaf, index, count, proof[:-1], 8)

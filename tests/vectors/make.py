@@ -30,7 +30,7 @@ PUTS = {
     "an empty value": ("empty", b""),
     "a long key beyond ASCII, and a longer value": ("\u00e9\U0001f511" * 8, bytes(range(256))),
 }
-SEVERAL = [("a", b"1"), ("b", b"2"), ("c", b"3")]
+SEVERAL = [(key, b"%d" % number) for number, key in enumerate("abcdefghij", 1)]
 
 
 def sign(payload, kind=Kind.APPLICATION):
