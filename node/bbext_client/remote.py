@@ -67,6 +67,8 @@ class Body:
     async def aclose(self) -> None:
         with anyio.CancelScope(shield=True):
             await self._reply.aclose()
+        # A reply and its stream refer to each other, which would keep the request's body in memory.
+        self._reply.stream = httpx.ByteStream(b"")
 
     async def _next_chunk(self) -> bytes:
         try:

@@ -65,6 +65,8 @@ def test_apply_makes_all_of_a_files_changes_or_none(run, client, key):
     assert "conflict" in error_of(apply(*lines, {"key": f"{key}guard", "if_version": version}))
     assert "unknown field" in error_of(apply({**lines[1], "if_absnt": True}))
     assert "null" in error_of(apply({"key": key, "value": None}))
+    legacy = run("apply", "-", input='{"key": "café crème", "if_absent": true}'.encode("cp1252"))
+    assert (legacy.exit_code, "1252" in legacy.stderr) == (0, True)
     assert client.keys(key) == [f"{key}old"]
     assert apply(*lines).exit_code == 0
     assert [r.value for r in client.export(key)] == [b"\xff", b'{"n":1.5}', "é".encode()]

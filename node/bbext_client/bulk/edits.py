@@ -15,6 +15,8 @@ class Edits(NamedTuple):
     writes: dict[str, bytes]
     deleted: list[str]
     versions: dict[str, str | None]
+    notes: list[str]
+    """What had to be guessed about the file."""
 
 
 class _Edit(msgspec.Struct, forbid_unknown_fields=True):
@@ -26,10 +28,11 @@ class _Edit(msgspec.Struct, forbid_unknown_fields=True):
     if_absent: bool = False
 
 
-def read_edits(file: IO[bytes], limit: int) -> Edits:
+def read_edits(file: IO[bytes], limit: int, encoding: str | None = None) -> Edits:
     """`limit` bounds the bytes of a transaction."""
-    edits, room = Edits({}, [], {}), 4 * limit
-    for key, row in read_records(file, Reading("key", room, unique=True)):
+    edits, room = Edits({}, [], {}, []), 4 * limit
+    reading = Reading("key", room, encoding, unique=True)
+    for key, row in read_records(file, reading):
         if (room := room - len(row)) < 0:
             raise ClientError(f"it is too large for one transaction, which holds {limit} bytes")
         try:
@@ -38,7 +41,7 @@ def read_edits(file: IO[bytes], limit: int) -> Edits:
             raise ClientError(f"the key {key!r}: {error}") from None
     if not any(edits):
         raise ClientError("it names no key")
-    return edits
+    return edits._replace(notes=[*reading.notes.values()])
 
 
 def _add(edits: Edits, edit: _Edit) -> None:

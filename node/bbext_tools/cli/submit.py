@@ -28,6 +28,7 @@ _ROWS_PER_UPDATE = 4096
 INTERRUPTED_STATUS = 130
 
 T = TypeVar("T")
+Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="A code page, such as cp1250.")]
 
 
 @client_command()
@@ -35,9 +36,7 @@ def submit(
     session: Session,
     file: Annotated[str, typer.Argument(help="CSV, TSV, JSON or .xlsx, or gzip; - is stdin.")],
     key_field: Annotated[str, typer.Option(metavar="NAME", help="The field that holds the key.")],
-    encoding: Annotated[
-        str | None, typer.Option(metavar="NAME", help="A code page, such as cp1250.")
-    ] = None,
+    encoding: Encoding = None,
     keep_case: Annotated[
         bool, typer.Option("--keep-case", help="Do not put column names in lower case.")
     ] = False,

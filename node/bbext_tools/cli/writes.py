@@ -14,7 +14,7 @@ from bbext_tools.cli.app import fail, say
 from bbext_tools.cli.progress import progress_bar
 from bbext_tools.cli.records import print_copied
 from bbext_tools.cli.session import Session, client_command, print_commit, print_json
-from bbext_tools.cli.submit import INTERRUPTED_STATUS, note, seekable
+from bbext_tools.cli.submit import INTERRUPTED_STATUS, Encoding, note, seekable
 
 if TYPE_CHECKING:
     from bbext_chain import Transaction
@@ -97,6 +97,7 @@ def delete(session: Session, key: str, if_version: IfVersion = None) -> None:
 def apply(
     session: Session,
     file: Annotated[str, typer.Argument(help="JSON Lines or a JSON array; - is stdin.")],
+    encoding: Encoding = None,
 ) -> None:
     """Make the writes and deletions in a file, on its conditions, in one atomic transaction.
 
@@ -108,9 +109,13 @@ def apply(
         from bbext_client.bulk.edits import read_edits
 
         try:
-            edits = read_edits(seekable(file, files), client.genesis.max_transaction_bytes)
+            edits = read_edits(
+                seekable(file, files), client.genesis.max_transaction_bytes, encoding
+            )
         except ClientError as error:
             fail(f"{'stdin' if file == '-' else file}: {error}")
+        for guess in edits.notes:
+            note(guess)
         receipt = client.put_many(edits.writes, delete=edits.deleted, if_versions=edits.versions)
         print_commit(receipt, session.as_json)
 
