@@ -245,7 +245,11 @@ class Holder:
         return batch, step
 
     def _on_handed(self, peer: PartyId, batch: _Batch, handed: Handed) -> Step[Any]:
-        """It is verified first, so that the author and its deputy answer only for themselves."""
+        """Take the author's own shard, and pass it on if it comes from the author itself.
+
+        `Repair` counts it as the author's whoever has brought it. So it is verified first, or a
+        deputy could have the author blamed for a false one.
+        """
         assert batch.repair is not None
         author, n = batch.label.author, self._context.committee.n
         if peer in batch.handed_by:
@@ -256,7 +260,7 @@ class Holder:
         if not self._suite.accumulator.verify(batch.label.commitment, n, [handed.claim]):
             return Step.fault(peer, Fault.BAD_WITNESS)
         step = batch.repair.on_message(author, Shard(author, handed.data, handed.witness))
-        if peer != author or step.faults:
+        if peer != author or (author, Fault.OVERSIZED) in step.faults:
             return step
         return step + Step.send([p for p in self._context.others if p != author], handed)
 

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from bbext_chain import Committee, Fault, make_suite
 from bbext_chain.core import wire
 from bbext_chain.core.party import Party
+from bbext_chain.extension.blocks import Shard
 from bbext_chain.extension.suite import Mode
 from bbext_chain.lanes import entries
 from bbext_chain.lanes.entries import Label, Position
@@ -224,6 +225,19 @@ def test_the_author_stands_in_for_a_silent_deputy_and_then_does_without_it():
         cluster.send()
         deputies |= {p.target for p in cluster.packets if is_handed_on(p._replace(source=1))}
     assert len(deputies) == 1
+
+
+def test_a_lying_relay_does_not_stop_the_deputy_from_passing_on_the_authors_shard():
+    cluster = without_relay_3()
+    label = cluster.send()
+    (handed,) = (p for p in cluster.packets if is_handed_on(p._replace(source=1)))
+    deputy, liar = handed.target, 3 - handed.target
+    deliver_while(cluster, lambda packet: packet != handed and packet.source != liar)
+    size = len(message_of(handed).message.data)
+    forge(cluster, liar, [deputy], Piece(label, Shard(liar, bytes(size), bytes(64))))
+    deliver_while(cluster, lambda packet: packet == handed)
+    assert blamed(cluster) == {(liar, Fault.BAD_WITNESS)}
+    assert {packet.target for packet in filter(is_handed_on, cluster.packets)} == {liar, 3}
 
 
 def test_a_false_shard_from_a_deputy_is_not_blamed_on_the_author():
