@@ -8,7 +8,7 @@ import trio
 from trio.testing import MockClock
 
 from bbext_node.address import listen
-from bbext_node.links import connection, mesh
+from bbext_node.links import connection, handshakes
 from bbext_node.links.health import STANDING_SECONDS, Health
 from bbext_node.links.party import Party
 from bbext_node.links.secure import Traffic
@@ -49,7 +49,7 @@ async def test_another_chain_is_named_on_both_sides(world):
 
 
 async def test_a_port_that_says_nothing_is_named(world, monkeypatch):
-    monkeypatch.setattr(mesh, "HANDSHAKE_SECONDS", 0.02)
+    monkeypatch.setattr(handshakes, "HANDSHAKE_SECONDS", 0.02)
     with listen(world.addresses[1]):
         async with world.party(0) as (links, _):
             await until_problem(links, 1, "timed out")
@@ -77,7 +77,7 @@ async def test_a_party_learns_that_its_peer_dials_elsewhere(world, inquiries):
 async def test_a_twin_is_named_once_and_takes_over_only_when_the_first_stops(
     world, inquiries, monkeypatch, caplog, me, peer
 ):
-    monkeypatch.setattr(mesh, "TWIN_RETRY_SECONDS", 0.01)
+    monkeypatch.setattr(handshakes, "TWIN_RETRY_SECONDS", 0.01)
     monkeypatch.setattr(connection, "ANSWER_SECONDS", 1000)
     words, stop = f"two processes run node {me}", trio.Event()
     async with world.party(peer) as (links, events), trio.open_nursery() as nursery:
@@ -127,7 +127,7 @@ async def test_strangers_get_a_quarter_of_the_descriptors_and_push_out_only_each
     world, monkeypatch
 ):
     monkeypatch.setattr(resource, "getrlimit", lambda _: (16, 16))
-    monkeypatch.setattr(mesh, "HANDSHAKE_SECONDS", 1000)
+    monkeypatch.setattr(handshakes, "HANDSHAKE_SECONDS", 1000)
     async with world.party(1) as (links, _):
         lone = await trio.open_tcp_stream(*world.addresses[1], local_address="127.0.0.2")
         crowd = [await trio.open_tcp_stream(*world.addresses[1]) for _ in range(10)]

@@ -1,1 +1,1 @@
-"""Mutually authenticated TLS 1.3 links among a fixed set of parties. Knows nothing of ledgers."""
+"""Mutually authenticated TLS 1.3 links among known parties. Knows nothing of ledgers."""

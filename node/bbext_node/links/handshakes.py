@@ -1,0 +1,197 @@
+"""From a TCP connection to a link with a known party, at the end that dials and at the other.
+
+After the TLS handshake both ends send a greeting, so that parties of different chains, or with no
+version in common, never exchange a frame. When a second process shows a linked party's key, the
+first keeps the link if it still answers.
+"""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import trio
+from msgspec.structs import replace
+
+from bbext_node.errors import NodeError
+from bbext_node.links.causes import Refusal, explain, is_rejection
+from bbext_node.links.connection import Connection
+from bbext_node.links.dialling import connect
+from bbext_node.links.door import Visitor
+from bbext_node.links.greeting import Greeting
+from bbext_node.links.health import Health
+from bbext_node.links.notices import News, Notices
+from bbext_node.links.pacing import LOSS_TOLERANT, choose_congestion_control
+from bbext_node.links.party import Party
+from bbext_node.links.secure import SecureSocket
+from bbext_node.links.tls import pinned_context
+
+HANDSHAKE_SECONDS = 10
+TWIN_RETRY_SECONDS = 5.0
+
+logger = logging.getLogger(__name__)
+
+
+class Greeted(NamedTuple):
+    peer: int
+    link: SecureSocket
+    theirs: Greeting
+
+
+class Handshakes:
+    """`parties` and `connections` are the mesh's, which keeps them up to date."""
+
+    def __init__(
+        self,
+        me: int,
+        pem: Path,
+        greeting: Greeting,
+        parties: Mapping[int, Party],
+        connections: Mapping[int, Connection],
+        health: Health,
+        congestion_control: str | None,
+        news: News | None,
+    ) -> None:
+        self.greeting = greeting
+        self.owners: dict[bytes, int] = {}
+        """The party of each certificate that is let in."""
+        self.refused = 0
+        self._me = me
+        self._pem = pem
+        self._parties = parties
+        self._connections = connections
+        self._health = health
+        self._congestion_control = congestion_control
+        self._news = news and Notices(news, pem)
+
+    def admit(self, parties: Mapping[int, Party]) -> None:
+        """From now on, let in these parties and no others."""
+        owners = {party.certificate: owner for owner, party in parties.items()}
+        if owners != self.owners:
+            self.owners = owners
+            try:
+                self._server = pinned_context(self._pem, list(owners), server=True)
+                self._client = pinned_context(self._pem, list(owners), server=False)
+            except OSError as error:
+                raise NodeError(f"cannot read {self._pem}: {error.strerror or error}") from None
+
+    async def dial(self, peer: int, attempt: int) -> Greeted | None:
+        """A link to `peer`, which the caller closes. A failure is reported."""
+        party = self._parties[peer]
+        assert party.address
+        try:
+            tcp = await connect(party.address, attempt)
+        except (OSError, UnicodeError) as error:
+            self.report(peer, explain(error))
+            return None
+        reached = None
+        try:
+            with trio.move_on_after(HANDSHAKE_SECONDS):
+                self.tune(tcp)
+                link = SecureSocket(tcp, self._client, server=False)
+                # Before the greeting, after which the wrong node would give up its real link.
+                if (owner := await self._identify(link)) != peer:
+                    other = self._parties[owner].name
+                    raise Refusal(f"is the wrong node: {other} answers; check peers.addresses")
+                await link.send(self.greeting.encode())
+                theirs = await self.greeting.receive(link)
+                self.greeting.agree(theirs)
+                reached = Greeted(peer, link, theirs)
+            if not reached:
+                raise TimeoutError
+        except (OSError, Refusal) as error:
+            self.refused += 1
+            self.report(peer, explain(error))
+            if is_rejection(error):
+                await self.tell_news(peer, attempt)
+            return None
+        finally:
+            if not reached:
+                tcp.socket.close()
+        if theirs.twin:
+            tcp.socket.close()
+            await self._give_way(peer)
+            return None
+        return reached
+
+    async def answer(self, visitor: Visitor) -> Greeted | None:
+        """None unless the caller is a party, and this connection is to be its link."""
+        self.tune(visitor.tcp)
+        peer = theirs = None
+        failure: Exception = TimeoutError()
+        with visitor.handshake(), trio.move_on_after(HANDSHAKE_SECONDS):
+            try:
+                if self._news and await self._news.hear(visitor.tcp):
+                    return None
+                link = SecureSocket(visitor.tcp, self._server, server=True)
+                if (owner := await self._identify(link)) == self._me:
+                    raise Refusal("has this node's own key")
+                peer = owner
+                theirs = await self._greet_back(peer, link, visitor.host)
+            except (OSError, Refusal) as error:
+                failure = error
+        if peer is None or theirs is None:
+            self._refuse(peer, visitor.host, failure)
+            return None
+        return Greeted(peer, link, theirs) if theirs.keep and not theirs.twin else None
+
+    async def tell_news(self, peer: int, attempt: int) -> None:
+        if self._news:
+            await self._news.tell(self._parties[peer], attempt)
+
+    def tune(self, tcp: trio.SocketStream | trio.SocketListener) -> str:
+        """Choose the congestion control, and return the one that is now in use."""
+        return choose_congestion_control(tcp, self._congestion_control or LOSS_TOLERANT)
+
+    def report(self, peer: int, cause: str) -> None:
+        """Tell the operator why `peer` has no link, unless it has one by now."""
+        if peer not in self._connections:
+            self._health.unlinked(peer, cause, log=True)
+
+    async def _give_way(self, peer: int) -> None:
+        own, other = self._parties[self._me].name, self._parties[peer].name
+        if peer not in self._connections:
+            self._health.unlinked(peer, f"is linked to another process that runs {own}")
+        self._health.warn(
+            ("twin", self._me),
+            f"two processes run {own}: {other} is linked to another one with this "
+            "node's keys; stop one of them",
+        )
+        await trio.sleep(TWIN_RETRY_SECONDS)
+
+    async def _identify(self, link: SecureSocket) -> int:
+        if (owner := self.owners.get(await link.handshake())) is None:
+            raise Refusal("shows a certificate that is not a validator's of this chain")
+        return owner
+
+    async def _greet_back(self, peer: int, link: SecureSocket, host: str) -> Greeting:
+        """The dialler's greeting, with `twin` and `keep` as in this node's reply."""
+        try:
+            theirs = await self.greeting.receive(link)
+            self.greeting.agree(theirs)
+        except Refusal:
+            await link.send(self.greeting.encode())
+            raise
+        held, party = self._connections.get(peer), self._parties[peer]
+        twin = held is not None and held.process != theirs.process and await held.is_alive()
+        if twin:
+            self._health.warn(
+                ("twin", peer),
+                f"two processes run {party.name}: one is linked, and another dials from {host} "
+                "with the same keys; stop one of them",
+            )
+        keep = not (party.dialled and party.address)
+        await link.send(replace(self.greeting, twin=twin, keep=keep).encode())
+        return replace(theirs, twin=twin, keep=keep)
+
+    def _refuse(self, peer: int | None, host: str, failure: Exception) -> None:
+        self.refused += 1
+        if peer is not None and isinstance(failure, Refusal):
+            self.report(peer, explain(failure))
+        elif self.refused.bit_count() == 1:
+            logger.warning(
+                "failed peer handshakes so far: %d; the last caller, at %s, %s",
+                self.refused,
+                host,
+                explain(failure).partition(";")[0],
+            )
