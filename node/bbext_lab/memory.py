@@ -25,6 +25,7 @@ from bbext_lab.chaos.load import signed_write
 from bbext_lab.memory_links import MemoryMesh, Uplinks, Wire
 from bbext_lab.power import Disks
 from bbext_node import frames
+from bbext_node.errors import first_cause
 from bbext_node.home.folder import DATA, NodeHome
 from bbext_node.node import Node, open_node
 from bbext_node.wakeup import Wakeup
@@ -65,7 +66,7 @@ class Network:
         self.accepted_by: dict[bytes, int] = {}
         self.contradictions: list[object] = []
         self.blames: set[tuple[int, int, str]] = set()
-        self.failures: dict[int, Exception] = {}
+        self.failures: dict[int, BaseException] = {}
         self.random = random
         self.disks = exits.enter_context(Disks(home))
         self._key = read_key(home / CLIENT_KEY)
@@ -244,10 +245,7 @@ class Network:
                     await node.run(cast(Any, None))
                     self.removed.add(index)
             except* Exception as group:
-                cause: Exception = group
-                while isinstance(cause, ExceptionGroup):
-                    cause = cause.exceptions[0]
-                self.failures[index] = cause
+                self.failures[index] = first_cause(group)
             self.crash(index)
             del self.nodes[index]
         for other, link in self._mesh(node).links.items():

@@ -24,7 +24,7 @@ import trio
 from bbext_chain.core.committee import PartyId
 from bbext_chain.core.party import Effects, Party
 from bbext_chain.core.step import Fault, Timer, Wait
-from bbext_node.errors import NodeError
+from bbext_node.errors import NodeError, first_cause
 from bbext_node.links.mesh import Mesh
 
 In = TypeVar("In")
@@ -73,7 +73,7 @@ async def run_rounds(
                 driver.end_round()
             nursery.cancel_scope.cancel()
     except ExceptionGroup as group:
-        raise group.exceptions[0] from None
+        raise first_cause(group) from None
     if not driver.outputs:
         raise NodeError("the protocol stopped without an output; only synchronous ones run here")
     return Run(driver.outputs[0], driver.round, driver.faults, driver.late)

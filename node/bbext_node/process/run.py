@@ -16,7 +16,7 @@ from bbext_node.api.app import make_app, make_side_app
 from bbext_node.api.capacity import Capacity
 from bbext_node.api.exposure import Exposure
 from bbext_node.api.server import serve
-from bbext_node.errors import NodeError
+from bbext_node.errors import NodeError, first_cause
 from bbext_node.home.folder import REMOVED, NodeHome
 from bbext_node.ledger.hosted import Hosted
 from bbext_node.node import open_node
@@ -51,10 +51,7 @@ def run_node(folder: Path, *, insecure_api: bool = False, app: Mapping[str, Any]
                 "accepted is with the others, and to return it must enrol in a new folder"
             )
     except* (NodeError, StorageError, DocumentError, Halt) as group:
-        cause: BaseException = group
-        while isinstance(cause, BaseExceptionGroup):
-            cause = cause.exceptions[0]
-        failure = NodeError(str(cause))
+        failure = NodeError(str(first_cause(group)))
     else:
         return
     raise failure
