@@ -5,22 +5,23 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from bbext_chain.core.committee import Committee
-from bbext_node.address import Address, is_loopback
+from bbext_node.address import Address
 from bbext_node.home.folder import TLS_KEY, VALIDATOR_KEY
+from bbext_tools.plan import machine
 
 _FIRST_UNPRIVILEGED_PORT = 1024
 _OUTGOING_PORTS = range(32768, 61000)
 
 
 def of_layout(peers: Sequence[Address]) -> Iterator[str]:
-    """Of a chain whose nodes take these addresses, and the next port of each."""
+    """Warnings about a chain whose nodes take these addresses, and the next port of each."""
     n, t = len(peers), Committee.of(len(peers)).t
     if not t:
         yield (
             f"a chain of {n} node{'s' if n > 1 else ''} tolerates no fault: it halts while any "
             "node is down. Four nodes tolerate one."
         )
-    remote = Counter(peer.host.lower().rstrip(".") for peer in peers if not is_loopback(peer.host))
+    remote = Counter(filter(None, map(machine, peers)))
     for host, count in remote.items():
         if count > max(t, 1):
             yield (
@@ -38,7 +39,7 @@ def of_layout(peers: Sequence[Address]) -> Iterator[str]:
 
 
 def of_secrets(folder: Path) -> Iterator[str]:
-    """Of a node's folder, whose modes a copy or a file system may have lost."""
+    """Warnings about a node's folder, whose modes a copy or a file system may have lost."""
     for path in (folder / VALIDATOR_KEY, folder / TLS_KEY):
         try:
             exposed = path.stat().st_mode & 0o004 and folder.stat().st_mode & 0o001

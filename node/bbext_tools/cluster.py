@@ -18,7 +18,7 @@ from bbext_client.home import GENESIS, read_document
 from bbext_node.address import Address, bind
 from bbext_node.errors import NodeError
 from bbext_node.home.config import NodeConfig
-from bbext_node.home.folder import CONFIG
+from bbext_node.home.folder import CONFIG, REMOVED
 from bbext_storage.errors import StorageError
 from bbext_storage.folder import exclusive
 from bbext_tools.dealer import node_folder
@@ -73,6 +73,11 @@ class Cluster:
         self.stop(list(self.processes))
         self.end_applications(list(self.applications), signal.SIGTERM)
 
+    @property
+    def remaining(self) -> list[int]:
+        """The nodes that have not stopped for good because they were removed from the chain."""
+        return [node for node in self.nodes if not (self.folder(node) / REMOVED).exists()]
+
     def folder(self, node: int) -> Path:
         return node_folder(self.home, node)
 
@@ -88,8 +93,12 @@ class Cluster:
         return f"{'https' if api.tls_file else 'http'}://{api.listen}"
 
     def check_free(self) -> None:
-        """Raise `NodeError` if another process holds a node's folder or one of its ports."""
-        for node, config in enumerate(self.configs):
+        """Raise `NodeError` if another process holds a node's folder or one of its ports.
+
+        A removed node is left out, since its successor may have taken over its address.
+        """
+        for node in self.remaining:
+            config = self.configs[node]
             try:
                 with exclusive(self.folder(node)):
                     pass

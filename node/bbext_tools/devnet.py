@@ -11,10 +11,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from bbext_client.home import GENESIS, read_document
+from bbext_client.home import GENESIS, VALIDATORS, read_document, read_succession
 from bbext_node.address import Address, ForeignAddress, bind
 from bbext_node.errors import NodeError
-from bbext_node.home.folder import REMOVED
+from bbext_tools import cautions
 from bbext_tools.cluster import APP_LOG, LOG, Cluster
 from bbext_tools.dealer import ABCI, Plan, create_chain, node_folder, peer_addresses
 
@@ -24,8 +24,8 @@ _WATCH_SECONDS = 0.25
 
 def prepare_devnet(
     home: Path, choices: Mapping[str, Any], app_command: str | None = None
-) -> list[Address]:
-    """Make the chain, or check the one in `home`, for this machine. Returns its peer addresses."""
+) -> list[str]:
+    """Make the chain, or check the one in `home`, for this machine. Returns any warnings."""
     if not os.path.exists(home / GENESIS):
         plan = Plan(**choices)
         _check_app_command(app_command, plan.app)
@@ -47,8 +47,16 @@ def prepare_devnet(
     for peer in peers:
         with _on_this_machine(peer.host):
             bind(Address(peer.host, 0)).close()
+    if not cluster.remaining:
+        raise NodeError(
+            f"every founder of the chain in {home} has been removed, and devnet runs only those; "
+            'start each newcomer with "bbext node"'
+        )
     cluster.check_free()
-    return peers
+    folder = cluster.folder(cluster.remaining[0])
+    # After a change of validators, the founders' addresses are no longer the chain's layout.
+    of_layout = () if (folder / VALIDATORS).exists() else cautions.of_layout(peers)
+    return [*of_layout, *cautions.of_secrets(folder)]
 
 
 def _check_app_command(command: str | None, app: str) -> None:
@@ -132,26 +140,29 @@ def _interrupt(*_: object) -> None:
 
 def _start(cluster: Cluster, say: Callable[[str], None]) -> None:
     """A node that cannot start is reported, and is fatal only if it leaves no quorum."""
-    for node in cluster.nodes:
+    for node in cluster.remaining:
         cluster.spawn(node)
-    lines, failures = [], []
-    for node in cluster.nodes:
+    lines, failures = dict.fromkeys(cluster.nodes, "is no longer a validator"), []
+    for node, process in list(cluster.processes.items()):
         try:
             cluster.wait_until_listening(node)
-            lines.append(f"  node {node}  {cluster.url(node)}  pid {cluster.processes[node].pid}")
+            lines[node] = f"{cluster.url(node)}  pid {process.pid}"
         except NodeError as error:
             del cluster.processes[node]
-            if _is_removed(cluster, node):
-                lines.append(f'  node {node}  removed; start any newcomers with "bbext node"')
-            else:
+            if node in cluster.remaining:
                 failures.append(error)
-                lines.append(f"  {error}")
+                lines[node] = str(error).removeprefix(f"node {node} ")
     genesis = cluster.genesis
-    if len(failures) > genesis.committee.t:
+    if failures and not cluster.processes:
+        raise failures[0]
+    current = read_succession(cluster.folder(min(cluster.processes, default=0)), genesis).newest
+    if len(failures) > current.committee.t:
         raise failures[0]
     say(f"Chain {genesis.name} is running in {cluster.home}, on engine {genesis.engine}.")
-    for line in lines:
-        say(line)
+    for node, line in lines.items():
+        say(f"  node {node}  {line}")
+    if set(current.keys) - set(genesis.validator_keys):
+        say('Devnet runs only the founders. Start each newcomer with "bbext node".')
 
 
 def _say_what_to_type(cluster: Cluster, home_is_default: bool, say: Callable[[str], None]) -> None:
@@ -169,8 +180,8 @@ def _say_what_to_type(cluster: Cluster, home_is_default: bool, say: Callable[[st
 def _say_where_to_connect(cluster: Cluster, say: Callable[[str], None]) -> None:
     say("")
     say("Each address serves a dashboard. CometBFT's clients connect here:")
-    for node, config in enumerate(cluster.configs):
-        started = cluster.applications.get(node)
+    for node in cluster.remaining:
+        config, started = cluster.configs[node], cluster.applications.get(node)
         where = f"pid {started.pid} on" if started else "to be started on"
         rpc, application = config.app.get("rpc_laddr"), config.app.get("proxy_app")
         say(f"  node {node}  {rpc}  application {where} {application}")
@@ -190,18 +201,14 @@ def _watch(cluster: Cluster, say: Callable[[str], None]) -> None:
                 say(f"The application of node {node} has ended. Its log is {log}.")
                 say(f"  The node waits for: {shlex.join(cluster.application_command(node))}")
                 del cluster.applications[node]
-    if not all(_is_removed(cluster, node) for node in cluster.nodes):
+    if cluster.remaining:
         raise NodeError("every node has died")
 
 
 def _say_why_it_ended(cluster: Cluster, node: int, say: Callable[[str], None]) -> None:
     folder = cluster.folder(node)
-    if _is_removed(cluster, node):
+    if node not in cluster.remaining:
         say(f"node {node} has stopped, because it is no longer a validator.")
     else:
         say(f"node {node} died: {cluster.cause_of_death(node)}. Its log is {folder / LOG}.")
         say(f"  Start it again with: bbext node --home {shlex.quote(str(folder))}")
-
-
-def _is_removed(cluster: Cluster, node: int) -> bool:
-    return (cluster.folder(node) / REMOVED).exists()

@@ -22,7 +22,8 @@ from tests.harness import BBEXT, bbext, make_chain, running_chain, wait_until
 class Devnet:
     def __init__(self, process):
         self.process = process
-        self.pids = [int(pid) for pid in re.findall(r"pid (\d+)", self.read_until("Ctrl-C"))]
+        self.opening = self.read_until("Ctrl-C")
+        self.pids = [int(pid) for pid in re.findall(r"pid (\d+)", self.opening)]
 
     def read_until(self, words):
         text = ""

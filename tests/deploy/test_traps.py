@@ -79,8 +79,11 @@ def test_devnet_makes_no_chain_on_a_port_in_use(tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
-@pytest.mark.parametrize("command", ["init", "devnet", "node", "audit", "backup copy.db"])
+@pytest.mark.parametrize(
+    "command",
+    ["init", "devnet", "node", "audit", "backup copy.db", "bench", "campaign --whole-nodes"],
+)
 def test_a_machine_that_cannot_run_a_node_is_told_why(tmp_path, monkeypatch, command):
-    arguments = [*command.split(), "--home", tmp_path]
+    monkeypatch.setenv("BBEXT_HOME", str(tmp_path))
     monkeypatch.setattr(sys, "platform", "darwin")
-    assert "need Linux, and this is darwin" in refusal(*arguments)
+    assert "need Linux, and this is darwin" in refusal(*command.split())

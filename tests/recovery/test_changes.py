@@ -1,6 +1,7 @@
 """Validators that change, on whole nodes."""
 
 import shutil
+import socket
 
 import pytest
 import trio
@@ -13,8 +14,12 @@ from bbext_chain.ledger.transaction import Rejected
 from bbext_lab.chaos.traitor.trait import flip_last
 from bbext_lab.memory_changes import approve_change, enrol, validators
 from bbext_node import frames
-from bbext_node.home.folder import DATA
+from bbext_node.errors import NodeError
+from bbext_node.home.folder import DATA, REMOVED
 from bbext_tools.audit import audit
+from bbext_tools.cluster import free_base_port
+from bbext_tools.devnet import prepare_devnet
+from tests.chain.test_devnet import devnet
 
 
 @pytest.fixture
@@ -296,3 +301,20 @@ async def test_a_removed_validator_that_hands_in_a_forgery_is_shut_out(net, auto
     net.inject(3, 0, frames.Committed(1))
     await net.until(lambda: (3, 0) not in net.wires)
     assert len(net.nodes[0].chain.mempool) == 0
+
+
+async def test_a_devnet_resumes_with_the_founders_that_are_left(make_network, autojump_clock):
+    net = make_network(nodes=2, base_port=(port := free_base_port(4)))
+    await net.start()
+    await change(net, 0, add=3, remove=[1])
+    await net.kill(*net.nodes)
+    (net.folder(1) / REMOVED).touch()
+    # The leaver's successor has taken over its port.
+    with socket.create_server(("127.0.0.1", port + 2)), devnet("--home", net.home) as resumed:
+        assert len(resumed.pids) == 1
+        assert "node 1  is no longer a validator" in resumed.opening
+        assert "Start each newcomer" in resumed.opening
+        assert "tolerates no fault" not in resumed.opening
+    (net.folder(0) / REMOVED).touch()
+    with pytest.raises(NodeError, match=r"every founder .* has been removed"):
+        prepare_devnet(net.home, {})

@@ -9,7 +9,9 @@ from bbext_node.home.folder import DATABASE, NodeHome
 from bbext_node.node import open_node
 from bbext_storage.errors import Damaged
 from bbext_tools.audit import audit
+from tests.ceremony.founders import command
 from tests.harness import bbext
+from tests.recovery.network import Network
 
 TAMPERING = {
     "height": (2, "UPDATE blocks SET header = flip(header, 43) WHERE height = 2"),
@@ -89,6 +91,18 @@ def test_no_damaged_page_gets_past_the_audit(folder):
         path.write_bytes(data[:start] + b"\xff" * size + data[start + size :])
         with pytest.raises((NodeError, Damaged), match=r"is damaged|SQLite reports"):
             audit(folder)
+
+
+async def test_the_commands_count_one_block_in_the_singular(
+    tmp_path, nursery, monkeypatch, autojump_clock
+):
+    net = Network(tmp_path.resolve() / "chain", nursery, monkeypatch, nodes=1)
+    await net.start()
+    await net.commit(0)
+    await net.close()
+    home = ("--home", net.folder(0))
+    assert "ok: 1 block and 1 transaction;" in command("audit", *home).stdout
+    assert "with 1 block." in command("backup", tmp_path / "copy.db", *home).stdout
 
 
 def test_the_command_fails_on_one_line(folder):

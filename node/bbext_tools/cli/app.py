@@ -113,6 +113,10 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
 def fail(message: str, status: int = 1) -> NoReturn:
     """End the command with a one-line error."""
     print(f"error: {printable(message)}", file=sys.stderr)

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from bbext_tools.cli.app import AsJson, app, fail
-from bbext_tools.cli.operate import AccumulatorName, EngineName, ModeName
+from bbext_tools.cli.operate import AccumulatorName, EngineName, ModeName, require_node_platform
 
 
 class Work(StrEnum):
@@ -54,6 +54,7 @@ def bench(
     as_json: AsJson = False,
 ) -> None:
     """Run a new chain under load, and compare it with the limits of this machine or the links."""
+    require_node_platform()
     import msgspec
 
     from bbext_lab.bench.chain import Setup

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 
 import typer
 
-from bbext_tools.cli.app import DEFAULT_HOME, Home, app, fail, printable, say
+from bbext_tools.cli.app import DEFAULT_HOME, Home, app, counted, fail, printable, say
 
 
 def _option(metavar: str, help_text: str) -> Any:
@@ -87,7 +87,7 @@ def init(
     with reported_errors():
         genesis = create_chain(home, plan)
     peers = peer_addresses(plan)
-    say(f"Made chain {genesis.name} with {len(peers)} node{'s' * (len(peers) > 1)} in {home}.")
+    say(f"Made chain {genesis.name} with {counted(len(peers), 'node')} in {home}.")
     _caution([*cautions.of_layout(peers), *cautions.of_secrets(node_folder(home, 0))])
     if not is_loopback(peers[0].host):
         say(f"Move each {home / 'nodeN'} to its host, and there run: bbext node --home nodeN")
@@ -115,13 +115,10 @@ def devnet(
 ) -> None:
     """Run a whole chain on this machine. Makes it first, or resumes the one in DIR."""
     require_node_platform()
-    from bbext_tools import cautions
-    from bbext_tools.dealer import node_folder
     from bbext_tools.devnet import prepare_devnet, run_devnet
 
     with reported_errors():
-        peers = prepare_devnet(home, plan_choices(context), app_command)
-        _caution([*cautions.of_layout(peers), *cautions.of_secrets(node_folder(home, 0))])
+        _caution(prepare_devnet(home, plan_choices(context), app_command))
         is_default = home == Path(os.environ.get("BBEXT_HOME") or DEFAULT_HOME)
         run_devnet(home, is_default, say, app_command)
 
@@ -163,7 +160,8 @@ def audit(home: NodeFolder = DEFAULT_HOME) -> None:
 
     with reported_errors():
         height, transactions, last_hash = audit(home)
-    say(f"ok: {height} blocks and {transactions} transactions; the last hash is {last_hash.hex()}")
+    checked = f"{counted(height, 'block')} and {counted(transactions, 'transaction')}"
+    say(f"ok: {checked}; the last hash is {last_hash.hex()}")
 
 
 @app.command()
@@ -174,7 +172,7 @@ def backup(file: Path, home: NodeFolder = DEFAULT_HOME) -> None:
 
     with reported_errors():
         height = backup(home, file)
-    say(f"Wrote {file}, with {height} blocks.")
+    say(f"Wrote {file}, with {counted(height, 'block')}.")
 
 
 def require_node_platform() -> None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bbext_tools.cli.app import app, fail, printable
+from bbext_tools.cli.operate import require_node_platform
 
 if TYPE_CHECKING:
     from bbext_chain.sim.scenario import Case, Report
@@ -174,6 +175,7 @@ def conform(
 
 
 def _run_whole_nodes(runs: int, seed: int, changes: bool) -> None:
+    require_node_platform()
     from bbext_lab.schedules import run_schedule
 
     for number in range(runs):
