@@ -72,5 +72,7 @@ if __name__ == "__main__":
     parser.add_argument("--engine")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies each job")
     arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(sections):
+        parser.error(f"there is no section {unknown.pop()}")
     for name in arguments.sections or sections:
         sections[name](arguments.engine, arguments.scale)

@@ -119,8 +119,8 @@ class Author:
         later = (s for other, s in self._sent.items() if other.position > label.position)
         if not any(s.entry and s.entry.inline is None for s in later):
             self.behind.discard(peer)
-        is_certain = sent.entry is None and len(sent.signatures) >= self._context.committee.quorum
-        return self._publish(sent) if is_certain and self._keeping_up() <= sent.reached else NOTHING
+        in_grace = sent.entry is None and len(sent.signatures) >= self._context.committee.quorum
+        return self._publish(sent) if in_grace and self._keeping_up() <= sent.reached else NOTHING
 
     def on_timer(self, timer: Timer) -> Step[Output]:
         for sent in self._sent.values():
@@ -133,11 +133,10 @@ class Author:
         sent = self._sent.get(label)
         if not (sent and sent.relaying) or sent.relaying.has_answered(peer):
             return NOTHING
-        # What a relay that has failed leaves undone is not the asker's doing.
+        # If a relay is known to have failed, the request is not charged to the asker's ration.
         others = sent.relays - {peer}
-        if len(self._relays.rested(others)) == len(others) and not self._rations.spares(
-            peer, label, 1
-        ):
+        none_failed = len(self._relays.rested(others)) == len(others)
+        if none_failed and not self._rations.spares(peer, label, 1):
             return NOTHING
         encoded = self._suite.encode(self._context.committee, self._read(label))
         step = sent.relaying.on_missing(peer, missing, encoded)

@@ -14,7 +14,7 @@ from bbext_chain.extension.blocks import Shard
 from bbext_chain.lanes.messages import Handed
 
 REST_AFTER_MISS, REST_AFTER_STALL = 32, 1024
-"""For how many turns a deputy is left out whose shard had to be sent again, or the whole batch."""
+"""The turns that a deputy misses if the author had to resend its own shard, or the whole batch."""
 
 
 class Deputies:
@@ -26,7 +26,8 @@ class Deputies:
         self._turn += 1
         if not relays:
             return None
-        # One that is left out loses its turn, or the others' uplinks would bound the lane.
+        # A resting deputy's turn falls to the author. If the other relays took it on, their
+        # uplinks would bound the lane.
         deputy = sorted(relays)[self._turn % len(relays)]
         return deputy if self._resting_until.get(deputy, 0) < self._turn else None
 

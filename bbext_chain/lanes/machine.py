@@ -77,10 +77,10 @@ class Lanes(Machine[None, Output]):
             case Piece(message=Missing() as missing):
                 return self.author.on_missing(peer, label, missing)
             case Piece(message=Relayed() | Handed() as own) if peer == label.author:
-                kept = (
-                    own if self.rations.relays(label) else Shard(own.index, own.data, own.witness)
-                )
-                return self.holder.on_shard(peer, label, kept)
+                if self.rations.relays(label):
+                    return self.holder.on_shard(peer, label, own)
+                # As a plain shard, it is used here and not passed on.
+                return self.holder.on_shard(peer, label, Shard(own.index, own.data, own.witness))
             case Piece(message=Shard() as shard):
                 return self.holder.on_shard(peer, label, shard)
             case Pull():

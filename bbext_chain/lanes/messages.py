@@ -11,19 +11,21 @@ from bbext_chain.lanes.entries import Entry, Label
 
 
 class Offer(Message, tag=0):
-    """The author says that this batch is coming in shards, or asks `again` whether it has come."""
+    """The author says that this batch is coming in shards. With `again`, it asks if it has come."""
 
     label: Label
     again: bool
 
 
 class Pull(Message, tag=1):
-    """It has not."""
+    """The reply to a repeated `Offer` whose batch has not come. It asks for the whole batch."""
 
     label: Label
 
 
 class Whole(Message, tag=2):
+    """A batch in one piece, from its author."""
+
     label: Label
     batch: bytes
 
@@ -103,7 +105,7 @@ class Host(Protocol):
 
 
 class Bounds(NamedTuple):
-    """In bytes: the largest batch, and what one author may have in a block and waiting for one."""
+    """In bytes: the largest batch, an author's share of a block, and its quota at each party."""
 
     batch: int
     block: int

@@ -84,7 +84,7 @@ class Rations:
         return Step(timers=(Timer(Wait.PATIENCE, path=own.path),)) if own else NOTHING
 
     def relent(self, timer: Timer) -> list[tuple[PartyId, Label]]:
-        """Who is to get which batch's shards after all, when `timer` is that of `on_decided`."""
+        """When the timer of `on_decided` fires, the requests that were refused and are now owed."""
         for label, own in self._own.items():
             if (own.path, Wait.PATIENCE) == (timer.path, timer.wait):
                 own.overdue = True

@@ -93,5 +93,5 @@ class Directory:
         return coming.members if coming else ()
 
     def _rank(self, member: Member) -> tuple[int, str]:
-        """The same at every node. The lower of two dials."""
+        """An order of the members that all nodes agree on. Of two members, the lower one dials."""
         return min(self._links[member.certificate], len(self._founders)), member.certificate

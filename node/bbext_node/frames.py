@@ -20,10 +20,12 @@ class _Frame(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
 
 
 class Hello(_Frame, tag=0):
-    """Opens a connection: the author's last block (empty before the first), and the highest
-    height that it has heard the recipient enter, with the signature from that `Entered`.
+    """Opens a connection, and is sent again whenever `changes` or `term` has risen.
 
-    The author knows of `changes` of validators, and runs the term after `term` of them.
+    `header` and `certificate` are those of the author's last block, and empty before the first.
+    `heard_at` is the highest height that the author has heard the recipient enter, and `proof` is
+    the signature from that `Entered`. The author knows of `changes` changes of validators, and its
+    own chain has passed `term` of them.
     """
 
     header: bytes
@@ -35,7 +37,10 @@ class Hello(_Frame, tag=0):
 
 
 class Committed(_Frame, tag=1):
-    """With the bytes that the author has received from peers, and committed, since its start."""
+    """The author has committed the block at `height`.
+
+    `received` and `committed` count the bytes from its peers and in its blocks since its start.
+    """
 
     height: Number
     received: Number = 0

@@ -53,17 +53,17 @@ class Stores:
         self.journal = stack.enter_context(closing(Journal(folder / JOURNAL, store.height)))
 
     def shelf(self) -> Shelf:
-        """For the validators of the next block. It is handed out once."""
+        """The shelf for the validators of the next block. Call this once for each set."""
         number = self.chain.roster.number
         return self._shelves.pop(number, None) or self._new_shelf(number)
 
     def old_shelves(self) -> list[Shelf]:
-        """What the start has found of other sets' batches. They are handed out once."""
+        """The shelves of other sets' batches that were found on disk. Only one call gets them."""
         others = self._shelves.keys() - {self.chain.roster.number}
         return [self._shelves.pop(number) for number in sorted(others)]
 
     def _keep_changes(self) -> None:
-        """Beside the keys, so that a node that loses its data still knows whose time is over."""
+        """Save them beside the keys, so that even a wiped node knows which sets have retired."""
         try:
             save_succession(self._folder, self.chain.succession)
             sync_folder(self._folder)

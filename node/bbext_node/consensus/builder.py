@@ -38,7 +38,7 @@ class _Recipe(NamedTuple):
 
 
 class Builder:
-    """Each call returns None if the chain has grown in the meantime."""
+    """Makes the next block. It returns None instead if the chain has grown in the meantime."""
 
     def __init__(
         self,

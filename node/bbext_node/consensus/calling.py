@@ -27,7 +27,7 @@ class Calling:
 
     @property
     def idlers(self) -> list[int]:
-        """Who has caused more empty blocks in a row than faulty leaders could pin on it."""
+        """The peers that have caused more empty blocks in a row than faulty leaders can explain."""
         most = self._committee.one_honest + 1
         return [peer for peer, count in self._empty_blocks.items() if count > most]
 

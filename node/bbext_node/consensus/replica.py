@@ -277,7 +277,8 @@ class Replica:
     async def _sign(self, height: Height, decision: Decision) -> None:
         self._decided_at = self._one_short_at = trio.current_time()
         if self._builder.executor:
-            # It runs a block only once, and a lone validator's decision rests on nothing else.
+            # An executor cannot run a block twice, so the decision must survive a crash. A lone
+            # validator sends no packets, and so has not synced its journal yet.
             self._journal.sync()
         built = await self._builder.from_decision(decision) if self._height is height else None
         if built is None or self._height is not height:
@@ -313,7 +314,7 @@ class Replica:
             self._chain.commit(self._built, self._certified[1])
 
     def _charge_tolls(self, built: Built) -> None:
-        """Only for the wait for the last vote, and only to authors that have not cast theirs."""
+        """Charge the wait for the last vote to those authors that have not voted themselves."""
         others_took = self._one_short_at - self._decided_at
         usual = others_took + patience.pace(self._peers, self._committee)
         holder, signers = self._lanes.machine.holder, self._signatures

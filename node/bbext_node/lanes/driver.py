@@ -153,7 +153,7 @@ class LaneDriver:
         self.announce_change()
 
     def _mute(self, peer: int) -> None:
-        """A few false bytes can cost a pairing, or the coding of a batch."""
+        """Ignore a liar for a while: a few false bytes can cost a pairing, or a batch's coding."""
         seconds = _MUTED_SECONDS[min(self._faults[peer], len(_MUTED_SECONDS) - 1)]
         self._faults[peer] += 1
         self._muted_until[peer] = trio.current_time() + seconds

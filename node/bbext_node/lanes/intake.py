@@ -118,7 +118,7 @@ class Intake:
         self._changed.notify()
 
     def _put_inline(self, label: Label, batch: bytes) -> list[Transaction]:
-        """Nobody has vouched for it, so every node must judge it alike: by no state at all."""
+        """Nobody has vouched for an inline batch, so each node must judge it without any state."""
         if label in self._shelf:
             return []
         transactions: list[Transaction] = []
@@ -137,8 +137,10 @@ class Intake:
     def _without_committed(
         self, label: Label, transactions: list[Transaction]
     ) -> list[Transaction]:
-        """A client may send a transaction to two nodes, but no author sends one that it has seen
-        in a block."""
+        """Leave out what is in a block, as a client may send a transaction to two nodes.
+
+        Raises `Rejected` if the author had seen that block, since no honest one would send it then.
+        """
         committed = self._chain.store.heights([tx.id for tx in transactions])
         if any(height <= label.height for height in committed.values()):
             raise Rejected("stale", "the batch repeats committed transactions")

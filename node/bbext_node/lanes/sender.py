@@ -102,7 +102,7 @@ class Sender:
     def _is_owed(self, signers: dict[bytes, bytes]) -> bool:
         may_enter = self._chain.ledger.admission.may_enter
         left = {i: key for i, key in signers.items() if i in self._mempool}
-        # A revoked key's have no place in a block. Any other was passed over, and goes again.
+        # A revoked key's transactions are dropped. Any others were passed over, and go again.
         self._mempool.drop([i for i, key in left.items() if not may_enter(key)])
         return any(map(may_enter, left.values()))
 
@@ -112,7 +112,7 @@ class Sender:
         if not unsent:
             return {}
         if unsent < (full := min(self._pacing.batch_bytes, MIB)):
-            # Any other batch calls for no block, so a small one must not wait for it.
+            # A batch that adds nothing calls for no block, so a small one must not wait for it.
             live = list(filter(self._driver.adds_something, self._own.under_way))
             partial = sum(INLINE_BYTES < label.size < full // 2 for label in live)
             if partial >= _PARTIAL_BATCHES or len(live) >= _INLINE_BATCHES > unsent // INLINE_BYTES:

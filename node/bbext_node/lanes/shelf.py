@@ -46,7 +46,10 @@ class _Kept:
 
 
 class Shelf:
-    """Of the validators after `term` changes. `me` is None if this node's number is not known."""
+    """Each set of validators has its own: this one is for the set after `term` changes.
+
+    `me` is this node's number in that set, or None if it has none or the set is not known yet.
+    """
 
     def __init__(self, bodies: Bodies, store: ChainStore, me: int | None, term: int) -> None:
         self._bodies = bodies
@@ -71,7 +74,10 @@ class Shelf:
     def put(
         self, label: Label, batch: bytes, transactions: list[Transaction], *, are_new: bool = False
     ) -> None:
-        """Add another's batch. It is durable after `sync`. `are_new` is that none is in a block."""
+        """Add another author's batch, which is durable after `sync`.
+
+        `are_new` says that the caller has found none of its transactions in a block.
+        """
         head = self._head(label)
         record = self._bodies.append(Record.BATCH, head, batch)
         self._index(label, transactions, record, _after(record, len(head)), are_new)

@@ -29,7 +29,10 @@ class Tolls:
         self._repaired_share: defaultdict[int, float] = defaultdict(float)
 
     def charge(self, repaired: Mapping[Label, bool], waited: float) -> None:
-        """A block has waited unduly for so long. One of its signers lacked what was `repaired`."""
+        """Charge for a block that has `waited` so many seconds longer than usual.
+
+        `repaired` says, for each of its batches, whether a signer of the block had to ask for it.
+        """
         for label, lacked in repaired.items():
             weight = 1 - math.exp(-label.size / _RECENT_BYTES)
             share = self._repaired_share[label.author]

@@ -16,7 +16,7 @@ ANSWER_SECONDS = 1.0
 
 
 class Connection:
-    """`process` tells apart the runs of the peer's program. `on_clock` is as for `Pulse`."""
+    """`process` tells apart the runs of the peer's program. `on_clock` is `Pulse`'s `on_answer`."""
 
     def __init__(
         self,
