@@ -6,8 +6,10 @@ from email.utils import parsedate_to_datetime
 
 import pytest
 
+from bbext_chain.ledger.operations import Operations
 from bbext_node.api.heads import MAX_HEAD_BYTES, MAX_HEADERS
 from tests.api.rig import head, read_error, read_head
+from tests.ledger.test_records import chunk, manifest
 
 HEALTH = head("GET /healthz")
 POST = "POST /v1/transactions"
@@ -94,6 +96,19 @@ def test_http_1_0_gets_no_interim_reply_and_no_chunks(api):
     assert exchange(api, lines.encode() + raw).startswith(b"HTTP/1.1 200")
     with api.connect(b"GET /v1/blocks/stream HTTP/1.0\r\n\r\n") as client:
         assert read_head(client).fp.readline() == b": open\n"
+
+
+def test_over_http_1_0_a_reply_that_is_cut_short_does_not_end_like_a_whole_one(api):
+    chunks = [chunk(api.author, "cut", piece) for piece in (b"ab", b"cd")]
+    api.submit_batch(chunks)
+
+    def fetch(stated):
+        api.submit(api.author.sign(Operations([("cut", manifest(stated, *chunks))]).encode()))
+        return exchange(api, b"GET /v1/value?key=cut HTTP/1.0\r\n\r\n")
+
+    assert fetch(b"abcd").endswith(b"\r\n\r\nabcd")
+    with pytest.raises(ConnectionResetError):
+        fetch(b"abce")
 
 
 @pytest.mark.parametrize("data", [HEALTH, head("GET /v1/value?key=absent"), b"nonsense\r\n\r\n"])

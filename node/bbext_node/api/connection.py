@@ -198,6 +198,10 @@ class Connection:
             self._sent_early, self._mid_reply = b"", True
             return
         body, more = b"" if self._head_only else message["body"], message.get("more_body", False)
+        # HTTP/1.0, which nginx speaks by default, has no chunks: there a close would mean "whole".
+        ends_by_close = self._http.their_http_version == b"1.0"
+        if more and ends_by_close:
+            self._wire.reset_on_close(True)
         deadline = trio.current_time() + TRANSFER_SECONDS
         for start in range(0, len(body) or 1, PIECE_BYTES):
             data = self._unsent + self._encode(h11.Data(body[start : start + PIECE_BYTES]))
@@ -205,6 +209,8 @@ class Connection:
                 data += self._encode(h11.EndOfMessage())
             self._unsent = b""
             await self._write(data, deadline)
+        if ends_by_close and not more:
+            self._wire.reset_on_close(False)
         self._mid_reply = more
 
     def _request_ended(self) -> bool:

@@ -3,6 +3,7 @@
 import select
 import socket
 import ssl
+import struct
 from contextlib import suppress
 
 import trio
@@ -45,6 +46,10 @@ class Wire:
     def is_reset(self) -> bool:
         """Whether the client's system has turned down something that was written."""
         return bool(self._tcp.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR))
+
+    def reset_on_close(self, wanted: bool) -> None:
+        """Whether a close is an error to the client. That holds even if this process is killed."""
+        self._tcp.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", wanted, 0))
 
     async def end(self) -> None:
         """Say that all has been sent, which in TLS takes a `close_notify`. It never waits."""
