@@ -9,7 +9,7 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from bbext_chain.crypto.signing import KEY_BYTES
-from bbext_chain.ledger import council, motions, operations, rights
+from bbext_chain.ledger import motions, operations, rights
 from bbext_chain.ledger.block import OK
 from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.operations import Operations
@@ -112,7 +112,7 @@ async def access_of(request: Request) -> Response:
             "admin": key in rights.admins(genesis, store),
             "prefixes": rights.prefixes(store, key),
             "validator": validator,
-            "known": validator or any(c.is_known(genesis, store, key) for c in (rights, council)),
+            "known": validator or chain.ledger.admission.knows(key),
         }
     )
 

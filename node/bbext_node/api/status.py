@@ -20,7 +20,7 @@ async def metrics(request: Request) -> Response:
     return bytes_reply(request.app.state.metrics.text(), media_type="text/plain; version=0.0.4")
 
 
-async def genesis(request: Request) -> Response:
+async def show_genesis(request: Request) -> Response:
     return bytes_reply(
         canonical_json(node_of(request).chain.genesis), media_type="application/json"
     )
@@ -28,20 +28,20 @@ async def genesis(request: Request) -> Response:
 
 async def status(request: Request) -> Response:
     node = node_of(request)
-    chain, rules = node.chain, node.chain.genesis
+    chain, genesis = node.chain, node.chain.genesis
     # First, so that the other fields are all of one moment.
     app_info = await chain.calls.info()
     return json_reply(
         {
-            "chain_id": rules.chain_id.hex(),
-            "name": rules.name,
+            "chain_id": genesis.chain_id.hex(),
+            "name": genesis.name,
             "node": node.me,
             "nodes": chain.roster.committee.n,
             "validator_changes": chain.succession.newest.number,
-            "engine": rules.engine,
-            "mode": rules.mode,
-            "accumulator": rules.accumulator,
-            "app": rules.app,
+            "engine": genesis.engine,
+            "mode": genesis.mode,
+            "accumulator": genesis.accumulator,
+            "app": genesis.app,
             "app_info": app_info,
             "rules": chain.ledger.rules,
             "known_rules": NEWEST,
@@ -83,5 +83,5 @@ ROUTES = [
     Route("/healthz", health),
     Route("/metrics", metrics),
     Route("/v1/status", status),
-    Route("/v1/genesis", genesis),
+    Route("/v1/genesis", show_genesis),
 ]
