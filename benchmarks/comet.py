@@ -104,7 +104,7 @@ def window_mib(system, nodes):
     """With more, the default setting makes blocks that miss `timeout_propose`, and stalls. With
     gossip a block can hold the whole window, and without it only its proposer's share."""
     if system == "default":
-        return 4
+        return 4 if nodes <= 4 else 2
     return (12 if nodes <= 4 else 8) * (1 if system == "tuned" else 2)
 
 
