@@ -39,6 +39,7 @@ _ONLY_IN = {
     "newcomers": ("replace", "replace-dead", "grow", "replace-all"),
     "leavers": ("replace", "shrink", "replace-all"),
 }
+_AFTER_LEAVERS = ambush.STAGES[-1]
 _HOST = "127.0.0.1"
 _GROWTH = 3
 _PAUSE_SECONDS = 1.0
@@ -89,7 +90,7 @@ class _Changes(Trial):
             for number in range(1, self._count + 1):
                 kind = next(kind for kind in kinds if self._is_possible(kind))
                 self._stage = next(stages)
-                whom = next(whom for whom in victims if kind in _ONLY_IN.get(whom, KINDS))
+                whom = next(whom for whom in victims if self._can_die(whom, kind))
                 what, began = f"{kind}, killing {whom} when {self._stage}", trio.current_time()
                 try:
                     await self._change(number, kind, whom)
@@ -121,6 +122,10 @@ class _Changes(Trial):
         spare = len(self.members) - self._fewest
         limits = {"grow": spare < _GROWTH, "shrink": spare > 0, "replace-all": spare == 0}
         return limits.get(kind, True)
+
+    def _can_die(self, whom: str, kind: str) -> bool:
+        gone = whom == "leavers" and self._stage == _AFTER_LEAVERS
+        return kind in _ONLY_IN.get(whom, KINDS) and not gone
 
     async def _change(self, number: int, kind: str, whom: str) -> None:
         random, old = self._random, self.members
@@ -166,6 +171,8 @@ class _Changes(Trial):
         leavers: Collection[int],
     ) -> None:
         random, t = self._random, Committee.of(len(self.members)).t
+        if self._stage == _AFTER_LEAVERS:
+            running = [node for node in running if node not in leavers]
         chosen = {"over t": random.sample(running, t + 1), "all": running}
         victims = {**chosen, "newcomers": newcomers, "leavers": leavers}.get(whom)
         self._victims = set(victims or [random.choice(running)])
@@ -189,7 +196,7 @@ class _Changes(Trial):
         return True
 
     async def _are_done(self, leavers: Collection[int]) -> bool:
-        """A leaver never sees the stages after its last block, so it may outlive its ambush."""
+        """A leaver may stop before its ambush does it."""
         if not self.down.issuperset(leavers) or self._victims.difference(leavers):
             return False
         for node in leavers:
@@ -231,7 +238,8 @@ class _Changes(Trial):
     async def _enrol(self) -> int:
         folder = self.cluster.folder(len(self.cluster.nodes))
         enrolment.enrol(folder, _HOST, self._free_port())
-        _, cautions = await trio.to_thread.run_sync(joining.join, folder, self.cluster.home)
+        url = self.cluster.url(self.members[0])
+        _, cautions = await trio.to_thread.run_sync(joining.join, folder, self.cluster.home, url)
         if cautions:
             raise NodeError(f"a newcomer cannot join: {cautions[0]}")
         return self.cluster.add()

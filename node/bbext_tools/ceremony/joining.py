@@ -31,7 +31,7 @@ _UNKNOWN = "unknown.invalid:7700"
 _ASK_SECONDS = 10
 
 
-def join(home: Path, source: Path) -> tuple[Genesis, list[str]]:
+def join(home: Path, source: Path, node: str | None = None) -> tuple[Genesis, list[str]]:
     """Returns the chain's genesis, and what the operator should know."""
     key = enrolment.signing_key(home)
     card = read_document(home / enrolment.CARD, Card.parse)
@@ -46,7 +46,7 @@ def join(home: Path, source: Path) -> tuple[Genesis, list[str]]:
     nodes = read_document(source / CLIENT_CONFIG, partial(from_toml, kind=ClientConfig)).nodes
     cautions, reported = [], {}
     try:
-        with Client(source, timeout=_ASK_SECONDS) as client:
+        with Client(source, node=node, timeout=_ASK_SECONDS) as client:
             reported = {v["key"]: v["address"] for v in client.validators()["validators"]}
     except ClientError as error:
         cautions.append(f"taking the validators from {source} as they stand, because {error}")

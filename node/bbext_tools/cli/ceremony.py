@@ -146,12 +146,16 @@ def join(
     source: Annotated[
         Path, typer.Option("--from", metavar="CLIENT_DIR", help="A client's folder for the chain.")
     ],
+    node: Annotated[
+        str | None,
+        typer.Option(metavar="URL", help="Whom to ask, if that folder's nodes are gone."),
+    ] = None,
 ) -> None:
     """Make the enrolled DIR a node's folder for a running chain, which has yet to vote it in."""
     with _step():
         from bbext_tools.ceremony import enrolment, joining
 
-        genesis, cautions = joining.join(home, source)
+        genesis, cautions = joining.join(home, source, node)
     for caution in cautions:
         say(f"Warning: {caution}")
     say(f"{home} now belongs to chain {genesis.name}, whose id is {genesis.chain_id.hex()}.")
