@@ -19,8 +19,9 @@ _MOST_COLUMNS = 16_384
 _MOST_HEADER_CHARACTERS = 2**20
 _CELLS_AT_ONCE = 50_000
 _SIGNS = "=+\\-@\uff1d\uff0b\uff0d\uff20"
-_FORMULA = re.compile(f"[\t\r]|\\s*[{_SIGNS}]")
-_FORMULA_IN_ROW = re.compile(f"\0(?:{_FORMULA.pattern})")
+# A spreadsheet may drop blanks, a byte-order mark and NULs before it looks at a cell.
+_FORMULA = re.compile(f"[\t\r]|[\\s\ufeff\0]*[{_SIGNS}]")
+_FORMULA_IN_ROW = re.compile(f"\0(?:[\t\r]|[\\s\ufeff]*[{_SIGNS}])")
 _FIGURE = re.compile(r" *[+-]([0-9.,]+([eE][+-]?[0-9]+)?%?)? *")
 
 _json = msgspec.json.Encoder().encode

@@ -19,7 +19,7 @@ def table_of(*records):
 
 
 @pytest.mark.parametrize(
-    "cell", ["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t1", "\r1", " =1", "\uff1d1"]
+    "cell", ["=1+1", "+A1", "-2+3", "@SUM(A1)", "\t1", "\r1", " =1", "\uff1d1", "\ufeff=1", "\0=1"]
 )
 def test_what_a_spreadsheet_would_run_stays_text_in_a_key_a_name_and_a_cell(cell):
     rows = table_of((f"{cell}0", json.dumps({cell: cell, "n": "-1.5e3"}).encode()))
