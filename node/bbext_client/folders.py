@@ -45,6 +45,8 @@ class Copied(NamedTuple):
 
 class Folders:
     def __init__(self, client: "AsyncClient", lookups: Lookups, prefix: str) -> None:
+        if (app := client.genesis.app) != "kv":
+            raise ClientError(f"folders need the application kv, and this chain runs {app!r}")
         self._client = client
         self._lookups = lookups
         self._prefix = prefix if not prefix or prefix.endswith("/") else f"{prefix}/"

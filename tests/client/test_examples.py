@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from bbext_client import Client, Failed, Refused
+from bbext_client import Client, ClientError, Failed, Refused
 from bbext_tools.cluster import Cluster, free_base_port
 from tests.example_packages import EXAMPLES, expose
 from tests.harness import PATIENCE, bbext
@@ -53,3 +53,5 @@ def test_the_assets_application(run, tmp_path, monkeypatch):
         assert admin.get(f"balance/{ann}") == b"25"
         assert admin.get(f"balance/{ann}", written_by=to_self.id) == b"30"
         assert admin.get("absent") is None
+        with pytest.raises(ClientError, match="runs 'assets'"):
+            admin.get_folder("balance", tmp_path / "balances")
