@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, BinaryIO, NamedTuple
 
 from bbext_client.exports import Format, Records
-from bbext_client.files import errors_of, in_thread
+from bbext_client.files import errors_of, in_thread, write_all
 from bbext_client.lookups import together
 
 
@@ -25,7 +25,7 @@ async def write_export(pages: AsyncGenerator[Records], form: Format, file: Binar
 
     def write(records: Records) -> None:
         for piece in form.render(records):
-            file.write(piece)
+            write_all(file, piece)
 
     if not form.needs_survey:
         return await _each(pages, write)
@@ -41,7 +41,7 @@ async def write_export(pages: AsyncGenerator[Records], form: Format, file: Binar
 
     with spool:
         count = await _each(pages, keep)
-        await in_thread(partial(file.write, form.head()))
+        await in_thread(partial(write_all, file, form.head()))
         end = spool.tell()
         spool.seek(0)
         while spool.tell() < end:

@@ -1,13 +1,17 @@
 """The files that a caller names or hands over, read and written without blocking the event loop."""
 
+import io
 import os
+import time
 from collections.abc import AsyncIterable, Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO, TypeVar
 
 from anyio import to_thread
 
+from bbext_chain.ledger.genesis import MIB
 from bbext_client.errors import ClientError
 
 T = TypeVar("T")
@@ -16,6 +20,8 @@ StrPath = str | os.PathLike[str]
 File = StrPath | BinaryIO
 Progress = Callable[[int, int | None], object]
 """Is told how many bytes are done, and of how many if that is known."""
+
+_RETRY_SECONDS = 0.005
 
 
 async def in_thread(work: Callable[[], T]) -> T:
@@ -47,25 +53,48 @@ def writing(file: File) -> Iterator[BinaryIO]:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    partial = path.with_name(f".{os.urandom(8).hex()}.bbext-partial")
+    draft = path.with_name(f".{os.urandom(8).hex()}.bbext-partial")
     try:
-        with partial.open("xb") as opened:
+        with draft.open("xb") as opened:
             with suppress(FileNotFoundError):
-                partial.chmod(path.stat().st_mode & 0o777)
+                draft.chmod(path.stat().st_mode & 0o777)
             yield opened
-        partial.replace(path)
+        draft.replace(path)
     finally:
         with suppress(OSError):
-            partial.unlink()
+            draft.unlink()
 
 
 def read_up_to(file: BinaryIO, size: int) -> bytes:
     """Fewer bytes only at the end, even from a pipe."""
     parts = []
-    while size and (part := file.read(size)):
+    while size and (part := _once_ready(partial(file.read, size))):
         parts.append(part)
         size -= len(part)
     return b"".join(parts)
+
+
+def pieces_of(file: BinaryIO) -> Iterator[bytes]:
+    while len(piece := read_up_to(file, MIB)) == MIB:
+        yield piece
+    yield piece
+
+
+def write_all(file: BinaryIO, data: bytes) -> None:
+    """A file with no buffer, such as stdout under `python -u`, may take a part and say nothing."""
+    if not isinstance(file, io.RawIOBase):
+        file.write(data)
+        return
+    rest = memoryview(data)
+    while rest:
+        rest = rest[_once_ready(partial(file.write, rest)) :]
+
+
+def _once_ready(move: Callable[[], T | None]) -> T:
+    """A pipe that does not block gives None while its other end lags, which is not its end."""
+    while (moved := move()) is None:
+        time.sleep(_RETRY_SECONDS)
+    return moved
 
 
 async def copy(
@@ -73,7 +102,7 @@ async def copy(
 ) -> None:
     done = 0
     async for piece in pieces:
-        await in_thread(lambda: file.write(piece))  # noqa: B023
+        await in_thread(partial(write_all, file, piece))
         done += len(piece)
         if progress:
             progress(done, size)

@@ -1,6 +1,7 @@
 """Files of any size, folders, and the receipts that prove them."""
 
 import io
+import itertools
 import json
 import os
 import random
@@ -69,6 +70,49 @@ def test_an_interrupted_upload_shows_nothing_and_goes_on(home_with, client, key,
             again.put_file(key, io.BytesIO(LARGE[::-1]), if_absent=True)
         assert sum(posted) < MIB
     assert client.get(key) == content
+
+
+class Halting(io.RawIOBase):
+    """A pipe that does not block: every other call gets nowhere, and the rest move three bytes."""
+
+    def __init__(self, content=b""):
+        self.content, self._ready = io.BytesIO(content), itertools.cycle([True, False])
+
+    def readable(self):
+        return True
+
+    def readinto(self, buffer):
+        return self.content.readinto(memoryview(buffer)[:3]) if next(self._ready) else None
+
+    def write(self, data):
+        return self.content.write(data[:3]) if next(self._ready) else None
+
+
+def test_a_pause_in_a_pipe_is_not_its_end(client, key):
+    client.put_file(key, Halting(b"first half, second half"))
+    assert client.get(key) == b"first half, second half"
+
+
+def test_a_pause_in_stdin_cuts_neither_a_hash_nor_an_atomic_change_short(
+    run, client, key, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("typer.testing.make_input_stream", lambda input, _: Halting(input))
+    lines = "".join(json.dumps({"key": key + name, "value": "v"}) + "\n" for name in "ab").encode()
+    assert run("apply", "-", input=lines).exit_code == 0
+    assert client.keys(key) == [f"{key}a", f"{key}b"]
+    options = "--file", "-", "--hash-only", "--sign-to", tmp_path / "signed"
+    run("put", key, *options, input=lines)
+    assert sha256(lines).digest() in (tmp_path / "signed").read_bytes()
+
+
+def test_an_unbuffered_file_gets_every_byte(client, key):
+    client.put(key, b"first half, second half")
+    client.get_file(key, copy := Halting())
+    assert copy.content.getvalue() == b"first half, second half"
+    for format in ("jsonl", "csv"):
+        client.export_file(raw := Halting(), key, format=format)
+        client.export_file(buffered := io.BytesIO(), key, format=format)
+        assert raw.content.getvalue() == buffered.getvalue()
 
 
 def test_a_file_that_changes_while_it_is_read_is_not_recorded(client, key, tmp_path):

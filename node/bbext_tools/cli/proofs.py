@@ -121,16 +121,16 @@ def verify(
     from bbext_client.home import GENESIS, read_document, read_succession
 
     try:
-        rules = read_document(genesis or home / GENESIS, Genesis.parse)
-        known = read_succession(genesis.parent if genesis else home, rules)
+        chain = read_document(genesis or home / GENESIS, Genesis.parse)
+        known = read_succession(genesis.parent if genesis else home, chain)
         proof = read_document(receipt, Receipt.parse)
     except ValueError as error:
         fail(str(error))
     try:
-        proof.verify(rules, known)
+        proof.verify(chain, known)
         if file:
             with file.open("rb") as document:
-                proved: Proved | None = proof.verify_file(rules, document)
+                proved: Proved | None = proof.verify_file(chain, document)
         else:
             proved = proof.record.proved if proof.record else None
     except ValueError as error:
@@ -144,7 +144,7 @@ def verify(
         print_json(outcome(proof) | fields)
     else:
         say(
-            f"Valid: transaction {proof.id} is in block {proof.height} of chain {rules.name}, "
+            f"Valid: transaction {proof.id} is in block {proof.height} of chain {chain.name}, "
             f"with the result {proof.code}."
         )
         if proved:

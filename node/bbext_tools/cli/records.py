@@ -15,11 +15,11 @@ from bbext_tools.cli.progress import progress_bar
 from bbext_tools.cli.session import (
     Session,
     client_command,
+    note,
     print_bytes,
     print_json,
     utc,
 )
-from bbext_tools.cli.submit import note
 
 if TYPE_CHECKING:
     from bbext_client import Version

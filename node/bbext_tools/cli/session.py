@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from bbext_client import Client, Receipt
 
 PENDING_STATUS = 3
+INTERRUPTED_STATUS = 130
 
 _Node = Annotated[
     str | None, typer.Option(metavar="INDEX|URL", help="Use this node only. Default: any.")
@@ -95,6 +96,10 @@ def client_command(*, raw: bool = False) -> Callable[[Command], Command]:
     return register
 
 
+def note(text: str) -> None:
+    print(f"note: {printable(text)}", file=sys.stderr)
+
+
 def print_json(content: Any) -> None:
     """In ASCII, so that no character of a user's text can act on a terminal."""
     print(json.dumps(content, indent=2).replace("\x7f", "\\u007f"), flush=True)
@@ -113,7 +118,9 @@ def print_bytes(data: bytes) -> None:
         for line in text.split("\n"):
             print("\t".join(map(printable, line.split("\t"))))
     else:
-        sys.stdout.buffer.write(data)
+        from bbext_client.files import write_all
+
+        write_all(sys.stdout.buffer, data)
     sys.stdout.flush()
 
 

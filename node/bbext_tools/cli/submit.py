@@ -1,6 +1,5 @@
 """The command that loads a file of rows."""
 
-import shutil
 import sys
 import tempfile
 import time
@@ -14,8 +13,10 @@ import typer
 from bbext_tools.cli.app import escaped, fail, printable, say
 from bbext_tools.cli.progress import progress_bar
 from bbext_tools.cli.session import (
+    INTERRUPTED_STATUS,
     Session,
     client_command,
+    note,
     print_json,
 )
 
@@ -25,7 +26,6 @@ if TYPE_CHECKING:
 
 _DEFAULT_LIMIT = 8 * 2**20
 _ROWS_PER_UPDATE = 4096
-INTERRUPTED_STATUS = 130
 
 T = TypeVar("T")
 Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="A code page, such as cp1250.")]
@@ -120,6 +120,8 @@ def _counted(records: Iterator[T], advance: Callable[[int, None], None]) -> Iter
 
 
 def seekable(name: str, files: ExitStack) -> IO[bytes]:
+    from bbext_client.files import pieces_of
+
     try:
         source = sys.stdin.buffer if name == "-" else files.enter_context(Path(name).open("rb"))  # noqa: SIM115
     except OSError as error:
@@ -127,7 +129,7 @@ def seekable(name: str, files: ExitStack) -> IO[bytes]:
     if name != "-" and source.seekable():
         return source
     copy = files.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-    shutil.copyfileobj(source, copy)
+    copy.writelines(pieces_of(source))
     copy.seek(0)
     return copy
 
@@ -182,7 +184,3 @@ def _print_summary(summary: dict[str, Any], as_json: bool) -> None:
                 else ""
             )
         )
-
-
-def note(text: str) -> None:
-    print(f"note: {printable(text)}", file=sys.stderr)

@@ -13,8 +13,15 @@ import typer
 from bbext_tools.cli.app import fail, say
 from bbext_tools.cli.progress import progress_bar
 from bbext_tools.cli.records import print_copied
-from bbext_tools.cli.session import Session, client_command, print_commit, print_json
-from bbext_tools.cli.submit import INTERRUPTED_STATUS, Encoding, note, seekable
+from bbext_tools.cli.session import (
+    INTERRUPTED_STATUS,
+    Session,
+    client_command,
+    note,
+    print_commit,
+    print_json,
+)
+from bbext_tools.cli.submit import Encoding, seekable
 
 if TYPE_CHECKING:
     from bbext_chain import Transaction
@@ -137,17 +144,20 @@ def _uploading() -> Iterator[None]:
 def _sign(
     client: "Client", key: str, source: BinaryIO | str, versions: "Versions", hash_only: bool
 ) -> "Transaction":
-    from hashlib import file_digest
+    from hashlib import sha256
 
     from bbext_chain.ledger.operations import Operations
     from bbext_chain.ledger.values import Manifest
-    from bbext_client.files import read_up_to, reading
+    from bbext_client.files import pieces_of, read_up_to, reading
     from bbext_client.payloads import conditions_of, payload_of
 
     value: bytes | Manifest
     with reading(source) as file:
         if hash_only:
-            value = Manifest(file_digest(file, "sha256").digest())  # type: ignore[arg-type]
+            digest = sha256()
+            for piece in pieces_of(file):
+                digest.update(piece)
+            value = Manifest(digest.digest())
         elif len(value := read_up_to(file, (limit := client.genesis.max_value_bytes) + 1)) > limit:
             fail(f"the value is too large for --sign-to: one transaction holds {limit} bytes")
     asked = Operations([(key, value)], conditions_of(versions))
