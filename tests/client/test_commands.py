@@ -123,6 +123,7 @@ def test_a_key_writes_between_its_grant_and_its_revocation(run, key, tmp_path):
     public = run("keygen", file := tmp_path / "ann.key").stdout.strip()
     assert file.stat().st_mode & 0o777 == 0o600
     assert "never overwritten" in error_of(run("keygen", file))
+    assert run("keygen", file, "--show").stdout.strip() == public
     assert "unknown key" in error_of(run("put", key, "v", "--key", file))
     assert run("grant", public).exit_code == 0
     assert run("put", key, "v", "--key", file, "--node", 3).exit_code == 0

@@ -25,6 +25,13 @@ def parameters(name, function):
             yield f"{name}({parameter})"
 
 
+def commands(path, group):
+    for name, command in getattr(group, "commands", {}).items():
+        yield f"{path} {name}"
+        yield from (f"{path} {name} {o}" for p in command.params for o in p.opts if o[0] == "-")
+        yield from commands(f"{path} {name}", command)
+
+
 def surface():
     for module in map(import_module, PUBLIC_MODULES):
         for name in module.__all__:
@@ -36,9 +43,7 @@ def surface():
             for attribute, member in vars(thing).items() if inspect.isclass(thing) else ():
                 if inspect.isfunction(member) and (attribute[0] != "_" or attribute == "__init__"):
                     yield from parameters(f"{path}.{attribute}", member)
-    for name, command in typer.main.get_command(app).commands.items():
-        yield f"bbext {name}"
-        yield from (f"bbext {name} {o}" for p in command.params for o in p.opts if o[0] == "-")
+    yield from commands("bbext", typer.main.get_command(app))
     spec = json.loads(resources.files("bbext_node.api").joinpath("openapi.json").read_text())
     yield from (
         f"{method.upper()} {path}" for path in spec["paths"] for method in spec["paths"][path]

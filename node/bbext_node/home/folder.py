@@ -52,7 +52,11 @@ class ValidatorKeyFile(Document):
 def read_genesis(folder: Path) -> Genesis:
     """The genesis of the node in `folder`."""
     if not (folder / CONFIG).exists():
-        hint = f"--home {folder / 'node0'}" if (folder / "node0").is_dir() else '"bbext init" first'
+        hint = '"bbext init" first'
+        if (folder / "node0").is_dir():
+            hint = f"--home {folder / 'node0'}"
+        elif (folder / VALIDATOR_KEY).exists():
+            hint = '"bbext ceremony finish" or "bbext ceremony join" first'
         raise DocumentError(f"{folder} is not a node's folder: it has no {CONFIG}; try {hint}")
     return read_document(folder / GENESIS, Genesis.parse)
 

@@ -25,7 +25,10 @@ def explain(error: Exception) -> str:
                 "it belongs to another chain, or the address is wrong"
             )
         case ssl.SSLError() if is_rejection(error):
-            return f"rejects this node's certificate or TLS ({error.reason}); compare genesis.json"
+            return (
+                f"rejects this node's certificate or TLS ({error.reason}); unless this node is a "
+                "newcomer that waits for approval, compare genesis.json"
+            )
         case ssl.SSLError():
             reason = getattr(error, "reason", None) or type(error).__name__
             return f"does not speak a validator's TLS ({reason}); check the address and port"

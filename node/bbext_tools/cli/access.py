@@ -18,16 +18,27 @@ PublicKey = Annotated[str, typer.Argument(help="As `bbext keygen` printed it.")]
 
 
 @app.command()
-def keygen(file: Path, as_json: AsJson = False) -> None:
+def keygen(
+    file: Path,
+    as_json: AsJson = False,
+    show: Annotated[
+        bool, typer.Option("--show", help="Make no key, and print the public half of FILE's.")
+    ] = False,
+) -> None:
     """Make a client key in a new FILE, and print its public half."""
     from bbext_chain.crypto.signing import KEY_BYTES, SigningKey
-    from bbext_client.home import write_key
+    from bbext_chain.ledger.documents import DocumentError
+    from bbext_client.home import read_key, write_key
 
-    key = SigningKey(os.urandom(KEY_BYTES))
     try:
-        write_key(file, key)
+        if show:
+            key = read_key(file)
+        else:
+            write_key(file, key := SigningKey(os.urandom(KEY_BYTES)))
+    except DocumentError as error:
+        fail(str(error))
     except FileExistsError:
-        fail(f"{file} exists, and a key is never overwritten; choose another name")
+        fail(f"{file} exists, and a key is never overwritten; choose another name, or add --show")
     except OSError as error:
         fail(f"cannot write {file}: {error.strerror}")
     if as_json:
