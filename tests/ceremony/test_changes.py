@@ -8,6 +8,7 @@ import pytest
 
 from bbext_client import Client, ClientError
 from bbext_client.home import GENESIS, VALIDATORS
+from bbext_lab.chaos.ambush import STAGES
 from bbext_node.home.folder import CONFIG, DATA
 from bbext_tools.audit import audit
 from bbext_tools.cluster import Cluster, free_base_port
@@ -179,5 +180,5 @@ def test_chaos_kills_nodes_at_every_stage_of_a_change():
     command = [BBEXT, "chaos", "--changes", "8", "--seed", "1"]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.splitlines()[-2].count(",") == 7
+    assert all(stage in done.stdout.splitlines()[-2] for stage in STAGES)
     assert "are committed exactly once" in done.stdout
