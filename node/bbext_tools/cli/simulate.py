@@ -1,6 +1,7 @@
 """Commands that run protocols in the simulator."""
 
 import json
+import logging
 import sys
 from collections import Counter
 from typing import TYPE_CHECKING, Annotated, Any
@@ -178,6 +179,8 @@ def _run_whole_nodes(runs: int, seed: int, changes: bool) -> None:
     require_node_platform()
     from bbext_lab.schedules import run_schedule
 
+    # What the simulated nodes tell their operators is not for whoever runs the campaign.
+    logging.getLogger("bbext_node").addHandler(logging.NullHandler())
     for number in range(runs):
         if breaches := run_schedule(seed + number, changes=changes):
             flags = "--whole-nodes --changes" if changes else "--whole-nodes"
