@@ -81,7 +81,16 @@ def test_devnet_makes_no_chain_on_a_port_in_use(tmp_path):
 
 @pytest.mark.parametrize(
     "command",
-    ["init", "devnet", "node", "audit", "backup copy.db", "bench", "campaign --whole-nodes"],
+    [
+        "init",
+        "devnet",
+        "node",
+        "audit",
+        "backup copy.db",
+        "bench",
+        "chaos",
+        "campaign --whole-nodes",
+    ],
 )
 def test_a_machine_that_cannot_run_a_node_is_told_why(tmp_path, monkeypatch, command):
     monkeypatch.setenv("BBEXT_HOME", str(tmp_path))

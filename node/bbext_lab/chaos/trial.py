@@ -10,7 +10,7 @@ import httpx
 import trio
 
 from bbext_lab.chaos.load import Load, Promises
-from bbext_node.errors import NodeError
+from bbext_node.errors import NodeError, first_cause
 from bbext_tools.cluster import LOG, Cluster
 
 STALL_SECONDS = 120
@@ -36,10 +36,7 @@ class Trial:
             try:
                 return trio.run(run, say)
             except* (NodeError, KeyboardInterrupt) as group:
-                cause: BaseException = group
-                while isinstance(cause, BaseExceptionGroup):
-                    cause = cause.exceptions[0]
-                raise cause from None
+                raise first_cause(group) from None
 
     @asynccontextmanager
     async def loading(self) -> AsyncIterator[trio.Nursery]:

@@ -22,7 +22,8 @@ def describe(
             elif member["api"] and member != state["validators"][index]:
                 yield f"move validator {index} to {place}"
         n, t = len(members), (len(members) - 1) // 3
-        yield f"make a new coin and accumulator key for {n} validators, of which {t} may be faulty"
+        whom = "1 validator" if n == 1 else f"{n} validators"
+        yield f"make a new coin and accumulator key for {whom}, of which {t} may be faulty"
     if admins is not None:
         yield from (f"remove admin {key}" for key in state["admins"] if key not in admins)
         yield from (f"add admin {key}" for key in admins if key not in state["admins"])

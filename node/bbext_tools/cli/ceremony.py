@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bbext_tools.cli import operate
-from bbext_tools.cli.app import fail, group, printable, say
+from bbext_tools.cli.app import counted, fail, group, printable, say
 
 if TYPE_CHECKING:
     from bbext_chain.ledger.ceremony import Ceremony
@@ -181,7 +181,8 @@ def _step() -> Iterator[None]:
 def _show(shown: "Ceremony") -> None:
     """All that a contribution or a signature vouches for."""
     terms, committee = shown.terms, shown.committee
-    say(f"Chain {terms.name}: {committee.n} validators, of which {committee.t} may be faulty.")
+    validators = counted(committee.n, "validator")
+    say(f"Chain {terms.name}: {validators}, of which {committee.t} may be faulty.")
     for party, card in enumerate(shown.cards):
         say(f"  validator {party}  {card.key}  {card.address}  {card.api}")
     for role, keys in (("admin", terms.admins), ("writer", terms.writers)):

@@ -12,6 +12,7 @@ from typing import Annotated, TypeVar
 import typer
 
 from bbext_tools.cli.app import app, fail, say
+from bbext_tools.cli.operate import require_node_platform
 
 T = TypeVar("T")
 
@@ -32,6 +33,7 @@ def chaos(
     seed: Annotated[int | None, typer.Option(metavar="S", help="Default: a random one.")] = None,
 ) -> None:
     """Crash, freeze, cut off and corrupt the nodes of a throwaway chain, and check its promises."""
+    require_node_platform()
     from bbext_chain import registry
     from bbext_lab.chaos.changes import run_changes
     from bbext_lab.chaos.run import run_chaos

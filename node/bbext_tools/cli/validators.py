@@ -11,7 +11,7 @@ import typer
 
 from bbext_tools.ceremony.wording import describe, standing
 from bbext_tools.cli import operate
-from bbext_tools.cli.app import DEFAULT_HOME, AsJson, Home, fail, group, printable, say
+from bbext_tools.cli.app import DEFAULT_HOME, AsJson, Home, counted, fail, group, printable, say
 from bbext_tools.cli.ceremony import public_keys
 from bbext_tools.cli.session import Session, print_json
 
@@ -44,8 +44,8 @@ def list_(
         return
     members, changes = state["validators"], state["number"]
     say(
-        f"{len(members)} validators since block {state['start']}, after {changes} "
-        f"change{'s' * (changes != 1)}. A change needs {state['quorum']} of them."
+        f"{counted(len(members), 'validator')} since block {state['start']}, after "
+        f"{counted(changes, 'change')}. A change needs {state['quorum']} of them."
     )
     for index, member in enumerate(members):
         say(f"  validator {index}  {member['key']}  {member['address']}  {member['api']}".rstrip())
