@@ -109,7 +109,7 @@ def test_a_lost_admin_key_is_replaced(chain, founded, tmp_path):
     proposal = command(*alone, "--add-admin", new).stdout.strip()
     for _ in range(2):
         said = command("validators", "approve", proposal, "--home", chain.folder(2)).stdout
-        assert "Approved by 1, 2. It needs 1 more" in said
+        assert "Approved by validator 1, validator 2. It needs 1 more" in said
     said = command("validators", "list", "--home", chain.folder(2)).stdout
     assert all(line in said for line in (f"remove admin {founded.admin}", f"add admin {new}"))
     command("validators", "approve", proposal, "--home", chain.folder(3))

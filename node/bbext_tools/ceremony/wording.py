@@ -33,8 +33,9 @@ def standing(state: State, proposal: str) -> str:
     for found in state["proposals"]:
         if found["id"] == proposal:
             lacking = state["quorum"] - len(found["approvals"])
+            voters = ", ".join(f"validator {index}" for index in found["approvals"])
             return (
-                f"Approved by {', '.join(map(str, found['approvals']))}. It needs {lacking} more "
+                f"Approved by {voters}. It needs {lacking} more "
                 f"to run: bbext validators approve {proposal} --home NODE_DIR"
             )
     if (preparation := state["preparation"]) and preparation["id"] == proposal:
