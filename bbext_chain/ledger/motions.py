@@ -7,8 +7,9 @@ from msgspec import Meta
 
 from bbext_chain.coding.erasure import MAX_SHARDS
 from bbext_chain.core.wire import UNDECODABLE
+from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger.card import Card
-from bbext_chain.ledger.transaction import Rejected
+from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
 
 Bytes32 = Annotated[bytes, Meta(min_length=32, max_length=32)]
 _Index = Annotated[int, Meta(ge=0, lt=MAX_SHARDS)]
@@ -58,6 +59,10 @@ Motion = Propose | Approve | Deal | Multiply | Acknowledge
 
 encode = msgspec.msgpack.Encoder(order="deterministic").encode
 _decoder: msgspec.msgpack.Decoder[Motion] = msgspec.msgpack.Decoder(Motion)
+
+
+def sign(key: SigningKey, chain_id: bytes, nonce: bytes, motion: Motion) -> Transaction:
+    return Transaction.sign(key, chain_id, nonce, encode(motion), Kind.VALIDATORS)
 
 
 def decode(payload: bytes) -> Motion:

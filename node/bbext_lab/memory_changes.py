@@ -8,7 +8,7 @@ from bbext_chain.crypto.signing import KEY_BYTES, SigningKey
 from bbext_chain.ledger import motions
 from bbext_chain.ledger.card import Card
 from bbext_chain.ledger.documents import to_json
-from bbext_chain.ledger.transaction import NONCE_BYTES, Kind, Transaction
+from bbext_chain.ledger.transaction import NONCE_BYTES, Transaction
 from bbext_client.home import GENESIS, write_new
 from bbext_lab.memory import Network, Stuck
 from bbext_node.home.folder import CONFIG, TLS_KEY, VALIDATOR_KEY, ValidatorKeyFile
@@ -40,8 +40,7 @@ def validators(net: Network, node: int) -> list[int]:
 
 def signed(net: Network, node: int, motion: motions.Motion) -> Transaction:
     key, nonce = net.homes[node].key, net.random.randbytes(NONCE_BYTES)
-    payload = motions.encode(motion)
-    return Transaction.sign(key, net.genesis.chain_id, nonce, payload, Kind.VALIDATORS)
+    return motions.sign(key, net.genesis.chain_id, nonce, motion)
 
 
 async def move(net: Network, node: int, motion: motions.Motion, through: int) -> tuple[bytes, str]:

@@ -14,7 +14,7 @@ from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger import council, motions
 from bbext_chain.ledger.council import Preparation
 from bbext_chain.ledger.motions import Acknowledge, Deal, Motion, Multiply
-from bbext_chain.ledger.transaction import NONCE_BYTES, Kind, Rejected, Transaction
+from bbext_chain.ledger.transaction import NONCE_BYTES, Rejected, Transaction
 from bbext_node.changes.courier import Courier
 from bbext_node.ledger.chain import Chain
 
@@ -93,13 +93,7 @@ class Steward:
         """Each is signed once, or copies would pile up while the chain stands still."""
         chain = self._chain
         transactions = [
-            Transaction.sign(
-                self._key,
-                chain.genesis.chain_id,
-                os.urandom(NONCE_BYTES),
-                motions.encode(duty),
-                Kind.VALIDATORS,
-            )
+            motions.sign(self._key, chain.genesis.chain_id, os.urandom(NONCE_BYTES), duty)
             for duty in duties
         ]
         ids = [tx.id for tx in transactions]

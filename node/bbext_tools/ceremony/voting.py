@@ -105,8 +105,7 @@ def review(state: State, motion: Propose) -> list[str]:
 
 
 def signed(key: SigningKey, chain_id: bytes, motion: Motion) -> Transaction:
-    nonce = os.urandom(NONCE_BYTES)
-    return Transaction.sign(key, chain_id, nonce, motions.encode(motion), Kind.VALIDATORS)
+    return motions.sign(key, chain_id, os.urandom(NONCE_BYTES), motion)
 
 
 def cast(client: Client, key: SigningKey, motion: Motion) -> bytes:
