@@ -138,7 +138,9 @@ class Author:
         none_failed = len(self._relays.rested(others)) == len(others)
         if none_failed and not self._rations.spares(peer, label, 1):
             return NOTHING
-        encoded = self._suite.encode(self._context.committee, self._read(label))
+        if (batch := self._host.read(label)) is None:
+            return NOTHING
+        encoded = self._suite.encode(self._context.committee, batch)
         step = sent.relaying.on_missing(peer, missing, encoded)
         for relay in sent.relaying.failed:
             self._relays.rest(relay)
@@ -153,12 +155,12 @@ class Author:
         sent = self._sent.get(label)
         if not sent or sent.entry or peer not in sent.may_pull - sent.pulled:
             return NOTHING
-        if not self._host.can_send(peer):
+        if not self._host.can_send(peer) or (batch := self._host.read(label)) is None:
             return NOTHING
         sent.pulled.add(peer)
         if sent.deputy is not None:
             self._deputies.rest(sent.deputy, REST_AFTER_STALL)
-        return Step.send((peer,), Whole(label, self._read(label)))
+        return Step.send((peer,), Whole(label, batch))
 
     def remind(self, peer: PartyId, *, relinked: bool) -> Step[Output]:
         """Tell `peer` again what it may have lost, or had no room for."""
@@ -191,11 +193,6 @@ class Author:
         stream, number = self.next
         self.next = Position(stream, number + 1)
         return Label(self._context.me, stream, number, height, len(batch), commitment)
-
-    def _read(self, label: Label) -> bytes:
-        batch = self._host.read(label)
-        assert batch is not None
-        return batch
 
     def _keeping_up(self) -> set[PartyId]:
         return set(filter(self._host.can_send, self._context.others)) - self.behind

@@ -154,3 +154,9 @@ def test_the_checks_catch_a_mutation_and_the_command_replays_it(
     assert breach in CliRunner().invoke(app, arguments).stderr
     monkeypatch.undo()
     assert CliRunner().invoke(app, arguments).exit_code == 0
+
+
+def test_an_author_that_is_asked_for_a_batch_which_it_has_dropped_goes_on():
+    case = {"nodes": 4, "faulty": 1, "size": 1572, "idle": 2, "outages": 1, "seed": 2124784979}
+    choices = {"adversary": "skipping-author", "schedule": "early-timers", "mode": "relay"}
+    assert not simulate("lanes", accumulator="merkle", **case, **choices).breaches
