@@ -58,7 +58,10 @@ def make_app(
     """`stop` ends the node, which must not go on once its storage has failed."""
     app = Starlette(
         routes=ROUTES,
-        middleware=[*_cors(node.home.config.api.origins), Middleware(_Guard, stop, OPEN_PATHS)],
+        middleware=[
+            *_cors(node.home.config.api.origins),
+            Middleware(_Guard, stop=stop, public=OPEN_PATHS),
+        ],
         exception_handlers={HTTPException: _no_such_route},
     )
     app.router.redirect_slashes = False
@@ -79,7 +82,7 @@ def make_side_app(
     stop: Callable[[Exception], None],
 ) -> Starlette:
     """A plugin's listener, which shares the connections and the budgets of `main`."""
-    app = Starlette(middleware=[Middleware(_Guard, stop, set())])
+    app = Starlette(middleware=[Middleware(_Guard, stop=stop, public=set())])
     app.router.default, app.router.redirect_slashes = plugin, False
     for name in ("node", "budgets", "connections", "metrics"):
         setattr(app.state, name, getattr(main.state, name))
