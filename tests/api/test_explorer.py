@@ -46,12 +46,12 @@ def test_a_signers_transactions_are_found(api, ann, limit):
 
 
 def test_a_transactions_writes_come_in_pages_and_cut_short(api):
-    writes = [(f"paged/{n}", bytes([n]) * 2000) for n in range(3)]
+    writes = [(f"shown/{n}", bytes([n]) * 2000) for n in range(3)]
     path = f"/v1/transactions/{api.submit(api.author.sign(encode_writes(writes))).json()['id']}"
     first, last = (api.get(f"{path}/contents", start=at, limit=2).json() for at in (0, 2))
     assert (first["count"], len(first["writes"]), first["next"], last["next"]) == (3, 2, 2, None)
     assert last["writes"] == [
-        {"key": "paged/2", "form": "value", "size": 2000, "start": "02" * 1024}
+        {"key": "shown/2", "form": "value", "size": 2000, "start": "02" * 1024}
     ]
 
 

@@ -5,7 +5,9 @@ import itertools
 import json
 import os
 import random
+import subprocess
 from hashlib import sha256
+from select import select
 
 import httpx
 import msgspec
@@ -16,7 +18,7 @@ from bbext_chain.ledger.operations import Operations
 from bbext_client import Client, ClientError, Conflict, Receipt, Refused
 from tests.client.fronts import Reply
 from tests.client.test_commands import error_of
-from tests.harness import PATIENCE
+from tests.harness import BBEXT, PATIENCE, wait_until
 from tests.ledger.test_records import manifest
 
 LARGE = random.Random(1).randbytes(9 * MIB + 5)
@@ -93,15 +95,27 @@ def test_a_pause_in_a_pipe_is_not_its_end(client, key):
     assert client.get(key) == b"first half, second half"
 
 
+def fed_in_halves(home, data, *arguments):
+    """The exit status of a command whose stdin does not block, and runs dry half way."""
+    reading, writing = os.pipe()
+    os.set_blocking(reading, False)
+    with subprocess.Popen([BBEXT, *arguments, "--home", home], stdin=reading) as command:
+        for half in (data[: len(data) // 2], data[len(data) // 2 :]):
+            os.write(writing, half)
+            wait_until(lambda: command.poll() is not None or not select([reading], [], [], 0)[0])
+        os.close(writing)
+    os.close(reading)
+    return command.returncode
+
+
 def test_a_pause_in_stdin_cuts_neither_a_hash_nor_an_atomic_change_short(
-    run, client, key, tmp_path, monkeypatch
+    chain, client, key, tmp_path
 ):
-    monkeypatch.setattr("typer.testing.make_input_stream", lambda input, _: Halting(input))
     lines = "".join(json.dumps({"key": key + name, "value": "v"}) + "\n" for name in "ab").encode()
-    assert run("apply", "-", input=lines).exit_code == 0
+    assert fed_in_halves(chain.home, lines, "apply", "-") == 0
     assert client.keys(key) == [f"{key}a", f"{key}b"]
     options = "--file", "-", "--hash-only", "--sign-to", tmp_path / "signed"
-    run("put", key, *options, input=lines)
+    fed_in_halves(chain.home, lines, "put", key, *options)
     assert sha256(lines).digest() in (tmp_path / "signed").read_bytes()
 
 

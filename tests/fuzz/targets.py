@@ -318,6 +318,8 @@ NAMES = [
     "transaction",
     "batch",
     "writes",
+    "operations",
+    "terms",
     "header",
     "certificate",
     "receipt",

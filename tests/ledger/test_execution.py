@@ -128,7 +128,7 @@ def test_replay_refuses_other_transactions_another_parent_and_other_writes(admin
 def test_a_failed_commit_leaves_nothing_behind(admin, ledger, store):
     tx = admin.put("k", b"v")
     block = ledger.execute(Tip.after(admin.genesis, None), 1, [tx])
-    block.outcomes[0] = Outcome([("k", b"v"), (None, b"the records table refuses this")])
+    block.facts["the last table to be written refuses this"] = None
     with pytest.raises(Exception, match="NOT NULL"):
         store.commit(block, b"")
     assert (store.blocks(1, 1), store.find([tx.id]), store.get("k")) == ([], {}, None)
