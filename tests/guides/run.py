@@ -46,7 +46,8 @@ def _copy_checkout(folder: Path) -> None:
 
 
 def _environment(home: Path) -> dict[str, str]:
-    path = [str(Path(sys.executable).parent), str(ROOT / "interop/bin"), os.environ["PATH"]]
+    # Last, since CometBFT's test application is called `node` too.
+    path = [str(Path(sys.executable).parent), os.environ["PATH"], str(ROOT / "interop/bin")]
     return {"PATH": ":".join(path), "HOME": str(home), "LANG": "C.UTF-8", "PYTHONUNBUFFERED": "1"}
 
 
