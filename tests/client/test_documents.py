@@ -54,9 +54,8 @@ def test_a_false_chunk_is_fetched_from_another_node(large, home_with):
 def test_an_interrupted_upload_shows_nothing_and_goes_on(home_with, client, key, monkeypatch):
     class Unplugged(io.BytesIO):
         def read(self, size):
-            if self.tell() > 8 * MIB:
-                return super().read(size) or 1 / 0
-            return super().read(size)
+            # The last chunk is never read, and the one before it may or may not commit.
+            return super().read(size) if self.tell() < 10 * MIB else 1 / 0
 
     monkeypatch.setattr("bbext_client.spread.MOST_UNDER_WAY", 1)
     content, posted = LARGE[: 8 * MIB] + bytes(4 * MIB), []
