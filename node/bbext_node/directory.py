@@ -87,7 +87,7 @@ class Directory:
                 self.sought[link] = peer
 
     def _newcomers(self) -> Iterable[Member]:
-        if self._chain.roster is not self._chain.succession.newest:
+        if not self._chain.is_current:
             return ()
         coming = council.successors(self._chain.store) or council.preparation(self._chain.store)
         return coming.members if coming else ()

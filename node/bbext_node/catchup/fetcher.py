@@ -138,7 +138,7 @@ class Fetcher:
 
     async def _catch_up_from(self, peer: Peer) -> None:
         start, honest = self._chain.tip.height, True
-        is_current = self._chain.roster is self._chain.succession.newest
+        is_current = self._chain.is_current
         if self._builder and is_current and not peer.has_reached(start + LINGER_HEIGHTS):
             honest = await self._recall_from(peer, self._builder)
         if self._chain.tip.height == start or not honest:

@@ -36,7 +36,7 @@ class Steward:
     async def run(self) -> None:
         while True:
             preparation = council.preparation(self._chain.store)
-            is_current = self._chain.roster is self._chain.succession.newest
+            is_current = self._chain.is_current
             if not (preparation and is_current and self._key.public in preparation.keys):
                 self._verdicts.clear()
                 await self._chain.grown.wait()

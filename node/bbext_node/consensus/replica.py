@@ -93,7 +93,7 @@ class Replica:
         All blocks of a set that has ended are certified already. And a node that has lost its data
         must not take that set's word for where it may vote, or vote alone if the set was of one.
         """
-        return self._joined and self._chain.roster is self._chain.succession.newest
+        return self._joined and self._chain.is_current
 
     def _on_commit(self, block: Executed) -> None:
         wanted = bool(block.transactions) or trio.current_time() >= self._due

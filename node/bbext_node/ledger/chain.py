@@ -109,6 +109,11 @@ class Chain:
             self._check_head(store.head)
 
     @property
+    def is_current(self) -> bool:
+        """Whether the validators of the next block are the newest that this node knows of."""
+        return self.roster is self.succession.newest
+
+    @property
     def takes_writes(self) -> bool:
         """Whether this node is among the newest validators that it knows of."""
         return self._key in self.succession.newest.keys
@@ -248,16 +253,19 @@ class Chain:
             proof=[sibling.hex() for sibling in await self._proofs.proof(block, index)],
         )
 
-    def _require_room(self, new: list[Transaction]) -> None:
-        if new and not self.takes_writes:
+    def _require_serving(self, new: list[Transaction]) -> None:
+        if not self.takes_writes and any(tx.id not in self.mempool for tx in new):
             state = "not one yet" if self.left_at is None else "one no more"
             raise Rejected("not-serving", f"only validators take writes, and this node is {state}")
+
+    def _require_room(self, new: list[Transaction]) -> None:
+        self._require_serving(new)
         self.mempool.require_room(len(new), sum(len(tx.raw) for tx in new))
 
     async def _enqueue(self, new: list[Transaction], height: int) -> None:
         """`new` were in no block up to `height`."""
         new = new if self.tip.height == height else self._unknown(new)
-        self._require_room([tx for tx in new if tx.id not in self.mempool])
+        self._require_serving(new)
         self.mempool.add(new)
         # Requests that arrive together share one sync.
         await trio.lowlevel.cancel_shielded_checkpoint()
