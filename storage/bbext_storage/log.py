@@ -16,7 +16,8 @@ from collections.abc import Collection, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
-from zlib import crc32
+
+from zlib_ng.zlib_ng import crc32
 
 from bbext_storage.chores import Chores
 from bbext_storage.direct import DirectWriter, Part, append

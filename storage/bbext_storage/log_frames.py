@@ -7,7 +7,8 @@ head, the next head must be searched for, among bytes that clients chose.
 
 import struct
 from collections.abc import Iterator
-from zlib import crc32
+
+from zlib_ng.zlib_ng import crc32
 
 SALT_BYTES = 16
 LENGTH_BYTES = 4
