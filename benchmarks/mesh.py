@@ -39,7 +39,7 @@ class Streamer:
     def on_disconnect(self, peer: int, broke_framing: bool) -> None:
         self.linked.discard(peer)
 
-    def on_frame(self, peer: int, frame: bytes | bytearray) -> None:
+    def on_frame(self, peer: int, frame: bytes) -> None:
         if len(frame) == SMALL.size:
             is_reply, sent_at = SMALL.unpack(frame)
             if is_reply:

@@ -170,7 +170,7 @@ encode = msgspec.msgpack.Encoder().encode
 _decoder: msgspec.msgpack.Decoder[Frame] = msgspec.msgpack.Decoder(Frame)
 
 
-def decode(data: bytes | bytearray) -> Frame | None:
+def decode(data: bytes) -> Frame | None:
     try:
         return _decoder.decode(data)
     except UNDECODABLE:

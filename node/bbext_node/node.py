@@ -133,7 +133,7 @@ class Node:
         self._introductions.on_disconnect(self.directory.peers[peer])
         self.term.wake()
 
-    def on_frame(self, peer: int, data: bytes | bytearray) -> None:
+    def on_frame(self, peer: int, data: bytes) -> None:
         sender = self.directory.peers[peer]
         if sender.faults and peer not in self.directory.sought:
             self.directory.refresh()

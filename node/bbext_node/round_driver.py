@@ -122,7 +122,7 @@ class _Driver(Generic[Out]):
                 if recipient == peer:
                     self._mesh.send(peer, head + data)
 
-    def on_frame(self, peer: PartyId, frame: bytes | bytearray) -> None:
+    def on_frame(self, peer: PartyId, frame: bytes) -> None:
         if len(frame) < _HEAD.size:
             self.faults[peer, Fault.MALFORMED] += 1
             return

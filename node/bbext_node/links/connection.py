@@ -5,7 +5,7 @@ from collections.abc import Callable
 import trio
 
 from bbext_node.links.causes import explain
-from bbext_node.links.framing import PIECE_BYTES, Packer, Unpacker
+from bbext_node.links.framing import Packer, Unpacker
 from bbext_node.links.pacing import Pacer, Uplink
 from bbext_node.links.pulse import Pulse
 from bbext_node.links.secure import SecureSocket
@@ -13,6 +13,10 @@ from bbext_node.links.secure import SecureSocket
 HEARTBEAT_SECONDS = 2
 SILENT_HEARTBEATS = 5
 ANSWER_SECONDS = 1.0
+
+_TURN_BYTES = 2**20
+"""Of large frames, what a link may read or write before it gives way to other tasks."""
+_STRAY_BYTES = 4096
 
 
 class Connection:
@@ -73,7 +77,7 @@ class Connection:
         self.close("has started again")
         return False
 
-    async def run(self, on_frame: Callable[[bytes | bytearray], None]) -> None:
+    async def run(self, on_frame: Callable[[bytes], None]) -> None:
         """Serve until the link breaks or is closed. Raises `FramingError` in a group."""
         self._uplink.pacers.add(self._pacer)
         try:
@@ -85,10 +89,11 @@ class Connection:
         finally:
             self._uplink.pacers.remove(self._pacer)
 
-    async def _read(self, on_frame: Callable[[bytes | bytearray], None]) -> None:
+    async def _read(self, on_frame: Callable[[bytes], None]) -> None:
+        in_this_turn = 0
         while True:
             try:
-                data = await self._link.receive(self._unpacker.missing)
+                data = await self._link.receive(self._unpacker.missing, give_way=not in_this_turn)
             except OSError as error:
                 self.close(explain(error))
                 return
@@ -97,7 +102,12 @@ class Connection:
                 if self._scope.cancel_called:
                     return
                 on_frame(frame)
-            if self._unpacker.large_bytes != large_before:
+            large = self._unpacker.large_bytes - large_before
+            in_this_turn += large
+            # Small frames cost far more for their size, so a run of them ends the turn.
+            if in_this_turn >= _TURN_BYTES or len(data) - large > _STRAY_BYTES or not large:
+                in_this_turn = 0
+            if large:
                 self._traffic.large_received_at = trio.current_time()
                 self._pulse.hurry()
                 if self._pulse.due:
@@ -115,8 +125,8 @@ class Connection:
                 await self._link.send(data)
                 if large:
                     self._pulse.hurry()
-                    # Not after each small piece: a busy process would then starve the link.
-                    if (in_this_turn := in_this_turn + piece) >= PIECE_BYTES:
+                    # Not after each piece: a busy process would then starve the link.
+                    if (in_this_turn := in_this_turn + piece) >= _TURN_BYTES:
                         in_this_turn = 0
                         await trio.lowlevel.checkpoint()
         except OSError as error:

@@ -5,6 +5,7 @@ length. A small frame is one piece. A large frame is cut into pieces, and small 
 them. Frames keep their order within a lane only.
 """
 
+import io
 from collections import deque
 from collections.abc import Callable, Iterator
 
@@ -73,28 +74,28 @@ class Unpacker:
         self._max_frame = max_frame
         self._on_heartbeat = on_heartbeat
         self._unread = b""
-        self._large = bytearray()
+        self._large = io.BytesIO()
+        self._usual_size = 0
         self.missing = 0
         """How many bytes of the current piece are still to come."""
         self._last = False
         self.large_bytes = 0
         """How many bytes of large frames have come so far."""
 
-    def feed(self, data: bytes | memoryview) -> Iterator[bytes | bytearray]:
+    def feed(self, data: bytes | memoryview) -> Iterator[bytes]:
         view = memoryview(self._unread + data if self._unread else data)
         at = 0
         while True:
             if self.missing:
                 piece = view[at : at + self.missing]
-                self._large += piece
+                self._large.write(piece)
                 at += len(piece)
                 self.missing -= len(piece)
                 self.large_bytes += len(piece)
                 if self.missing:
                     break
                 if self._last:
-                    frame, self._large = self._large, bytearray()
-                    yield frame
+                    yield self._take_large()
             start = at + _HEAD_BYTES
             if start > len(view):
                 break
@@ -104,7 +105,10 @@ class Unpacker:
                     break
                 at = start + size
                 yield bytes(view[start:at])
-            elif kind in (_PART, _LAST_PART) and 0 < size <= self._max_frame - len(self._large):
+            elif kind in (_PART, _LAST_PART) and 0 < size <= self._max_frame - self._large.tell():
+                if kind == _PART and not self._large.tell():
+                    # Growing would copy the frame several times, and most are as long as the last.
+                    self._large = io.BytesIO(bytes(self._usual_size))
                 at, self.missing, self._last = start, size, kind == _LAST_PART
             elif kind == _HEARTBEAT and size in _HEARTBEAT_SIZES:
                 if start + size > len(view):
@@ -114,3 +118,8 @@ class Unpacker:
             else:
                 raise FramingError(f"a piece of kind {kind} and {size} bytes is not allowed")
         self._unread = bytes(view[at:])
+
+    def _take_large(self) -> bytes:
+        whole, self._large = self._large, io.BytesIO()
+        self._usual_size = whole.truncate()
+        return whole.getvalue()

@@ -82,8 +82,11 @@ class SecureSocket:
                 await self._fill()
         return bytes(data)
 
-    async def receive(self, promised: int) -> memoryview:
-        """All that has arrived, valid until the next call. `promised` bytes are known to follow."""
+    async def receive(self, promised: int, *, give_way: bool = True) -> memoryview:
+        """All that has arrived, valid until the next call. `promised` bytes are known to follow.
+
+        Without `give_way`, other tasks run only if nothing has arrived.
+        """
         # A slow link delivers packet by packet, and there is nothing to read before a whole record.
         low_water = _RECORD_BYTES if promised > 2 * _RECORD_BYTES else 1
         if low_water != self._low_water:
@@ -95,7 +98,7 @@ class SecureSocket:
         tls, incoming, buffer = self._tls, self._incoming, self._buffer
         size = 0
         while not size:
-            if not (incoming.pending or tls.pending()):
+            if not (incoming.pending or tls.pending()) and (give_way or not self._try_to_fill()):
                 await self._fill()
             try:
                 while incoming.pending or tls.pending():
@@ -106,13 +109,17 @@ class SecureSocket:
 
     async def _fill(self) -> None:
         await trio.lowlevel.wait_readable(self._descriptor)
+        self._try_to_fill()
+
+    def _try_to_fill(self) -> bool:
         room = self._buffer[:_READ_BYTES]
         try:
             size = os.readv(self._descriptor, [room]) or _closed()
         except BlockingIOError:
-            return
+            return False
         self.traffic.bytes_received += size
         self._incoming.write(room[:size])
+        return True
 
     async def _flush(self) -> None:
         rest = memoryview(self._outgoing.read())
