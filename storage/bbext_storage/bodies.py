@@ -25,7 +25,7 @@ from bbext_storage.errors import damaged, file_errors
 from bbext_storage.folder import make_folder, sync_folder
 from bbext_storage.log import Place, SegmentLog
 
-HELD_BYTES = 56 * 2**20
+HELD_BYTES = 64 * 2**20
 
 _LEAST_HELD_BYTES = 128 * 1024
 _SEALED = "sealed"
@@ -162,16 +162,23 @@ class Bodies:
 
     def seal_unpinned(self, named: Callable[[int], Spans]) -> None:
         """`named` gives the ranges of a segment that committed rows name, in order."""
-        for segment in self._log.finished():
-            if self.pins[segment] <= 0:
-                del self.pins[segment]
-                self._seal(segment, named(segment))
+        unpinned = [segment for segment in self._log.finished() if self.pins[segment] <= 0]
+        if not unpinned:
+            return
+        sealed = [self._seal(segment, named(segment)) for segment in unpinned]
+        with file_errors(self._files.folder):
+            # A start must never read a segment with holes as a log.
+            sync_folder(self._files.folder / _SEALED)
+            sync_folder(self._files.folder)
+        self._chores.start(partial(_free, sealed))
 
     def close(self) -> None:
         self._chores.close()
         self._log.close()
 
-    def _seal(self, segment: int, spans: Spans) -> None:
+    def _seal(self, segment: int, spans: Spans) -> tuple[int, Spans]:
+        """Returns the segment's open file, and the holes to make in it."""
+        del self.pins[segment]
         path, file = self._log.detach(segment)
         starts, ends = [start for start, _ in spans], accumulate((end for _, end in spans), max)
         with file_errors(path):
@@ -180,26 +187,24 @@ class Bodies:
                 (start, end - start) for start, end in gaps if end - start >= _LEAST_HOLE_BYTES
             ]
             if spans:
-                sealed = path.rename(self._files.sealed_path(segment))
-                # A start must never read a segment with holes as a log.
-                sync_folder(sealed.parent)
-                sync_folder(path.parent)
+                path.rename(self._files.sealed_path(segment))
             else:
                 path.unlink()
                 holes = []
         if holes or not spans:
             self._with_holes.add(segment)
-        self._chores.start(partial(_free, file, holes))
+        return file, holes
 
 
 def _after_kind(place: Place) -> Place:
     return Place(place.segment, place.offset + 1, place.size - 1)
 
 
-def _free(file: int, holes: Spans) -> None:
+def _free(sealed: Sequence[tuple[int, Spans]]) -> None:
     """A file system that cannot make holes keeps the bytes, which costs only space."""
     fallocate = ctypes.CDLL(None).fallocate
     fallocate.argtypes = [ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64]
-    for start, size in holes:
-        fallocate(file, _PUNCH_HOLE_AND_KEEP_SIZE, start, size)
-    os.close(file)
+    for file, holes in sealed:
+        for start, size in holes:
+            fallocate(file, _PUNCH_HOLE_AND_KEEP_SIZE, start, size)
+        os.close(file)
