@@ -13,7 +13,10 @@ class MerkleTree:
         level = [sha256(b"\0" + leaf).digest() for leaf in leaves]
         self._levels, self._width = [level], width
         while len(level) > 1:
-            level = [_parent(level[at : at + width]) for at in range(0, len(level), width)]
+            row, step = b"".join(level), width * HASH_BYTES
+            starts = range(0, len(row) - HASH_BYTES, step)
+            alone = level[len(starts) * width :]
+            level = [sha256(b"\1" + row[at : at + step]).digest() for at in starts] + alone
             self._levels.append(level)
         self.root = level[0] if level else sha256().digest()
 

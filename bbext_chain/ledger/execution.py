@@ -1,5 +1,6 @@
 """What a block does: each transaction's result, and the header that certifies it all."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -28,6 +29,9 @@ from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
 _SUCCESS = Outcome()
 _BEFORE_MARKS = b"\xc1"
 """The one byte with which no MessagePack value starts."""
+_BIN32, _BIN32_BYTES = b"\xc6", 2**16
+"""How MessagePack marks a string of that many bytes or more."""
+_encode = msgspec.msgpack.Encoder().encode
 
 
 class Halt(Exception):
@@ -90,7 +94,7 @@ class Ledger:
             raise rules.needs_upgrade("a grant with prefixes, for reading alone or to an admin")
         self._check_rights(tx, self._state)
         if tx.kind == Kind.APPLICATION:
-            if self._is_too_new(tx):
+            if operations.is_map(tx.payload_view) and self._takes_only_arrays:
                 raise rules.needs_upgrade("a condition, a deletion or a document")
             self._screen(tx, rights.prefixes(self._state, tx.signer))
         if tx.kind == Kind.UPGRADE and int.from_bytes(tx.payload) > rules.NEWEST:
@@ -106,7 +110,7 @@ class Ledger:
         height, time = tip.height + 1, max(time, tip.time + 1)
         self.require_known_rules(height)
         state = Unsaved(self._state, facts.of_marks(marks) | self._tails(transactions))
-        settled = [self._settle(height, tx, state) for tx in transactions]
+        settled = list(self._settle_all(height, transactions, state))
         rest = [tx for tx, outcome in zip(transactions, settled, strict=True) if outcome is None]
         finalized = iter(self._finalize(BlockInput(height, time, rest), state.limits))
         outcomes = [outcome or next(finalized) for outcome in settled]
@@ -167,8 +171,30 @@ class Ledger:
         elif len(tx.payload) != KEY_BYTES:
             raise Rejected("bad-payload", "a grant or revocation carries one 32-byte key")
 
+    def _settle_all(
+        self, height: int, transactions: list[Transaction], state: Unsaved
+    ) -> Iterator[Outcome | None]:
+        """Each outcome, unless it is the application's to give."""
+        writers: dict[bytes, tuple[str, ...]] = {}
+        """The prefixes of the signers that may write, until a transaction can have changed them."""
+        only_arrays, for_application = self._takes_only_arrays, Kind.APPLICATION
+        for tx in transactions:
+            if tx.kind != for_application:
+                writers.clear()
+            if tx.signer not in writers:
+                if outcome := self._settle(height, tx, state):
+                    yield outcome
+                    continue
+                writers[tx.signer] = rights.prefixes(state, tx.signer)
+            if prefixes := writers[tx.signer]:
+                state.limits[tx.id] = prefixes
+            if only_arrays and operations.is_map(tx.payload_view):
+                yield Outcome(code="bad-payload")
+            else:
+                yield self._check(height, tx, prefixes)
+
     def _settle(self, height: int, tx: Transaction, state: Unsaved) -> Outcome | None:
-        """The outcome, unless it is the application's to give."""
+        """The outcome, unless it is for the application and its signer may write."""
         if tx.kind == Kind.VALIDATORS:
             return Outcome(code=changes.settle(self._genesis, state, height, tx))
         try:
@@ -176,9 +202,7 @@ class Ledger:
         except Rejected as rejection:
             return Outcome(code=rejection.code)
         if tx.kind == Kind.APPLICATION:
-            if prefixes := rights.prefixes(state, tx.signer):
-                state.limits[tx.id] = prefixes
-            return self._check(height, tx, prefixes)
+            return None
         if tx.kind == Kind.UPGRADE:
             current = facts.rules(self._genesis, state).to_bytes(rules.PAYLOAD_BYTES)
             state.facts[facts.RULES] = max(current, tx.payload)
@@ -190,8 +214,6 @@ class Ledger:
         return _SUCCESS
 
     def _check(self, height: int, tx: Transaction, prefixes: tuple[str, ...]) -> Outcome | None:
-        if self._is_too_new(tx):
-            return Outcome(code="bad-payload")
         try:
             try:
                 self._screen(tx, prefixes)
@@ -202,9 +224,10 @@ class Ledger:
             raise ApplicationFailed(height, tx, error) from error
         return None
 
-    def _is_too_new(self, tx: Transaction) -> bool:
-        is_store = isinstance(self._application, KeyValueStore)
-        return is_store and operations.is_map(tx.payload_view) and self.rules < rules.RECORDS
+    @property
+    def _takes_only_arrays(self) -> bool:
+        """Whether this is the record store, under rules that know only its first payloads."""
+        return isinstance(self._application, KeyValueStore) and self.rules < rules.RECORDS
 
     def _screen(self, tx: Transaction, prefixes: tuple[str, ...]) -> None:
         """The record store's payloads show beforehand which keys they write."""
@@ -227,7 +250,14 @@ def _writes_hash(outcomes: list[Outcome], marks: bytes) -> bytes:
     """BLAKE3 over each transaction's writes, as `[[key, value], ...]` in shortest MessagePack."""
     digest = blake3()
     for outcome in outcomes:
-        digest.update(msgspec.msgpack.encode(outcome.writes))
+        writes = outcome.writes
+        if writes and isinstance(last := writes[-1][1], memoryview) and last.nbytes >= _BIN32_BYTES:
+            # The encoding ends with this value, which is hashed where it lies.
+            head = msgspec.Raw(_BIN32 + last.nbytes.to_bytes(4))
+            digest.update(_encode([*writes[:-1], (writes[-1][0], head)]))
+            digest.update(last.cast("B"))
+        else:
+            digest.update(_encode(writes))
     if marks:
         digest.update(_BEFORE_MARKS + marks)
     return digest.digest()

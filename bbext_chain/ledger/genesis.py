@@ -88,7 +88,7 @@ class Genesis(Document, dict=True):
     def writer_keys(self) -> frozenset[bytes]:
         return frozenset(map(bytes.fromhex, self.writers))
 
-    @property
+    @cached_property
     def max_transaction_bytes(self) -> int:
         """The largest value, with room for its keys and its envelope."""
         return self.max_value_bytes + _ENVELOPE_ROOM

@@ -18,8 +18,9 @@ from bbext_storage.chores import Chores
 from bbext_storage.errors import StorageError, damaged, disk_full, file_errors
 from bbext_storage.syncs import sync_path, timed
 
+PAGE_BYTES = 16384
 LAYOUT = (
-    "page_size = 16384",
+    f"page_size = {PAGE_BYTES}",
     # Nothing is vacuumed. This keeps a map of pages, by which SQLite finds a place deep in a blob
     # without reading all that comes before it.
     "auto_vacuum = INCREMENTAL",
@@ -37,6 +38,8 @@ PRAGMAS = (*LAYOUT, *_SETTINGS)
 _KEYS_PER_QUERY = 250
 _ROWS_PER_INSERT = 50
 _CHECKPOINT_PAGES = 1000
+_BACKGROUND_BYTES = 14 * 2**20
+"""A little less than those pages, at which SQLite would make a commit wait for the checkpoint."""
 _WAL_GROWTH_BYTES = 4 * 2**20
 _WAL_POLL_SECONDS = 0.01
 _ROLLBACK_HEADER = (b"SQLite format 3\0", b"\1\1")
@@ -62,7 +65,8 @@ class Database:
             options = self._reading_options() if read_only else "mode=rwc"
         self._uri = uri = f"{path.absolute().as_uri()}?{options}"
         self._chores = Chores()
-        self._large = False
+        self._in_background = False
+        self._unmoved = 0
         self._engine = sa.create_engine(
             "sqlite://",
             creator=lambda: sqlite3.connect(uri, uri=True),
@@ -97,9 +101,9 @@ class Database:
     def look_up(self, sql: str, keys: Sequence[bytes | str], *more: Any) -> list[tuple[Any, ...]]:
         """The rows of `sql`, whose `{}` stands for `keys`. SQLAlchemy would triple the time."""
         rows: list[tuple[Any, ...]] = []
-        with self._errors():
-            for at in range(0, len(keys), _KEYS_PER_QUERY):
-                part = keys[at : at + _KEYS_PER_QUERY]
+        for at in range(0, len(keys), _KEYS_PER_QUERY):
+            part = keys[at : at + _KEYS_PER_QUERY]
+            with self._errors():
                 rows += self._driver.execute(sql.format(",".join("?" * len(part))), (*part, *more))
         return rows
 
@@ -141,12 +145,16 @@ class Database:
                 self.run("RELEASE snapshot")
 
     @contextmanager
-    def transaction(self, *, large: bool = False) -> Iterator[None]:
-        """Durable on exit. A `large` one moves from the WAL to the main file in the background."""
+    def transaction(self, *, dirtied: int = 0) -> Iterator[None]:
+        """Durable on exit. `dirtied` is about how many bytes of pages it changes.
+
+        Once those add up, they move from the WAL to the main file in the background.
+        """
         self._chores.finish()
-        if large != self._large:
-            self._large = large
-            self.run(f"PRAGMA wal_autocheckpoint = {0 if large else _CHECKPOINT_PAGES}")
+        self._unmoved += dirtied
+        if (due := self._unmoved >= _BACKGROUND_BYTES) != self._in_background:
+            self._in_background = due
+            self.run(f"PRAGMA wal_autocheckpoint = {0 if due else _CHECKPOINT_PAGES}")
         self.run("BEGIN IMMEDIATE")
         try:
             yield
@@ -155,7 +163,8 @@ class Database:
         except BaseException:
             self._driver.rollback()
             raise
-        if large:
+        if due:
+            self._unmoved = 0
             self._chores.start(self._checkpoint)
 
     def integrity_problem(self) -> str | None:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from bbext_chain.core.wire import UNDECODABLE
+from bbext_chain.crypto.signing import SIGNATURE_BYTES
 from bbext_chain.ledger.ranges import Piece, Scanned
 from bbext_chain.ledger.values import Manifest, Value
 from bbext_storage.bodies import BodyFiles
@@ -170,6 +171,12 @@ def add_rows(
     rows: list[tuple[Any, ...]], serial: int, raw: bytes, writes: Sequence[tuple[str, Value]]
 ) -> None:
     """Make a row for each write, pointing into `raw` if the value stands just past the last one."""
+    if len(writes) == 1 and isinstance(only := writes[0][1], (bytes, memoryview)):
+        # A lone value usually ends the payload.
+        last = len(raw) - SIGNATURE_BYTES - len(only)
+        if last >= 0 and raw.startswith(only, last):
+            rows.append((writes[0][0], serial, len(only), last, None))
+            return
     position = framing = 0
     # A transaction that writes a key twice leaves its last value.
     for key, value in dict(writes).items():

@@ -17,7 +17,7 @@ from sqlalchemy import bindparam, select
 from bbext_chain.ledger.block import Header, InvalidBlock, Result
 from bbext_chain.ledger.execution import Executed
 from bbext_storage.bodies import BodyFiles, Spans
-from bbext_storage.database import Database
+from bbext_storage.database import PAGE_BYTES, Database
 from bbext_storage.errors import StorageError, damaged
 from bbext_storage.log import Place
 from bbext_storage.records import MAX_INTEGER as MAX_INTEGER
@@ -27,11 +27,12 @@ from bbext_storage.schema import access, blocks, chain, facts, records, spans, t
 BODIES = "bodies"
 """The folder of the body files, beside the database."""
 
-_LARGE_BLOCK_BYTES = 4 * 2**20
-_INDEX_BYTES_PER_ID = 4096
+_ROW_BYTES = 64
+"""About what a record's row takes, or an id in its index."""
 _PAGE_ENTRIES = 250
 _PAGE_DATA_BYTES = 256 * 1024
 _SPAN_GAP_BYTES = 4096
+_ABSENT_IDS = 2**16
 
 _tx = transactions.c
 _size = sa.func.coalesce(_tx.size, sa.func.length(_tx.raw))
@@ -50,12 +51,11 @@ _ENTRIES_BY_ID = """
     FROM transactions WHERE id IN ({})
 """
 _ENTRIES_IN_RANGE = _ENTRIES.where(_in_range).order_by(_tx.serial)
-_IDS = "SELECT id FROM transactions WHERE id IN ({}) AND serial < ?"
 _DATA_SIZES_IN_RANGE = select(sa.func.length(_tx.data)).where(_in_range).order_by(_tx.serial)
 _SIZES_IN_RANGE = select(_size).where(_in_range).order_by(_tx.serial)
 _RAWS_IN_RANGE = select(_tx.raw, *_place).where(_in_range).order_by(_tx.serial)
 _PLACE = select(*_place).where(_tx.serial == bindparam("serial"))
-_HEIGHTS = "SELECT id, height FROM transactions WHERE id IN ({})"
+_POSITIONS = "SELECT id, serial, height FROM transactions WHERE id IN ({})"
 _SPANS = (
     select(spans.c.start, spans.c.stop)
     .where(spans.c.segment == bindparam("segment"))
@@ -90,6 +90,8 @@ class ChainStore(RecordReader):
 
     def __init__(self, path: Path, chain_id: bytes, *, read_only: bool = False) -> None:
         self.body_files = BodyFiles(path.parent / BODIES)
+        self._absent: set[bytes] | None = None if read_only else set()
+        """Ids known to be in no block. A transaction is looked up several times on its way."""
         self.database = db = Database(path, read_only=read_only)
         try:
             owners = [row.id for row in db.run(select(chain))]
@@ -123,6 +125,8 @@ class ChainStore(RecordReader):
         header, first = block.header, self.transaction_count
         if header.height != self.height + 1:
             raise ValueError(f"block {header.height} does not follow block {self.height}")
+        if self._absent:
+            self._absent.difference_update([tx.id for tx in block.transactions])
         entries: list[tuple[Any, ...]] = []
         written: list[tuple[Any, ...]] = []
         named: list[Place] = []
@@ -137,9 +141,10 @@ class ChainStore(RecordReader):
             add_rows(written, serial, tx.raw, outcome.writes)
         db = self.database
         # Ids are random, so each can dirty a page of their index.
+        of_index = min(len(entries) * PAGE_BYTES, (first + len(entries)) * _ROW_BYTES)
         in_rows = header.size - sum(place.size for place in named)
-        weight = in_rows + header.transaction_count * _INDEX_BYTES_PER_ID
-        with db.transaction(large=weight >= _LARGE_BLOCK_BYTES):
+        in_rows += (2 * len(entries) + len(written)) * _ROW_BYTES
+        with db.transaction(dirtied=of_index + in_rows):
             db.insert(blocks, [(header.height, first, header.encode(), certificate, block.marks)])
             db.insert(spans, _spans(named))
             db.insert(transactions, entries)
@@ -211,11 +216,11 @@ class ChainStore(RecordReader):
 
     def committed(self, ids: Sequence[bytes], end: int = MAX_INTEGER) -> set[bytes]:
         """Those of `ids` that are in a block, with a serial below `end`."""
-        return {row[0] for row in self.database.look_up(_IDS, ids, end)}
+        return {tx_id for tx_id, serial, _ in self._positions(ids) if serial < end}
 
     def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
         """The height of each of `ids` that is in a block."""
-        return dict(self.database.look_up(_HEIGHTS, ids))
+        return {tx_id: height for tx_id, _, height in self._positions(ids)}
 
     def spans(self, segment: int) -> Spans:
         return [(start, stop) for start, stop in self.database.run(_SPANS, segment=segment)]
@@ -238,6 +243,17 @@ class ChainStore(RecordReader):
     def close(self) -> None:
         self.body_files.close()
         self.database.close()
+
+    def _positions(self, ids: Sequence[bytes]) -> list[tuple[Any, ...]]:
+        if self._absent is None:
+            return self.database.look_up(_POSITIONS, ids)
+        if len(self._absent) > _ABSENT_IDS:
+            self._absent.clear()
+        if not (unknown := [tx_id for tx_id in ids if tx_id not in self._absent]):
+            return []
+        rows = self.database.look_up(_POSITIONS, unknown)
+        self._absent |= set(unknown[:_ABSENT_IDS]).difference(row[0] for row in rows)
+        return rows
 
 
 def _entries(rows: Sequence[Any]) -> Iterator[Entry]:

@@ -1,8 +1,11 @@
 """The ledger's rules, on a real store and with no network."""
 
 import os
+from contextlib import closing
 
+import msgspec
 import pytest
+from blake3 import blake3
 
 from bbext_chain import Application, Outcome, Rejected
 from bbext_chain.ledger import rules
@@ -10,6 +13,7 @@ from bbext_chain.ledger.block import InvalidBlock, Tip
 from bbext_chain.ledger.execution import ApplicationFailed, Diverged, Halt, Ledger
 from bbext_chain.ledger.kv import encode_writes
 from bbext_chain.ledger.transaction import Kind, Transaction, pack_batch
+from bbext_storage import store as store_module
 
 
 def forged(tx):
@@ -27,6 +31,22 @@ def test_a_transaction_runs_once_however_often_it_is_proposed(admin, run, store)
         run([admin.put("other", b"")])
     assert run([first]).header.transaction_count == 0
     assert store.get("k") == b"second"
+
+
+@pytest.mark.parametrize("remembered", [1, 1000])
+def test_an_id_that_was_found_absent_is_found_once_it_commits(
+    admin, run, store, monkeypatch, remembered
+):
+    monkeypatch.setattr(store_module, "_ABSENT_IDS", remembered)
+    transactions = [admin.put("k", b"%d" % i) for i in range(3)]
+    ids, path = [tx.id for tx in transactions], store.database.path
+    with closing(store_module.ChainStore(path, admin.genesis.chain_id, read_only=True)) as reader:
+        for count, tx in enumerate(transactions):
+            for asked in (store, store, reader):
+                assert asked.heights(ids) == dict(zip(ids[:count], (1, 2), strict=False))
+                assert asked.committed(ids) == set(ids[:count])
+                assert asked.committed(ids, 1) == set(ids[: min(count, 1)])
+            run([tx])
 
 
 def test_a_forged_copy_does_not_shadow_the_real_transaction(admin, ledger):
@@ -71,12 +91,13 @@ def test_access_follows_grants_and_revocations_in_block_order(admin, stranger, r
         [
             stranger.put("before", b""),
             stranger.sign(stranger.key.public, Kind.GRANT),
+            stranger.put("before", b""),
             admin.sign(stranger.key.public, Kind.REVOKE),
             stranger.put("after", b""),
             admin.sign(b"short", Kind.GRANT),
         ]
     )
-    assert codes(block) == ["ok", "not-admin", "ok", "no-access", "bad-payload"]
+    assert codes(block) == ["ok", "not-admin", "ok", "ok", "no-access", "bad-payload"]
     assert codes(run([stranger.put("later", b"")])) == ["no-access"]
     assert store.keys("", None, 10) == (["before"], None)
 
@@ -88,6 +109,15 @@ def test_block_time_rises_even_if_clocks_fall(run):
 def test_values_come_back_wherever_they_are_stored(admin, run, store):
     writes = [("empty", b""), ("magic", b"BBT1"), ("x" * 40, b"x" * 50), ("big", os.urandom(10**5))]
     run([admin.sign(encode_writes(writes))])
+    assert [(key, store.get(key)) for key, _ in writes] == writes
+
+
+@pytest.mark.parametrize("size", [0, 64, 2**16 - 1, 2**16, 2**20])
+@pytest.mark.parametrize("before", [0, 1, 20])
+def test_the_writes_hash_is_that_of_their_plain_encoding(admin, run, store, size, before):
+    writes = [(f"key {i}", os.urandom(70_000)) for i in range(before)] + [("k", os.urandom(size))]
+    block = run([admin.sign(encode_writes(writes))])
+    assert block.header.writes_hash == blake3(msgspec.msgpack.encode(writes)).digest()
     assert [(key, store.get(key)) for key, _ in writes] == writes
 
 

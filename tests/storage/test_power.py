@@ -10,8 +10,8 @@ import pytest
 
 from bbext_lab.power import Disks, write_image
 from bbext_node.home.folder import DATA, DATABASE, read_genesis
+from bbext_storage import database as database_module
 from bbext_storage import log as log_module
-from bbext_storage import store as store_module
 from bbext_storage.errors import StorageError
 from bbext_storage.folder import make_folder
 from bbext_storage.log import SegmentLog
@@ -150,7 +150,7 @@ def height_in(data, folder):
 @pytest.mark.parametrize("large", [False, True], ids=["small", "checkpointed"])
 def test_a_committed_block_survives(sqlite, disks, folder, outcomes, monkeypatch, large):
     if large:
-        monkeypatch.setattr(store_module, "_LARGE_BLOCK_BYTES", 0)
+        monkeypatch.setattr(database_module, "_BACKGROUND_BYTES", 0)
     cuts, promised = [], 4
     disks.before_sync = lambda _: cuts.append((promised, outcomes(folder / DATA, 2)))
     with closing(Writer(folder)) as writer:

@@ -86,7 +86,7 @@ class Intake:
         if arrival.inline:
             transactions = self._put_inline(label, arrival.batch)
         else:
-            transactions, new, tip = [], [], self._chain.tip
+            transactions = []
             try:
                 transactions = _parse(arrival.batch)
                 new = self._without_committed(label, transactions)
@@ -97,8 +97,7 @@ class Intake:
                 if not self._holder.is_certified(label):
                     self._holder.discard(label)
                     return False
-            are_new = len(new) == len(transactions) and self._chain.tip == tip
-            self._keep(label, arrival.batch, transactions, are_new=are_new)
+            self._keep(label, arrival.batch, transactions)
         if label not in self._shelf or self._driver.adds_something(label):
             return True
         # A client may send a transaction to two nodes, and then one of them is second.
@@ -106,12 +105,10 @@ class Intake:
         recently = max(label.height, self._chain.tip.height - LINGER_HEIGHTS)
         return max(heights, default=0) > recently
 
-    def _keep(
-        self, label: Label, batch: bytes, transactions: list[Transaction], *, are_new: bool = False
-    ) -> None:
+    def _keep(self, label: Label, batch: bytes, transactions: list[Transaction]) -> None:
         if label in self._shelf or not self._holder.is_ahead(label):
             return
-        self._shelf.put(label, batch, transactions, are_new=are_new)
+        self._shelf.put(label, batch, transactions)
         # A HAVE promises that the batch survives a crash.
         self._shelf.sync()
         self._driver.apply(self._holder.keep(label))

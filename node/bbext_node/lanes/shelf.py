@@ -71,25 +71,19 @@ class Shelf:
         """The signers, by transaction, of what the batch would add to the chain."""
         return self._waiting[label].fresh if label in self._waiting else {}
 
-    def put(
-        self, label: Label, batch: bytes, transactions: list[Transaction], *, are_new: bool = False
-    ) -> None:
-        """Add another author's batch, which is durable after `sync`.
-
-        `are_new` says that the caller has found none of its transactions in a block.
-        """
+    def put(self, label: Label, batch: bytes, transactions: list[Transaction]) -> None:
+        """Add another author's batch, which is durable after `sync`."""
         head = self._head(label)
         record = self._bodies.append(Record.BATCH, head, batch)
-        self._index(label, transactions, record, _after(record, len(head)), are_new)
+        self._index(label, transactions, record, _after(record, len(head)))
         places = self._waiting[label].places
         for tx in transactions:
             self._bodies.hold(places[tx.id], tx.raw)
 
     def put_own(self, label: Label, transactions: list[Transaction], places: list[Place]) -> None:
-        """These come from the mempool, so none is in a block."""
         listed = b"".join(_PLACE.pack(*place) for place in places)
         record = self._bodies.append(Record.OWN_BATCH, self._head(label), listed)
-        self._index(label, transactions, record, listed, are_new=True)
+        self._index(label, transactions, record, listed)
 
     def put_inline(self, label: Label, transactions: list[Transaction]) -> None:
         """Its entry holds it, so it need not survive a restart."""
@@ -164,19 +158,12 @@ class Shelf:
         self._bodies.release(kept.places.values())
 
     def _index(
-        self,
-        label: Label,
-        transactions: list[Transaction],
-        record: Place,
-        source: Place | bytes,
-        are_new: bool = False,
+        self, label: Label, transactions: list[Transaction], record: Place, source: Place | bytes
     ) -> None:
         places = _places(source, transactions) if isinstance(source, Place) else _listed(source)
         by_id = {tx.id: place for tx, place in zip(transactions, places, strict=True)}
         pinned = {record.segment, *(place.segment for place in by_id.values())}
-        fresh = (
-            {tx.id: tx.signer for tx in transactions} if are_new else self._fresh_of(transactions)
-        )
+        fresh = self._fresh_of(transactions)
         in_memory = sum(other.size for other, kept in self._waiting.items() if kept.parsed)
         parsed = transactions if in_memory + label.size <= _PARSED_BYTES else []
         self._waiting[label] = _Kept(by_id, parsed, fresh, pinned, source)

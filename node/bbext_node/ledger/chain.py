@@ -145,19 +145,18 @@ class Chain:
 
         One that is already committed or waiting counts as accepted, so a retry is always safe.
         """
-        height = self.tip.height
         new = self._unknown(transactions)
         self._require_room(new)
         await in_turns(map(self.ledger.admission.authenticate, transactions))
         await self._authorise(new)
-        await self._enqueue(new, height)
+        await self._enqueue(new)
 
     async def adopt(self, transactions: list[Transaction]) -> None:
         """Take over what another validator has accepted, as far as it could enter a block.
 
         Raises `Rejected` if one is forged, or if this node has no room or takes no writes.
         """
-        height, admission = self.tip.height, self.ledger.admission
+        admission = self.ledger.admission
         new = self._unknown(transactions)
         self._require_room(new[:1])
         authentic = [
@@ -165,11 +164,11 @@ class Chain:
         ]
         await in_turns(map(admission.verify, authentic))
         try:
-            await self._enqueue(authentic, height)
+            await self._enqueue(authentic)
         except Rejected:
             # A small mempool takes them in turns.
             for tx in authentic:
-                await self._enqueue([tx], height)
+                await self._enqueue([tx])
 
     def commit(self, built: Built, certificate: bytes) -> None:
         block, height = built.block, built.block.header.height
@@ -262,9 +261,9 @@ class Chain:
         self._require_serving(new)
         self.mempool.require_room(len(new), sum(len(tx.raw) for tx in new))
 
-    async def _enqueue(self, new: list[Transaction], height: int) -> None:
-        """`new` were in no block up to `height`."""
-        new = new if self.tip.height == height else self._unknown(new)
+    async def _enqueue(self, checked: list[Transaction]) -> None:
+        # Some may have committed while they were checked.
+        new = self._unknown(checked)
         self._require_serving(new)
         self.mempool.add(new)
         # Requests that arrive together share one sync.
