@@ -31,7 +31,12 @@ class Settings(NamedTuple):
     @classmethod
     def read(cls, home: Path, *, needs_nodes: bool) -> Self:
         path = home / CLIENT_CONFIG
-        if not (needs_nodes or path.exists()):
+        if not path.exists():
+            if needs_nodes:
+                raise DocumentError(
+                    f"there is no {path} to say where the nodes are; pass --node URL, or --home "
+                    "with a client's folder"
+                )
             return cls([])
         config = read_document(path, partial(from_toml, kind=ClientConfig))
         try:

@@ -9,6 +9,7 @@ import httpx
 import pytest
 import trio
 from starlette.datastructures import Headers
+from typer.testing import CliRunner
 
 from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger.rights import Terms
@@ -21,6 +22,7 @@ from bbext_node.api.exposure import Exposure
 from bbext_node.home.folder import NodeHome
 from bbext_node.node import open_node
 from bbext_tools.ceremony import enrolment
+from bbext_tools.cli import app
 from tests.api.rig import edit, error_of, protect
 from tests.certificates import write_certificate
 from tests.client.fronts import Front, Reply, configure, serving
@@ -60,6 +62,14 @@ def passing_on(api, seen):
             return Reply(reply.status, reply.read(), challenge)
 
     return conduct
+
+
+def test_the_validators_are_listed_for_a_key_in_another_file(protected, home_at, tmp_path):
+    listing = ["validators", "list", "--home", str(home_at(protected.url))]
+    assert "bbext grant" in CliRunner().invoke(app, listing).stderr
+    write_key(tmp_path / "granted.key", protected.author.key)
+    result = CliRunner().invoke(app, [*listing, "--key", str(tmp_path / "granted.key")])
+    assert "validator 0" in result.stdout
 
 
 def test_a_key_gets_in_while_it_is_granted(protected, home_at, key):

@@ -226,3 +226,9 @@ def test_a_mistake_in_a_file_names_it_and_the_field(run, home_with, name, old, n
     line = error_of(run("put", "k", "v", home=file.parent))
     assert str(file) in line
     assert f"`{field}`" in line
+
+
+def test_a_folder_with_no_client_config_names_the_ways_out(run, home_with):
+    (config := home_with(0) / "client.toml").unlink()
+    line = error_of(run("status", home=config.parent))
+    assert all(words in line for words in (str(config), "--node URL", "--home"))

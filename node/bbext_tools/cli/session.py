@@ -26,7 +26,7 @@ _Node = Annotated[
     str | None, typer.Option(metavar="INDEX|URL", help="Use this node only. Default: any.")
 ]
 _Timeout = Annotated[float, typer.Option(metavar="SECONDS", help="How long to try.")]
-_KeyFile = Annotated[
+KeyFile = Annotated[
     Path | None,
     typer.Option(
         "--key", metavar="FILE", help="Sign and log in with this key. Default: DIR/client.key."
@@ -40,7 +40,7 @@ Command = Callable[..., None]
 class Session:
     """The options that client commands share. Each field is one option."""
 
-    key_file: _KeyFile = None
+    key_file: KeyFile = None
     home: Home = DEFAULT_HOME
     node: _Node = None
     timeout: _Timeout = 30.0

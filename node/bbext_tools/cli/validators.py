@@ -13,7 +13,7 @@ from bbext_tools.ceremony.wording import describe, standing
 from bbext_tools.cli import operate
 from bbext_tools.cli.app import DEFAULT_HOME, AsJson, Home, counted, fail, group, printable, say
 from bbext_tools.cli.ceremony import public_keys
-from bbext_tools.cli.session import Session, print_json
+from bbext_tools.cli.session import KeyFile, Session, print_json
 
 if TYPE_CHECKING:
     from bbext_client import Client
@@ -34,10 +34,14 @@ def _repeated(metavar: str, help_text: str) -> Any:
 
 @validators.command("list")
 def list_(
-    home: Home = DEFAULT_HOME, node: Node = None, timeout: Timeout = 30.0, as_json: AsJson = False
+    key: KeyFile = None,
+    home: Home = DEFAULT_HOME,
+    node: Node = None,
+    timeout: Timeout = 30.0,
+    as_json: AsJson = False,
 ) -> None:
     """Show the validators, the admins, and the proposals that are open or being prepared."""
-    with _connect(home, node, timeout) as client:
+    with _connect(home, node, timeout, key) as client:
         state = client.validators()
     if as_json:
         print_json(state)
@@ -114,20 +118,20 @@ def approve(
 
 @contextmanager
 def _connect(
-    home: Path, node: str | None, timeout: float, votes: bool = False
+    home: Path, node: str | None, timeout: float, key: Path | None = None, votes: bool = False
 ) -> Iterator["Client"]:
     """A node's folder speaks with its validator's key, and believes its own node."""
     if not (home / _CONFIG).exists():
         if votes:
             fail(f"only a validator votes, and {home} is no node's folder; pass --home NODE_DIR")
-        with Session(home=home, node=node, timeout=timeout).connect() as client:
+        with Session(key, home, node, timeout).connect() as client:
             yield client
         return
     operate.require_node_platform()
     from bbext_tools.ceremony.voting import own_node
 
     with operate.reported_errors():
-        session = Session(home / _VALIDATOR_KEY, home, node or own_node(home), timeout)
+        session = Session(key or home / _VALIDATOR_KEY, home, node or own_node(home), timeout)
         with session.connect() as client:
             yield client
 
