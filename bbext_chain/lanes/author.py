@@ -54,7 +54,6 @@ class Author:
         self._deputies = Deputies()
         self.behind: set[PartyId] = set()
         """Those who have missed a grace period, and are still a whole batch late."""
-        self.vouches = 0
         self._sent: dict[Label, _Sent] = {}
         self.next = START
         self.is_cut_off = False
@@ -63,6 +62,12 @@ class Author:
     @property
     def uncertified(self) -> list[Label]:
         return [label for label, sent in self._sent.items() if sent.entry is None]
+
+    @property
+    def progress(self) -> tuple[Label, int] | None:
+        """The oldest batch with no certificate, and its signatures. No later one can pass it."""
+        waiting = (sent for sent in self._sent.values() if sent.entry is None)
+        return next(((sent.label, len(sent.signatures)) for sent in waiting), None)
 
     @property
     def possible_relays(self) -> list[PartyId]:
@@ -99,7 +104,6 @@ class Author:
         if sent is None or peer in sent.vouched:
             return NOTHING
         sent.vouched.add(peer)
-        self.vouches += 1
         quorum = self._context.committee.quorum
         if sent.entry or len(sent.signatures) >= quorum:
             return self.on_reached(peer, sent.label)
@@ -212,7 +216,8 @@ class Author:
             own = Step.send(linked, encoded.shard(me)) if mode is Mode.EAGER else NOTHING
             shards = own + distribute(encoded, linked if mode is Mode.EAGER else ())
             return Step.send(linked, Whole(label, encoded.value)) + as_pieces(label, shards)
-        return Step.send(linked, Offer(label, again=False)) + as_pieces(label, shards)
+        offer = Offer(label, again=False, deputy=sent.deputy is not None)
+        return Step.send(linked, offer) + as_pieces(label, shards)
 
     def _publish(self, sent: _Sent) -> Step[Output]:
         sent.entry = entries.make_entry(self._context, sent.label, sent.signatures)

@@ -15,6 +15,8 @@ class Offer(Message, tag=0):
 
     label: Label
     again: bool
+    deputy: bool = False
+    """Whether one of the relays passes on the author's shard as well as its own."""
 
 
 class Pull(Message, tag=1):

@@ -227,6 +227,26 @@ def test_the_author_stands_in_for_a_silent_deputy_and_then_does_without_it():
     assert len(deputies) == 1
 
 
+def test_a_deputy_that_passes_on_neither_shard_costs_no_reminder():
+    cluster = without_relay_3()
+    label = cluster.send()
+    (handed,) = (p for p in cluster.packets if is_handed_on(p._replace(source=1)))
+    cluster.lose(lambda packet: packet.source == handed.target)
+    assert cluster.due(0) == [label]
+
+
+def test_signatures_for_later_batches_are_no_progress():
+    cluster = Cluster(stalled=(1, 2, 3))
+    first, second, author = cluster.send(), cluster.send(), cluster.lanes[0].author
+    cluster.run()
+    before = author.progress
+    for label in (second, first):
+        assert author.progress == before
+        forge(cluster, 3, [0], Vouch(label, entries.sign(CONTEXTS[3], label)))
+        cluster.run()
+    assert author.progress != before
+
+
 def test_a_lying_relay_does_not_stop_the_deputy_from_passing_on_the_authors_shard():
     cluster = without_relay_3()
     label = cluster.send()

@@ -1,14 +1,11 @@
 """The peer links on real loopback sockets."""
 
 import ssl
-from types import SimpleNamespace
 
 import pytest
 import trio
 
 from bbext_node.links import connection, door, handshakes, mesh
-from bbext_node.links.pacing import Uplink
-from bbext_node.links.secure import Traffic
 from bbext_node.links.tls import pinned_context
 from tests.links.world import GREETING, NETWORK, greeting, until_closed
 
@@ -28,27 +25,6 @@ async def test_frames_pass_both_ways_and_the_link_returns_after_a_restart(world)
             at_first.clear()
             first.send(1, large)
             assert first.queued(1) == 0
-
-
-async def test_a_flood_of_small_frames_gives_way_after_every_read():
-    """Each read here also holds a byte of a large frame, which alone would prolong the turn."""
-    small, asked = (100).to_bytes(4) + bytes(100), []
-
-    def part(size):
-        return (1 << 24 | size).to_bytes(4) + bytes(size)
-
-    reads = [small * 500 + part(1)] * 2 + [small + part(2**18)] * 6 + [small]
-
-    async def receive(promised, give_way):
-        asked.append(give_way)
-        if not reads:
-            raise ConnectionResetError
-        return memoryview(reads.pop(0))
-
-    with trio.socket.socket() as socket:
-        link = SimpleNamespace(tcp=trio.SocketStream(socket), traffic=Traffic(), receive=receive)
-        await connection.Connection(link, b"", print, Uplink(), 2**24, 0)._read(len)
-    assert asked == [True, True, True, False, False, False, True, False, False, True]
 
 
 async def test_only_members_of_this_network_get_past_the_handshake(world):

@@ -83,7 +83,7 @@ class Sender:
     def _progress(self) -> object:
         """What stands still if this node's own lane does, or the block that it is waiting for."""
         height = self._chain.tip.height if self._lanes.holder.is_asking else None
-        return self._lanes.cursors.get(self._lanes.me), self._lanes.author.vouches, height
+        return self._lanes.cursors.get(self._lanes.me), self._lanes.author.progress, height
 
     def _on_change(self) -> None:
         if self._mempool.unsent_bytes:
