@@ -109,6 +109,9 @@ class Bodies:
         self._files = files
         self._log = SegmentLog(files.folder)
         make_folder(files.folder / _SEALED)
+        with file_errors(files.folder):
+            # A killed process may have moved a segment here, and recovery syncs the other folder.
+            sync_folder(files.folder / _SEALED)
         self._chores = Chores()
         self._with_holes: set[int] = set()
         self._held: dict[Place, bytes] = {}

@@ -12,6 +12,7 @@ from bbext_lab.power import Disks, write_image
 from bbext_node.home.folder import DATA, DATABASE, read_genesis
 from bbext_storage import database as database_module
 from bbext_storage import log as log_module
+from bbext_storage.bodies import Bodies, BodyFiles, Record
 from bbext_storage.errors import StorageError
 from bbext_storage.folder import make_folder
 from bbext_storage.log import SegmentLog
@@ -145,6 +146,25 @@ def height_in(data, folder):
         assert store.database.integrity_problem() is None
         assert len(store.raws(0, 99)) == store.transaction_count
         return store.height
+
+
+def test_a_segment_that_a_killed_node_was_sealing_survives(disks, folder, outcomes, monkeypatch):
+    monkeypatch.setattr(log_module, "SEGMENT_BYTES", 1)
+    with closing(Bodies(BodyFiles(folder / "bodies"))) as bodies:
+        assert not list(bodies.recover())
+        place = bodies.append(Record.FETCHED, b"committed")
+        bodies.sync()
+        bodies.append(Record.FETCHED, b"newer")
+        bodies.sync()
+        disks.before_sync = killed
+        with pytest.raises(StorageError):
+            bodies.seal_unpinned(lambda _: [(place.offset, place.offset + place.size)])
+    disks.before_sync = lambda _: None
+    with closing(Bodies(BodyFiles(folder / "bodies"))) as bodies:
+        assert len(list(bodies.recover())) == 1
+    for cut in outcomes(folder / "bodies"):
+        with closing(BodyFiles(cut)) as files:
+            assert files.read(place) == b"committed"
 
 
 @pytest.mark.parametrize("large", [False, True], ids=["small", "checkpointed"])
