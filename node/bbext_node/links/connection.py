@@ -9,14 +9,11 @@ from bbext_node.links.framing import Packer, Unpacker
 from bbext_node.links.pacing import Pacer, Uplink
 from bbext_node.links.pulse import Pulse
 from bbext_node.links.secure import SecureSocket
+from bbext_node.links.turns import TURN_BYTES, ReadersTurns
 
 HEARTBEAT_SECONDS = 2
 SILENT_HEARTBEATS = 5
 ANSWER_SECONDS = 1.0
-
-_TURN_BYTES = 2**20
-"""Of large frames, what a link may read or write before it gives way to other tasks."""
-_STRAY_BYTES = 4096
 
 
 class Connection:
@@ -90,28 +87,26 @@ class Connection:
             self._uplink.pacers.remove(self._pacer)
 
     async def _read(self, on_frame: Callable[[bytes], None]) -> None:
-        in_this_turn = 0
+        turns, unpacker, traffic = ReadersTurns(), self._unpacker, self._traffic
         while True:
+            received, large, pieces = traffic.bytes_received, unpacker.large_bytes, unpacker.pieces
             try:
-                data = await self._link.receive(self._unpacker.missing, give_way=not in_this_turn)
+                data = await self._link.receive(unpacker.missing, give_way=not turns.is_mid_turn)
             except OSError as error:
                 self.close(explain(error))
                 return
-            large_before = self._unpacker.large_bytes
-            for frame in self._unpacker.feed(data):
+            for frame in unpacker.feed(data):
                 if self._scope.cancel_called:
                     return
                 on_frame(frame)
-            large = self._unpacker.large_bytes - large_before
-            in_this_turn += large
-            # Small frames cost far more for their size, so a run of them ends the turn.
-            if in_this_turn >= _TURN_BYTES or len(data) - large > _STRAY_BYTES or not large:
-                in_this_turn = 0
-            if large:
-                self._traffic.large_received_at = trio.current_time()
+            now, received = trio.current_time(), traffic.bytes_received - received
+            if large := unpacker.large_bytes - large:
+                traffic.large_received_at = now
                 self._pulse.hurry()
                 if self._pulse.due:
                     self._wanted.unpark_all()
+            if pause := turns.note(now, received, len(data), large, unpacker.pieces - pieces):
+                await trio.sleep(pause)
 
     async def _write(self) -> None:
         in_this_turn = 0
@@ -126,7 +121,7 @@ class Connection:
                 if large:
                     self._pulse.hurry()
                     # Not after each piece: a busy process would then starve the link.
-                    if (in_this_turn := in_this_turn + piece) >= _TURN_BYTES:
+                    if (in_this_turn := in_this_turn + piece) >= TURN_BYTES:
                         in_this_turn = 0
                         await trio.lowlevel.checkpoint()
         except OSError as error:

@@ -81,6 +81,7 @@ class Unpacker:
         self._last = False
         self.large_bytes = 0
         """How many bytes of large frames have come so far."""
+        self.pieces = 0
 
     def feed(self, data: bytes | memoryview) -> Iterator[bytes]:
         view = memoryview(self._unread + data if self._unread else data)
@@ -117,6 +118,7 @@ class Unpacker:
                 self._on_heartbeat(bytes(view[start:at]))
             else:
                 raise FramingError(f"a piece of kind {kind} and {size} bytes is not allowed")
+            self.pieces += 1
         self._unread = bytes(view[at:])
 
     def _take_large(self) -> bytes:

@@ -82,10 +82,11 @@ class SecureSocket:
                 await self._fill()
         return bytes(data)
 
-    async def receive(self, promised: int, *, give_way: bool = True) -> memoryview:
-        """All that has arrived, valid until the next call. `promised` bytes are known to follow.
+    async def receive(self, promised: int, *, give_way: bool) -> memoryview:
+        """What one read gives, which may be nothing. It is valid until the next call.
 
-        Without `give_way`, other tasks run only if nothing has arrived.
+        `promised` bytes are known to follow. Without `give_way`, other tasks run only if none
+        has arrived.
         """
         # A slow link delivers packet by packet, and there is nothing to read before a whole record.
         low_water = _RECORD_BYTES if promised > 2 * _RECORD_BYTES else 1
@@ -96,15 +97,12 @@ class SecureSocket:
             # Only now, so that a stranger's handshake costs little memory.
             self._buffer = memoryview(bytearray(_READ_BYTES + 2 * _RECORD_BYTES))
         tls, incoming, buffer = self._tls, self._incoming, self._buffer
+        if not (incoming.pending or tls.pending()) and (give_way or not self._try_to_fill()):
+            await self._fill()
         size = 0
-        while not size:
-            if not (incoming.pending or tls.pending()) and (give_way or not self._try_to_fill()):
-                await self._fill()
-            try:
-                while incoming.pending or tls.pending():
-                    size += tls.read(_RECORD_BYTES, buffer[size:]) or _closed()
-            except ssl.SSLWantReadError:
-                pass
+        with contextlib.suppress(ssl.SSLWantReadError):
+            while incoming.pending or tls.pending():
+                size += tls.read(_RECORD_BYTES, buffer[size:]) or _closed()
         return buffer[:size]
 
     async def _fill(self) -> None:
