@@ -46,6 +46,8 @@ class Relays:
         self._first_rest = first_rest
         self._rests: dict[PartyId, int] = {}
         self._resting_until: Counter[PartyId] = Counter()
+        self._failures: Counter[PartyId] = Counter()
+        """Of each relay, since its last rest began."""
 
     def rested(self, able: Collection[PartyId]) -> list[PartyId]:
         return [party for party in sorted(able) if self._resting_until[party] < self._turn]
@@ -57,6 +59,11 @@ class Relays:
         fit = self.rested(able)
         if len(fit) < committee.quorum and me in committee.members:
             fit.append(me)
+        # With more than t resting, some are honest and were only late. They have failed least.
+        resting = [party for party, end in self._resting_until.items() if end >= self._turn]
+        resting.sort(key=lambda party: -self._failures[party])
+        spare = [party for party in reversed(resting[committee.t :]) if party in able]
+        fit += spare[: max(committee.quorum - len(fit), 0)]
         if len(fit) < committee.quorum:
             return None
         first = self._turn * committee.quorum
@@ -70,6 +77,8 @@ class Relays:
                 rest = self._first_rest
             self._resting_until[relay] = self._turn + rest
             self._rests[relay] = min(2 * rest, _LONGEST_REST)
+            self._failures[relay] = 0
+        self._failures[relay] += 1
 
 
 class Relaying:

@@ -79,7 +79,6 @@ class Repair(Machine[bytes, Encoded]):
         self._relaying: tuple[Relaying, Encoded] | None = None
         self._substitutes: list[Shard] = []
         self._awaits_relays = suite.mode is Mode.RELAY and sender in context.others
-        self._assured_shards = self.committee.honest_in_quorum
 
         # A party in `_needy` is to be sent its own shard, and one in `_audience` is to be sent
         # ours. `_not_distributed` and `_not_shared` are the parties that may still lack each.
@@ -100,11 +99,6 @@ class Repair(Machine[bytes, Encoded]):
     def expect(self, commitment: bytes) -> Step[Encoded]:
         """Take the commitment, and leave it to the caller when to say NEED."""
         self.commitment = commitment
-        return self._progress()
-
-    def allow_for_deputy(self) -> Step[Encoded]:
-        """One relay passes on two shards, so faulty ones can hold back one more."""
-        self._assured_shards = self.committee.honest_in_quorum - 1
         return self._progress()
 
     def serve_afresh(self, peer: PartyId) -> Step[Encoded]:
@@ -213,7 +207,7 @@ class Repair(Machine[bytes, Encoded]):
             # No honest party can ever hold this value, so nobody is owed anything.
             self._reconstruction = None
             return step + self._blame_sender(Fault.OVERSIZED if encoded else Fault.NOT_A_CODEWORD)
-        if self._awaits_relays and len(reconstruction.indices) >= self._assured_shards:
+        if self._awaits_relays and len(reconstruction.indices) >= self.committee.honest_in_quorum:
             # What is still to come could all be from faulty relays.
             self._awaits_relays = False
             step += Step.timer(Wait.GRACE)

@@ -216,8 +216,7 @@ class Author:
             own = Step.send(linked, encoded.shard(me)) if mode is Mode.EAGER else NOTHING
             shards = own + distribute(encoded, linked if mode is Mode.EAGER else ())
             return Step.send(linked, Whole(label, encoded.value)) + as_pieces(label, shards)
-        offer = Offer(label, again=False, deputy=sent.deputy is not None)
-        return Step.send(linked, offer) + as_pieces(label, shards)
+        return Step.send(linked, Offer(label, again=False)) + as_pieces(label, shards)
 
     def _publish(self, sent: _Sent) -> Step[Output]:
         sent.entry = entries.make_entry(self._context, sent.label, sent.signatures)

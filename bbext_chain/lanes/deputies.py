@@ -3,6 +3,9 @@
 The author is then a relay itself, and at n = 4 would upload 5/3 of each batch. So it hands its
 shard to one of the other relays, the *deputy*, which passes on two. Like relaying, this is a matter
 of cost alone: a party that misses the shard gets it from the author, or pulls the whole batch.
+
+If the deputy passes on neither shard, the lane waits for the author's reminder, and the deputy then
+rests for long. A timer would be sooner, but would take honest deputies' queues for silence.
 """
 
 from collections.abc import Collection

@@ -105,8 +105,6 @@ class Holder:
 
     def on_offer(self, offer: Offer) -> Step[Output]:
         batch, step = self._admit(offer.label)
-        if batch and batch.repair and offer.deputy:
-            step += self._lift(batch, batch.repair.allow_for_deputy())
         if batch is None or not offer.again:
             return step
         if batch.repair is None:

@@ -15,8 +15,6 @@ class Offer(Message, tag=0):
 
     label: Label
     again: bool
-    deputy: bool = False
-    """Whether one of the relays passes on the author's shard as well as its own."""
 
 
 class Pull(Message, tag=1):

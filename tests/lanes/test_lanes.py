@@ -9,6 +9,7 @@ from bbext_chain import Committee, Fault, make_suite
 from bbext_chain.core import wire
 from bbext_chain.core.party import Party
 from bbext_chain.extension.blocks import Shard
+from bbext_chain.extension.relay import Relays
 from bbext_chain.extension.suite import Mode
 from bbext_chain.lanes import entries
 from bbext_chain.lanes.entries import Label, Position
@@ -196,6 +197,15 @@ def test_in_relay_the_author_uploads_one_copy_and_a_silent_relays_shard(silent, 
     assert cluster.bytes_sent[0] == pytest.approx(uploads * len(BATCH), abs=4000)
 
 
+def test_with_more_than_t_relays_resting_the_one_that_has_failed_least_serves():
+    relays = Relays(CONTEXTS[0], turn=1, first_rest=32)
+    for failed, chosen in ([3, 3], {0, 1, 2}), ([1], {0, 1, 2}), ([1, 1], {0, 2, 3}):
+        for relay in failed:
+            relays.rest(relay)
+        assert relays.choose({1, 2, 3}) == chosen
+    assert relays.choose({1, 2}) is None
+
+
 def without_relay_3():
     cluster = Cluster("relay")
     cluster.lanes[0].author.behind.add(3)
@@ -227,10 +237,13 @@ def test_the_author_stands_in_for_a_silent_deputy_and_then_does_without_it():
     assert len(deputies) == 1
 
 
-def test_a_deputy_that_passes_on_neither_shard_costs_no_reminder():
+def test_a_deputy_that_passes_on_neither_shard_costs_one_reminder():
     cluster = without_relay_3()
     label = cluster.send()
     (handed,) = (p for p in cluster.packets if is_handed_on(p._replace(source=1)))
+    cluster.lose(lambda packet: packet.source == handed.target)
+    for peer in (1, 2, 3):
+        cluster.take(0, cluster.lanes[0].remind(peer))
     cluster.lose(lambda packet: packet.source == handed.target)
     assert cluster.due(0) == [label]
 
