@@ -5,6 +5,7 @@ been keeping up, since a party that sees an entry for a batch that it lacks star
 wait also paces the lane: on a shared uplink, the faster links leave room for the slowest.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -23,6 +24,8 @@ from bbext_chain.lanes.rations import Rations
 
 _FIRST_REST = 32
 """Several batches are under way by the time a relay is seen to fail, so each new try is dear."""
+_REMINDERS_PER_PULL = 2
+"""A pulled batch can be lost too, as when the party has restarted and has no room for it."""
 
 
 @dataclass
@@ -38,7 +41,8 @@ class _Sent:
     reached: set[PartyId] = field(default_factory=set)
     """Those who have vouched, or have said that the batch has come."""
     may_pull: set[PartyId] = field(default_factory=set)
-    pulled: set[PartyId] = field(default_factory=set)
+    pulled: Counter[PartyId] = field(default_factory=Counter)
+    """For each party that has pulled the batch, the reminders until it may do so again."""
 
 
 class Author:
@@ -157,11 +161,11 @@ class Author:
 
     def on_pull(self, peer: PartyId, label: Label) -> Step[Output]:
         sent = self._sent.get(label)
-        if not sent or sent.entry or peer not in sent.may_pull - sent.pulled:
+        if not sent or sent.entry or peer not in sent.may_pull or sent.pulled[peer] > 0:
             return NOTHING
         if not self._host.can_send(peer) or (batch := self._host.read(label)) is None:
             return NOTHING
-        sent.pulled.add(peer)
+        sent.pulled[peer] = _REMINDERS_PER_PULL
         if sent.deputy is not None:
             self._deputies.rest(sent.deputy, REST_AFTER_STALL)
         return Step.send((peer,), Whole(label, batch))
@@ -172,8 +176,7 @@ class Author:
         if not relinked:
             self._rations.renew(peer)
         for sent in self._sent.values():
-            if relinked:
-                sent.pulled.discard(peer)
+            sent.pulled[peer] = 0 if relinked else sent.pulled[peer] - 1
             if sent.entry is not None:
                 step += Step.send((peer,), Ready(sent.entry))
             elif peer not in sent.vouched:

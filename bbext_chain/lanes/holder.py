@@ -8,7 +8,7 @@ Room: what an author has sent and is not yet ordered counts towards its quota. A
 quota is ignored, unless a decided block needs it.
 
 Nothing here is journalled, and links lose messages when they break. So a repeated message is no
-fault, and each request is answered once for each link.
+fault, and each request for shards is answered once for each link.
 """
 
 from collections import Counter, defaultdict, deque

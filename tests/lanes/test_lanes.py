@@ -248,6 +248,22 @@ def test_a_deputy_that_passes_on_neither_shard_costs_one_reminder():
     assert cluster.due(0) == [label]
 
 
+def test_a_pulled_batch_that_is_lost_comes_again_at_every_second_reminder():
+    cluster, copies = Cluster(), []
+    cluster.send()
+    cluster.packets.clear()
+
+    def is_lost(packet):
+        return isinstance(message_of(packet), Whole)
+
+    for _ in range(5):
+        cluster.take(0, cluster.lanes[0].remind(1))
+        deliver_while(cluster, lambda packet: not is_lost(packet))
+        copies.append(len(cluster.packets))
+        cluster.packets.clear()
+    assert copies == [1, 0, 1, 0, 1]
+
+
 def test_signatures_for_later_batches_are_no_progress():
     cluster = Cluster(stalled=(1, 2, 3))
     first, second, author = cluster.send(), cluster.send(), cluster.lanes[0].author
