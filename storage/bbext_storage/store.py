@@ -249,8 +249,7 @@ class ChainStore(RecordReader):
             return self.database.look_up(_POSITIONS, ids)
         if len(self._absent) > _ABSENT_IDS:
             self._absent.clear()
-        if not (unknown := [tx_id for tx_id in ids if tx_id not in self._absent]):
-            return []
+        unknown = [tx_id for tx_id in ids if tx_id not in self._absent]
         rows = self.database.look_up(_POSITIONS, unknown)
         self._absent |= set(unknown[:_ABSENT_IDS]).difference(row[0] for row in rows)
         return rows

@@ -253,7 +253,7 @@ class Chain:
         )
 
     def _require_serving(self, new: list[Transaction]) -> None:
-        if not self.takes_writes and any(tx.id not in self.mempool for tx in new):
+        if new and not self.takes_writes:
             state = "not one yet" if self.left_at is None else "one no more"
             raise Rejected("not-serving", f"only validators take writes, and this node is {state}")
 
