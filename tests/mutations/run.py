@@ -13,7 +13,11 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 SOURCES = ("bbext_chain", "storage", "node", "plugins", "examples", "tests")
-MUTATIONS = tomllib.loads(Path(__file__).with_name("mutations.toml").read_text())
+MUTATIONS = {
+    name: mutation
+    for path in sorted(Path(__file__).parent.glob("*.toml"))
+    for name, mutation in tomllib.loads(path.read_text()).items()
+}
 
 _TESTS_FAILED = 1
 
