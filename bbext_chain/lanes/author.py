@@ -20,7 +20,7 @@ from bbext_chain.lanes.deputies import REST_AFTER_MISS, REST_AFTER_STALL, Deputi
 from bbext_chain.lanes.entries import START, Entry, Label, Position
 from bbext_chain.lanes.messages import Host, Offer, Opened, Output, Ready, Vouch, Whole, as_pieces
 from bbext_chain.lanes.order import Standing
-from bbext_chain.lanes.rations import Rations
+from bbext_chain.lanes.repair_budget import RepairBudget
 
 _FIRST_REST = 32
 """Several batches are under way by the time a relay is seen to fail, so each new try is dear."""
@@ -47,13 +47,18 @@ class _Sent:
 
 class Author:
     def __init__(
-        self, context: Context, suite: Suite, host: Host, slots: Iterator[int], rations: Rations
+        self,
+        context: Context,
+        suite: Suite,
+        host: Host,
+        slots: Iterator[int],
+        repair_budget: RepairBudget,
     ) -> None:
         self._context = context
         self._suite = suite
         self._host = host
         self._slots = slots
-        self._rations = rations
+        self._repair_budget = repair_budget
         self._relays = Relays(context, first_rest=_FIRST_REST)
         self._deputies = Deputies()
         self.behind: set[PartyId] = set()
@@ -98,7 +103,7 @@ class Author:
         encoded = self._suite.encode(self._context.committee, batch)
         label = self._label(batch, height, encoded.commitment)
         sent = self._sent[label] = _Sent(label, (next(self._slots),))
-        self._rations.on_sent(label, sent.path)
+        self._repair_budget.on_sent(label, sent.path)
         return label, step + Step.output(Opened(sent.path, label)) + self._spread(
             sent, encoded, mode
         )
@@ -144,7 +149,7 @@ class Author:
         # If a relay is known to have failed, the request is not charged to the asker's ration.
         others = sent.relays - {peer}
         none_failed = len(self._relays.rested(others)) == len(others)
-        if none_failed and not self._rations.spares(peer, label, 1):
+        if none_failed and not self._repair_budget.spares(peer, label, 1):
             return NOTHING
         if (batch := self._host.read(label)) is None:
             return NOTHING
@@ -174,7 +179,7 @@ class Author:
         """Tell `peer` again what it may have lost, or had no room for."""
         step = NOTHING
         if not relinked:
-            self._rations.renew(peer)
+            self._repair_budget.renew(peer)
         for sent in self._sent.values():
             sent.pulled[peer] = 0 if relinked else sent.pulled[peer] - 1
             if sent.entry is not None:
@@ -194,7 +199,7 @@ class Author:
     def _forget(self, labels: list[Label]) -> None:
         for label in labels:
             del self._sent[label]
-            self._rations.forget(label)
+            self._repair_budget.forget(label)
 
     def _label(self, batch: bytes, height: int, commitment: bytes) -> Label:
         stream, number = self.next

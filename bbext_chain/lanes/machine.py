@@ -36,7 +36,7 @@ from bbext_chain.lanes.messages import (
     Whole,
 )
 from bbext_chain.lanes.order import Cursors, Order, Standing
-from bbext_chain.lanes.rations import Rations
+from bbext_chain.lanes.repair_budget import RepairBudget
 
 
 class Lanes(Machine[None, Output]):
@@ -46,8 +46,8 @@ class Lanes(Machine[None, Output]):
         super().__init__(context)
         self.committee.require_faults_below(3)
         slots = (slot % 2**32 for slot in count())
-        self.rations = Rations(self.committee)
-        self.author = Author(context, suite, host, slots, self.rations)
+        self.repair_budget = RepairBudget(self.committee)
+        self.author = Author(context, suite, host, slots, self.repair_budget)
         self.holder = Holder(context, suite, host, bounds, slots)
         self._bounds = bounds
         self._ready: list[dict[Position, Entry]] = [{} for _ in self.committee.members]
@@ -77,7 +77,7 @@ class Lanes(Machine[None, Output]):
             case Piece(message=Missing() as missing):
                 return self.author.on_missing(peer, label, missing)
             case Piece(message=Relayed() | Handed() as own) if peer == label.author:
-                if self.rations.relays(label):
+                if self.repair_budget.relays(label):
                     return self.holder.on_shard(peer, label, own)
                 # As a plain shard, it is used here and not passed on.
                 return self.holder.on_shard(peer, label, Shard(own.index, own.data, own.witness))
@@ -91,14 +91,14 @@ class Lanes(Machine[None, Output]):
                 return self.author.on_reached(peer, label)
             case Ready():
                 return self._on_entry(peer, message.entry)
-            case _ if label.author == self.me and not self.rations.spares(peer, label, 2):
+            case _ if label.author == self.me and not self.repair_budget.spares(peer, label, 2):
                 return NOTHING
             case _:
                 return self._on_entry(peer, message.entry) + self.holder.on_ask(peer, label)
 
     def expire(self, timer: Timer) -> Step[Output]:
         step = self.author.on_timer(timer) + self.holder.on_timer(timer)
-        return sum((self.holder.on_ask(*owed) for owed in self.rations.relent(timer)), step)
+        return sum((self.holder.on_ask(*owed) for owed in self.repair_budget.relent(timer)), step)
 
     def due(self, author: PartyId) -> list[Entry]:
         """The known entries that carry on a lane without a gap."""
@@ -131,7 +131,7 @@ class Lanes(Machine[None, Output]):
             if entry.inline is None:
                 own = self.author.is_sending(entry.label)
                 step += self.holder.on_entry(entry, decided=True, own=own)
-                step += self.rations.on_decided(entry.label)
+                step += self.repair_budget.on_decided(entry.label)
         return step
 
     def advance(self, height: int, cursors: Cursors) -> Step[Output]:

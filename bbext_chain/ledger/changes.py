@@ -21,13 +21,13 @@ from bbext_chain.coding.erasure import MAX_SHARDS
 from bbext_chain.crypto import dealing, powers
 from bbext_chain.ledger import council, facts, motions, rights
 from bbext_chain.ledger.block import OK
-from bbext_chain.ledger.council import Keys, Preparation, Proposal, Term
+from bbext_chain.ledger.council import DkgSession, Epoch, Keys, Proposal
 from bbext_chain.ledger.documents import DocumentError
 from bbext_chain.ledger.facts import LedgerState, Unsaved
 from bbext_chain.ledger.genesis import Genesis
 from bbext_chain.ledger.motions import Acknowledge, Approve, Deal, Multiply, Propose
 from bbext_chain.ledger.transaction import Rejected, Transaction
-from bbext_chain.ledger.validators import Member, Roster
+from bbext_chain.ledger.validators import Member, ValidatorSet
 
 _TRIED_SETS = 512
 """Every set of t + 1 dealers among 2t + 1, for up to 18 validators."""
@@ -37,7 +37,7 @@ def authorise(genesis: Genesis, state: LedgerState, tx: Transaction) -> None:
     """Raise `Rejected` for a mistake of the signer's that can be told before a block runs it."""
     motion = motions.decode(tx.payload)
     if isinstance(motion, Propose | Approve):
-        _index(council.roster(genesis, state).keys, tx.signer)
+        _index(council.validator_set(genesis, state).keys, tx.signer)
     if isinstance(motion, Propose):
         proposed_members(genesis, state, motion)
 
@@ -57,9 +57,9 @@ def settle(genesis: Genesis, state: Unsaved, height: int, tx: Transaction) -> st
     return OK
 
 
-def hand_over(genesis: Genesis, state: Unsaved, new: Roster, validators_write: bool) -> None:
+def hand_over(genesis: Genesis, state: Unsaved, new: ValidatorSet, validators_write: bool) -> None:
     """End the last block of the old set. Lanes start afresh, since their authors are numbered."""
-    old = council.roster(genesis, state)
+    old = council.validator_set(genesis, state)
     state.facts[council.COUNT] = new.number.to_bytes(8)
     state.facts[council.KEYS] = state.fact(council.NEXT_KEYS)
     cursors = facts.cursors(old.committee, state)
@@ -74,17 +74,19 @@ def proposed_members(
     genesis: Genesis, state: LedgerState, motion: Propose
 ) -> tuple[Member, ...] | None:
     """A card takes the place of its own key or of a removed validator, so few numbers change."""
-    roster = council.roster(genesis, state)
-    if motion.number != roster.number:
+    validator_set = council.validator_set(genesis, state)
+    if motion.number != validator_set.number:
         raise Rejected("outdated", "the validators have changed since; make the proposal again")
     if motion.admins is not None and not (motion.add or motion.remove):
         return None
-    if absent := set(motion.remove).difference(roster.committee.members):
+    if absent := set(motion.remove).difference(validator_set.committee.members):
         raise Rejected("bad-proposal", f"there is no validator {min(absent)}")
-    places: list[Member | None] = list(roster.members)
+    places: list[Member | None] = list(validator_set.members)
     for index in motion.remove:
         places[index] = None
-    past = [member for earlier in council.rosters(genesis, state) for member in earlier.members]
+    past = [
+        member for earlier in council.validator_sets(genesis, state) for member in earlier.members
+    ]
     used = {member.key for member in past} | {member.certificate for member in past}
     if len({card.key for card in motion.add}) < len(motion.add):
         raise Rejected("bad-proposal", "two of the cards have the same key")
@@ -94,8 +96,8 @@ def proposed_members(
             card.check()
         except DocumentError as error:
             raise Rejected("bad-proposal", f"the card of {card.key}: {error}") from None
-        own = roster.index(bytes.fromhex(card.key))
-        if own is not None and roster.members[own].certificate == card.certificate:
+        own = validator_set.index(bytes.fromhex(card.key))
+        if own is not None and validator_set.members[own].certificate == card.certificate:
             places[own] = Member.of(card)
         elif used.isdisjoint((card.key, card.certificate)):
             used |= {card.key, card.certificate}
@@ -114,20 +116,20 @@ def proposed_members(
 
 
 def _vote(genesis: Genesis, state: Unsaved, tx: Transaction, motion: Propose | Approve) -> None:
-    roster, proposals = council.roster(genesis, state), council.proposals(state)
-    voter = _index(roster.keys, tx.signer)
+    validator_set, proposals = council.validator_set(genesis, state), council.proposals(state)
+    voter = _index(validator_set.keys, tx.signer)
     if isinstance(motion, Propose):
         members = proposed_members(genesis, state, motion)
         proposal = Proposal(tx.id, voter, members, motion.admins, ())
     elif found := [p for p in proposals if p.id == motion.proposal]:
         proposal = found[0]
-    elif (preparation := council.preparation(state)) and preparation.id == motion.proposal:
+    elif (dkg_session := council.dkg_session(state)) and dkg_session.id == motion.proposal:
         return
     else:
         raise Rejected("no-proposal", "no open proposal has this id")
     others = [p for p in proposals if p.proposer != proposal.proposer]
     proposal = replace(proposal, approvals=tuple(sorted({voter, *proposal.approvals})))
-    if len(proposal.approvals) < roster.committee.quorum:
+    if len(proposal.approvals) < validator_set.committee.quorum:
         state.facts[council.PROPOSALS] = council.encode([*others, proposal])
         return
     if proposal.admins is not None:
@@ -135,12 +137,12 @@ def _vote(genesis: Genesis, state: Unsaved, tx: Transaction, motion: Propose | A
         # They were made from the old list, and would bring back an admin who has been removed.
         others = [p for p in others if p.admins is None]
     state.facts[council.PROPOSALS] = council.encode(others)
-    keys = list(roster.keys)
+    keys = list(validator_set.keys)
     if proposal.members is not None:
-        _clear_preparation(state)
-        preparation = Preparation(proposal.id, proposal.members)
-        state.facts[council.PREPARATION] = council.encode(preparation)
-        keys += preparation.keys
+        _clear_dkg_session(state)
+        dkg_session = DkgSession(proposal.id, proposal.members)
+        state.facts[council.DKG_SESSION] = council.encode(dkg_session)
+        keys += dkg_session.keys
     for key in keys:
         state.replace(council.approved_name(key), b"\1")
         # A validator may store only so much from one approval to the next.
@@ -154,7 +156,7 @@ def _prepare(
     signer: bytes,
     motion: Deal | Multiply | Acknowledge,
 ) -> None:
-    before = council.preparation(state)
+    before = council.dkg_session(state)
     if before is None or before.id != motion.proposal:
         raise Rejected("outdated", "this proposal is not being prepared")
     member = _index(before.keys, signer)
@@ -163,27 +165,27 @@ def _prepare(
     except (dealing.BadDealing, powers.BadContribution) as error:
         # A check costs every node far more than it costs to send false bytes.
         barred = replace(before, barred=(*before.barred, member))
-        state.facts[council.PREPARATION] = council.encode(barred)
+        state.facts[council.DKG_SESSION] = council.encode(barred)
         raise Rejected("bad-contribution", str(error)) from None
-    state.facts[council.PREPARATION] = council.encode(after)
-    roster = council.roster(genesis, state)
-    if not after.wants_powers(genesis) and (dealers := _agreed_dealers(after, roster)):
+    state.facts[council.DKG_SESSION] = council.encode(after)
+    validator_set = council.validator_set(genesis, state)
+    if not after.wants_powers(genesis) and (dealers := _agreed_dealers(after, validator_set)):
         dealings = {dealer: state.fact(council.dealing_name(dealer)) for dealer in dealers}
         coin = dealing.joint_key(list(dealings.values()), after.committee.n, after.committee.t)
         keys = Keys(after.id, coin, dealings, state.fact(council.POWERS))
-        term = Term(height + 2, after.members)
+        epoch = Epoch(height + 2, after.members)
         state.facts[council.NEXT_KEYS] = council.encode(keys)
-        state.facts[council.term_name(roster.number + 1)] = council.encode(term)
-        _clear_preparation(state)
+        state.facts[council.epoch_name(validator_set.number + 1)] = council.encode(epoch)
+        _clear_dkg_session(state)
 
 
 def _with_motion(
     genesis: Genesis,
     state: Unsaved,
-    before: Preparation,
+    before: DkgSession,
     member: int,
     motion: Deal | Multiply | Acknowledge,
-) -> Preparation:
+) -> DkgSession:
     context, key = council.context(genesis, before.id), before.keys[member]
     match motion:
         case Acknowledge(dealers=dealers) if dealers <= set(before.dealers):
@@ -204,13 +206,13 @@ def _with_motion(
     raise Rejected("outdated", "the preparation has no use for this")
 
 
-def _agreed_dealers(preparation: Preparation, old: Roster) -> Sequence[int]:
+def _agreed_dealers(dkg_session: DkgSession, old: ValidatorSet) -> Sequence[int]:
     """Any t + 1 that every newcomer, and a quorum of members, have all acknowledged."""
-    committee, support = preparation.committee, dict.fromkeys(preparation.dealers, 0)
-    for member, dealers in preparation.acknowledged.items():
+    committee, support = dkg_session.committee, dict.fromkeys(dkg_session.dealers, 0)
+    for member, dealers in dkg_session.acknowledged.items():
         for dealer in dealers:
             support[dealer] |= 1 << member
-    newcomers = sum(1 << m for m, key in enumerate(preparation.keys) if key not in old.keys)
+    newcomers = sum(1 << m for m, key in enumerate(dkg_session.keys) if key not in old.keys)
 
     def suffices(members: int) -> bool:
         return members & newcomers == newcomers and members.bit_count() >= committee.quorum
@@ -223,10 +225,10 @@ def _agreed_dealers(preparation: Preparation, old: Roster) -> Sequence[int]:
     return ()
 
 
-def _clear_preparation(state: Unsaved) -> None:
-    if preparation := council.preparation(state):
-        dealings = map(council.dealing_name, preparation.dealers)
-        for name in (council.PREPARATION, council.POWERS, *dealings):
+def _clear_dkg_session(state: Unsaved) -> None:
+    if dkg_session := council.dkg_session(state):
+        dealings = map(council.dealing_name, dkg_session.dealers)
+        for name in (council.DKG_SESSION, council.POWERS, *dealings):
             state.replace(name, b"")
 
 

@@ -13,11 +13,11 @@ from bbext_chain.lanes.order import Cursors
 from bbext_chain.ledger import facts, rules
 from bbext_chain.ledger.facts import LedgerState
 from bbext_chain.ledger.genesis import Genesis
-from bbext_chain.ledger.validators import Member, Roster
+from bbext_chain.ledger.validators import Member, ValidatorSet
 
 T = TypeVar("T")
 
-COUNT, PROPOSALS, PREPARATION = "validators/count", "validators/proposals", "validators/preparation"
+COUNT, PROPOSALS, DKG_SESSION = "validators/count", "validators/proposals", "validators/preparation"
 POWERS, NEXT_KEYS, KEYS = "validators/powers", "validators/next-keys", "validators/keys"
 
 
@@ -31,7 +31,7 @@ class Proposal(Struct, frozen=True):
     approvals: tuple[int, ...]
 
 
-class Preparation(Struct, frozen=True):
+class DkgSession(Struct, frozen=True):
     """An approved change, while its members make their keys. Indices are those of the new set."""
 
     id: bytes
@@ -70,7 +70,7 @@ class Keys(Struct, frozen=True):
     powers: bytes
 
 
-class Term(NamedTuple):
+class Epoch(NamedTuple):
     start: int
     members: tuple[Member, ...]
 
@@ -80,24 +80,31 @@ def context(genesis: Genesis, proposal: bytes) -> bytes:
     return b"bbext/change/1" + genesis.chain_id + proposal
 
 
-def roster(genesis: Genesis, state: LedgerState) -> Roster:
+def validator_set(genesis: Genesis, state: LedgerState) -> ValidatorSet:
     """The validators of the next block."""
-    return past_roster(genesis, state, facts.number(state, COUNT))
+    return past_validator_set(genesis, state, facts.number(state, COUNT))
 
 
-def rosters(genesis: Genesis, state: LedgerState) -> list[Roster]:
-    return [past_roster(genesis, state, number) for number in range(facts.number(state, COUNT) + 1)]
+def validator_sets(genesis: Genesis, state: LedgerState) -> list[ValidatorSet]:
+    return [
+        past_validator_set(genesis, state, number)
+        for number in range(facts.number(state, COUNT) + 1)
+    ]
 
 
-def past_roster(genesis: Genesis, state: LedgerState, number: int) -> Roster:
-    return _roster(number, state.fact(term_name(number))) if number else Roster.founding(genesis)
+def past_validator_set(genesis: Genesis, state: LedgerState, number: int) -> ValidatorSet:
+    return (
+        _validator_set(number, state.fact(epoch_name(number)))
+        if number
+        else ValidatorSet.founding(genesis)
+    )
 
 
-def successors(state: LedgerState) -> Roster | None:
+def successors(state: LedgerState) -> ValidatorSet | None:
     """The set that follows, once a change is complete. The next block then ends the old set."""
     number = facts.number(state, COUNT) + 1
-    term = state.fact(term_name(number))
-    return _roster(number, term) if term else None
+    epoch = state.fact(epoch_name(number))
+    return _validator_set(number, epoch) if epoch else None
 
 
 def proposals(state: LedgerState) -> tuple[Proposal, ...]:
@@ -105,8 +112,8 @@ def proposals(state: LedgerState) -> tuple[Proposal, ...]:
     return _read(state, PROPOSALS, tuple[Proposal, ...]) or ()
 
 
-def preparation(state: LedgerState) -> Preparation | None:
-    return _read(state, PREPARATION, Preparation)
+def dkg_session(state: LedgerState) -> DkgSession | None:
+    return _read(state, DKG_SESSION, DkgSession)
 
 
 def keys(state: LedgerState) -> Keys | None:
@@ -116,7 +123,7 @@ def keys(state: LedgerState) -> Keys | None:
 
 def cursors(genesis: Genesis, state: LedgerState, number: int) -> Cursors:
     """Where the lanes of the set after `number` changes stand, or stood at its end."""
-    if (current := roster(genesis, state)).number == number:
+    if (current := validator_set(genesis, state)).number == number:
         return facts.cursors(current.committee, state)
     return _read(state, lanes_name(number), dict[int, Position]) or {}
 
@@ -128,7 +135,7 @@ def is_known(genesis: Genesis, state: LedgerState, key: bytes) -> bool:
     return key in genesis.validator_keys or bool(state.fact(approved_name(key)))
 
 
-def term_name(number: int) -> str:
+def epoch_name(number: int) -> str:
     return f"validators/term/{number}"
 
 
@@ -158,5 +165,5 @@ def _decoded(stored: bytes, kind: Any) -> Any:
 
 
 @lru_cache(8)
-def _roster(number: int, stored: bytes) -> Roster:
-    return Roster(number, *msgspec.msgpack.decode(stored, type=Term))
+def _validator_set(number: int, stored: bytes) -> ValidatorSet:
+    return ValidatorSet(number, *msgspec.msgpack.decode(stored, type=Epoch))

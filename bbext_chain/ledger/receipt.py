@@ -12,7 +12,7 @@ from bbext_chain.ledger.documents import Document, Hex, Hex32, from_json, to_jso
 from bbext_chain.ledger.genesis import MIB, Genesis
 from bbext_chain.ledger.record_proofs import Proved, RecordProof
 from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
-from bbext_chain.ledger.validators import Succession, proved_header
+from bbext_chain.ledger.validators import ValidatorHistory, proved_header
 
 
 class Receipt(Document, omit_defaults=True):
@@ -48,7 +48,7 @@ class Receipt(Document, omit_defaults=True):
     def to_json(self) -> bytes:
         return to_json(self)
 
-    def verify(self, genesis: Genesis, known: Succession | None = None) -> None:
+    def verify(self, genesis: Genesis, known: ValidatorHistory | None = None) -> None:
         """Raise ValueError, naming what is wrong, unless every field is as the chain has it."""
         data, certificate = bytes.fromhex(self.header), bytes.fromhex(self.certificate)
         header = proved_header(genesis, self.changes, data, certificate, known)

@@ -43,7 +43,7 @@ Members = Annotated[tuple[Member, ...], Meta(min_length=1, max_length=MAX_SHARDS
 
 
 @dataclass(frozen=True)
-class Roster:
+class ValidatorSet:
     """The validators after `number` changes, from the block at `start` on."""
 
     number: int
@@ -83,23 +83,25 @@ class Change(Document):
     members: Members
 
 
-class Succession:
+class ValidatorHistory:
     """The validators from genesis on, as far as checked changes show them."""
 
     def __init__(self, genesis: Genesis, changes: Iterable[Change] = ()) -> None:
         self.genesis = genesis
-        self.rosters = [Roster.founding(genesis)]
+        self.validator_sets = [ValidatorSet.founding(genesis)]
         self.changes: list[Change] = []
         self._handovers: list[str] = []
         for change in changes:
             self.add(change)
 
     @property
-    def newest(self) -> Roster:
-        return self.rosters[-1]
+    def newest(self) -> ValidatorSet:
+        return self.validator_sets[-1]
 
-    def at(self, height: int) -> Roster:
-        return self.rosters[bisect_right(self.rosters, max(height, 1), key=_start) - 1]
+    def at(self, height: int) -> ValidatorSet:
+        return self.validator_sets[
+            bisect_right(self.validator_sets, max(height, 1), key=_start) - 1
+        ]
 
     def add(self, change: Change) -> bool:
         """Take the next change. False for one that is known; `InvalidBlock` for any other."""
@@ -114,23 +116,25 @@ class Succession:
                 raise InvalidBlock(f"the change at block {height} contradicts one that is known")
             return False
         header = certified_header(self.genesis, data, certificate, self.newest.keys)
-        roster = Roster(len(self.rosters), height + 1, change.members)
-        if header.successors != roster.digest:
+        validator_set = ValidatorSet(len(self.validator_sets), height + 1, change.members)
+        if header.successors != validator_set.digest:
             raise InvalidBlock(f"block {height} does not name these validators as the next")
-        self.rosters.append(roster)
+        self.validator_sets.append(validator_set)
         self.changes.append(change)
-        count = len(roster.keys).to_bytes(_COUNT_BYTES)
+        count = len(validator_set.keys).to_bytes(_COUNT_BYTES)
         self._handovers.append(
-            b"".join((data, roster.details, count, *roster.keys, certificate)).hex()
+            b"".join((data, validator_set.details, count, *validator_set.keys, certificate)).hex()
         )
         return True
 
     def certified_header(self, data: bytes, certificate: bytes) -> Header:
         """The header in `data`, if a quorum of the validators at its height has signed it."""
-        roster = self.at(Header.decode(data).height)
-        header = certified_header(self.genesis, data, certificate, roster.keys)
-        ends_here = roster is not self.newest and self.at(header.height + 1) is not roster
-        if ends_here and data.hex() != self.changes[roster.number].header:
+        validator_set = self.at(Header.decode(data).height)
+        header = certified_header(self.genesis, data, certificate, validator_set.keys)
+        ends_here = (
+            validator_set is not self.newest and self.at(header.height + 1) is not validator_set
+        )
+        if ends_here and data.hex() != self.changes[validator_set.number].header:
             raise InvalidBlock(f"block {header.height} is not the one that changed the validators")
         return header
 
@@ -144,7 +148,7 @@ def proved_header(
     handovers: Sequence[str],
     data: bytes,
     certificate: bytes,
-    known: Succession | None = None,
+    known: ValidatorHistory | None = None,
 ) -> Header:
     """The header in `data`, if the validators after these changes have certified it.
 
@@ -183,5 +187,5 @@ def _digest(number: int, details: bytes, keys: Sequence[bytes]) -> bytes:
     return sha256(b"".join((b"bbext/validators/1", number.to_bytes(8), details, *keys))).digest()
 
 
-def _start(roster: Roster) -> int:
-    return roster.start
+def _start(validator_set: ValidatorSet) -> int:
+    return validator_set.start

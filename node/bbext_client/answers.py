@@ -7,7 +7,7 @@ from msgspec import Struct
 from bbext_chain.ledger.block import decode_certificate
 from bbext_chain.ledger.documents import Hex, Hex32
 from bbext_chain.ledger.genesis import Genesis
-from bbext_chain.ledger.validators import Succession, proved_header
+from bbext_chain.ledger.validators import ValidatorHistory, proved_header
 from bbext_chain.ledger.values import Form
 
 
@@ -27,7 +27,7 @@ class Block(Struct, frozen=True, omit_defaults=True):
     changes: tuple[Hex, ...] = ()
     """As in a receipt: the certified changes of validators between genesis and the block."""
 
-    def certified(self, genesis: Genesis, known: Succession | None = None) -> Self:
+    def certified(self, genesis: Genesis, known: ValidatorHistory | None = None) -> Self:
         """This block, or ValueError unless every field is as a quorum has signed it."""
         data, certificate = bytes.fromhex(self.header), bytes.fromhex(self.certificate)
         header = proved_header(genesis, self.changes, data, certificate, known)

@@ -15,7 +15,7 @@ from bbext_client.answers import Block, Result, Version
 from bbext_client.errors import ClientError, Refused
 from bbext_client.failover import Nodes
 from bbext_client.remote import Remote
-from bbext_client.troubles import Busy, Trouble, quoted
+from bbext_client.transport_errors import Busy, TransportError, quoted
 
 PAGE = 1000
 
@@ -91,10 +91,10 @@ class Checker:
     def __init__(self, nodes: Nodes) -> None:
         self._nodes = nodes
         self._directory = nodes.directory
-        self._succession = nodes.directory.succession
+        self._validator_history = nodes.directory.validator_history
         self._confirmed: set[str] = set()
-        self.genesis = self._succession.genesis
-        self.height = self._succession.newest.start - 1
+        self.genesis = self._validator_history.genesis
+        self.height = self._validator_history.newest.start - 1
 
     async def status(self, remote: Remote) -> dict[str, Any]:
         _, data = await self._status(remote)
@@ -110,7 +110,7 @@ class Checker:
         needed, claimed = self.height, None
         while True:
             status, _ = await self._status(remote)
-            committee = self._succession.newest.committee
+            committee = self._validator_history.newest.committee
             heights = sorted((p.height for p in status.peers if p.height is not None), reverse=True)
             # The goal is set once, or a busy chain would outrun it.
             if claimed is None and len(heights) + 1 >= committee.quorum:
@@ -132,22 +132,29 @@ class Checker:
     async def validators(self, remote: Remote) -> dict[str, Any]:
         """A founder's address is in no signed document, so it is the node's word."""
         said = await remote.json(_Council, "/v1/validators")
-        if said.number > self._succession.newest.number:
+        if said.number > self._validator_history.newest.number:
             await self._directory.try_to_learn(remote)
-        roster = self._succession.newest
-        if (said.number, len(said.validators)) != (roster.number, len(roster.members)):
+        validator_set = self._validator_history.newest
+        if (said.number, len(said.validators)) != (
+            validator_set.number,
+            len(validator_set.members),
+        ):
             raise Busy(f"{remote.name} does not show the newest validators", 0)
         members = [
             to_builtins(member) | {"address": member.address or quoted(told.address)}
-            for member, told in zip(roster.members, said.validators, strict=True)
+            for member, told in zip(validator_set.members, said.validators, strict=True)
         ]
-        proved = {"start": roster.start, "quorum": roster.committee.quorum, "validators": members}
+        proved = {
+            "start": validator_set.start,
+            "quorum": validator_set.committee.quorum,
+            "validators": members,
+        }
         return {**to_builtins(said), **proved}
 
     async def certified(self, remote: Remote, block: Block, height: int) -> Block:
         try:
             block = self._certified(remote, block, height)
-        except Trouble:
+        except TransportError:
             # Validators may have signed it whom this client has yet to hear of.
             await self._directory.try_to_learn(remote)
             block = self._certified(remote, block, height)
@@ -221,22 +228,24 @@ class Checker:
         except Refused as refusal:
             # A wrong URL must not pass for the absence of what was asked for.
             if refusal.code == "not-found":
-                raise Trouble(f"{remote.name} has no API at this path; check its URL") from None
+                raise TransportError(
+                    f"{remote.name} has no API at this path; check its URL"
+                ) from None
             raise
         status, ours = remote.decode(_Status, data), self.genesis.chain_id.hex()
         if status.chain_id != ours:
-            raise Trouble(
+            raise TransportError(
                 f"{remote.name} serves another chain: its chain id is {status.chain_id[:16]!r}, "
                 f"and that of genesis.json is {ours[:16]!r}; check --home and --node"
             )
-        if status.validator_changes > self._succession.newest.number:
+        if status.validator_changes > self._validator_history.newest.number:
             await self._directory.try_to_learn(remote)
         return status, data
 
     def _certified(self, remote: Remote, block: Block, height: int) -> Block:
-        block = structs.replace(block, changes=tuple(self._succession.handovers(height)))
+        block = structs.replace(block, changes=tuple(self._validator_history.handovers(height)))
         with remote.checking():
-            if block.certified(self.genesis, self._succession).height != height:
+            if block.certified(self.genesis, self._validator_history).height != height:
                 raise ValueError(f"it is block {block.height}, not block {height}")
         return block
 
@@ -246,22 +255,27 @@ class Checker:
         with remote.checking():
             if (receipt := progress.receipt) is None or receipt.id != id:
                 raise ValueError("it reports a commit without that transaction's receipt")
-            if len(receipt.changes) > self._succession.newest.number:
+            if len(receipt.changes) > self._validator_history.newest.number:
                 await self._directory.try_to_learn(remote)
             # This client's copies of the changes need no second check.
-            if len(own := self._succession.handovers(receipt.height)) == len(receipt.changes):
+            if len(own := self._validator_history.handovers(receipt.height)) == len(
+                receipt.changes
+            ):
                 receipt.changes = own
-            receipt.verify(self.genesis, self._succession)
+            receipt.verify(self.genesis, self._validator_history)
         await self._accept(remote, receipt)
         return receipt
 
     async def _accept(self, remote: Remote, signed: Block | Receipt) -> None:
         """Take a certified block for true, once a current validator that is honest vouches too."""
-        header, succession = ledger.Header.decode(bytes.fromhex(signed.header)), self._succession
-        if header.successors and header.height >= succession.newest.start:
+        header, validator_history = (
+            ledger.Header.decode(bytes.fromhex(signed.header)),
+            self._validator_history,
+        )
+        if header.successors and header.height >= validator_history.newest.start:
             await self._directory.try_to_learn(remote)
-        then, now = succession.at(header.height), succession.newest
-        if then is not now and signed.header != succession.changes[then.number].header:
+        then, now = validator_history.at(header.height), validator_history.newest
+        if then is not now and signed.header != validator_history.changes[then.number].header:
             signers = ledger.decode_certificate(bytes.fromhex(signed.certificate))
             if sum(then.keys[i] in now.keys for i in signers) < now.committee.one_honest:
                 await self._confirm(remote, header)
@@ -276,7 +290,7 @@ class Checker:
         async def hashes(remote: Remote) -> set[str]:
             page = await remote.json(_Blocks, "/v1/blocks", before=header.height + span, limit=span)
             if wanted not in (found := {block.hash for block in page.blocks}):
-                raise Trouble(f"{remote.name} has no such block")
+                raise TransportError(f"{remote.name} has no such block")
             return found
 
         nodes = Nodes(self._directory, self._nodes.timeout, self._nodes.remotes)
@@ -286,7 +300,7 @@ class Checker:
         except ClientError as error:
             pages, cause = [], str(error)
         if len(pages) < nodes.witnesses:
-            raise Trouble(
+            raise TransportError(
                 f"{source.name} sent a block {header.height} that retired validators have signed, "
                 f"and today's must confirm it: {cause}"
             )

@@ -10,7 +10,7 @@ from bbext_client.checks import Checker
 from bbext_client.errors import Pending, Refused, Unavailable, failure_in
 from bbext_client.failover import PATIENCE_SECONDS, Nodes
 from bbext_client.remote import Remote
-from bbext_client.troubles import Trouble
+from bbext_client.transport_errors import TransportError
 
 LONG_POLL_SECONDS = 30
 PAUSE_SECONDS = 0.5
@@ -45,8 +45,8 @@ class Delivery:
         self.holders.add(remote)
         try:
             receipt = await self._post(remote, wait)
-        except (Refused, Trouble) as error:
-            if not held and not (isinstance(error, Trouble) and error.reached):
+        except (Refused, TransportError) as error:
+            if not held and not (isinstance(error, TransportError) and error.reached):
                 self.holders.remove(remote)
             raise
         self.acknowledged.add(remote)

@@ -14,11 +14,11 @@ from bbext_chain.ledger.genesis import MIB, Genesis
 from bbext_chain.ledger.validators import Change
 from bbext_client.credentials import Credentials
 from bbext_client.errors import ClientError
-from bbext_client.home import read_succession, save_succession
+from bbext_client.home import read_validator_history, save_validator_history
 from bbext_client.remote import Remote
 from bbext_client.route import Route, is_local, parse_url
 from bbext_client.settings import Settings
-from bbext_client.troubles import Trouble
+from bbext_client.transport_errors import TransportError
 
 
 class _Numbered(Struct):
@@ -45,7 +45,7 @@ class Directory:
         self._made: dict[tuple[int | None, httpx.URL], Remote] = {}
         # The longest honest reply is a receipt, in hex, of a result as large as a transaction.
         self._limit = 2 * genesis.max_transaction_bytes + 4 * MIB
-        self.succession = read_succession(home, genesis)
+        self.validator_history = read_validator_history(home, genesis)
         self.credentials = Credentials(genesis.chain_id, settings.token, key, settings.authority)
         if isinstance(node, int):
             urls = self._urls()
@@ -58,25 +58,25 @@ class Directory:
 
     async def learn(self, remote: Remote) -> None:
         """Check and keep any further changes of validators that this node has."""
-        succession, known = self.succession, self.succession.newest
+        validator_history, known = self.validator_history, self.validator_history.newest
         try:
             while True:
-                after = succession.newest.number
+                after = validator_history.newest.number
                 page = await remote.json(_Changes, "/v1/validators/changes", after=after)
                 with remote.checking():
                     for item in page.changes:
-                        succession.add(item.change)
-                if page.next is None or succession.newest.number == after:
+                        validator_history.add(item.change)
+                if page.next is None or validator_history.newest.number == after:
                     return
         finally:
-            if succession.newest is not known:
+            if validator_history.newest is not known:
                 self._follow()
                 # A folder that cannot be written only makes the next client learn them again.
                 with suppress(OSError):
-                    save_succession(self._home, succession)
+                    save_validator_history(self._home, validator_history)
 
     async def try_to_learn(self, remote: Remote) -> None:
-        with suppress(Trouble, ClientError):
+        with suppress(TransportError, ClientError):
             await self.learn(remote)
 
     async def learn_from_stranger(self, remote: Remote) -> None:
@@ -92,21 +92,21 @@ class Directory:
             await remote.aclose()
 
     def _follow(self) -> None:
-        roster, urls = self.succession.newest, self._urls()
-        self.credentials.pin(bytes.fromhex(member.certificate) for member in roster.members)
+        validator_set, urls = self.validator_history.newest, self._urls()
+        self.credentials.pin(bytes.fromhex(member.certificate) for member in validator_set.members)
         # A node that is listed twice must not count as two witnesses.
         chosen = [self._only] if self._only else filter(None, dict.fromkeys(urls))
         found = [self._remote(urls.index(url) if url in urls else None, url) for url in chosen]
         self.remotes: list[Remote] = found or [self._remote(None, self._settings.urls[0])]
-        self.witnesses = min(roster.committee.one_honest, len(self.remotes))
+        self.witnesses = min(validator_set.committee.one_honest, len(self.remotes))
 
     def _urls(self) -> list[httpx.URL | None]:
         """By index. `client.toml` has the founders', unless it is a choice of the user's own."""
-        listed, founders = self._settings.urls, self.succession.rosters[0].members
+        listed, founders = self._settings.urls, self.validator_history.validator_sets[0].members
         if len(listed) != len(founders):
             return [*listed]
         by_key = {founder.key: url for founder, url in zip(founders, listed, strict=True)}
-        members = self.succession.newest.members
+        members = self.validator_history.newest.members
         return [_url_or_none(m.api) if m.api else by_key.get(m.key) for m in members]
 
     def _remote(self, index: int | None, url: httpx.URL) -> Remote:

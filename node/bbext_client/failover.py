@@ -15,7 +15,7 @@ import anyio
 from bbext_client.directory import Directory
 from bbext_client.errors import ClientError, Refused, Unavailable
 from bbext_client.remote import Remote
-from bbext_client.troubles import Barred, Busy, Down, NotServing, Trouble, Untrusted
+from bbext_client.transport_errors import Barred, Busy, Down, NotServing, TransportError, Untrusted
 
 T = TypeVar("T")
 
@@ -85,7 +85,7 @@ class _Inquiry(Generic[T]):
         self._enough = enough
         self._insist = insist
         self._refusals: dict[Remote, Refused] = {}
-        self._troubles: dict[Remote, Trouble] = {}
+        self._troubles: dict[Remote, TransportError] = {}
         self._mistake: ClientError | None = None
         self._all_asked = False
         self._scope = anyio.CancelScope(deadline=deadline)
@@ -147,7 +147,7 @@ class _Inquiry(Generic[T]):
                 self.answers[remote] = await self._put_to(remote)
             except Refused as refusal:
                 self._refusals[remote] = refusal
-            except Trouble as trouble:
+            except TransportError as trouble:
                 self._troubles[remote] = trouble
             except ClientError as mistake:
                 self._mistake = mistake
@@ -162,7 +162,7 @@ class _Inquiry(Generic[T]):
             pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 
     async def _put_to(self, remote: Remote) -> T:
-        known = self._directory.succession.newest
+        known = self._directory.validator_history.newest
         try:
             return await self._question(remote)
         except NotServing:
@@ -170,7 +170,7 @@ class _Inquiry(Generic[T]):
             raise
         except Untrusted:
             await self._directory.learn_from_stranger(remote)
-            if self._directory.succession.newest is known:
+            if self._directory.validator_history.newest is known:
                 raise
         return await self._question(remote)
 

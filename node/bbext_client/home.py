@@ -14,7 +14,7 @@ from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger.block import InvalidBlock
 from bbext_chain.ledger.documents import Document, DocumentError, Hex32, from_json, to_json
 from bbext_chain.ledger.genesis import Genesis
-from bbext_chain.ledger.validators import Change, Succession
+from bbext_chain.ledger.validators import Change, ValidatorHistory
 
 T = TypeVar("T")
 
@@ -73,27 +73,30 @@ def write_new(path: Path, content: bytes, *, secret: bool = False) -> None:
         os.fsync(file.fileno())
 
 
-def read_succession(folder: Path, genesis: Genesis) -> Succession:
+def read_validator_history(folder: Path, genesis: Genesis) -> ValidatorHistory:
     """The validators as far as the folder knows them, checked from genesis on."""
 
-    def parse(data: bytes) -> Succession:
+    def parse(data: bytes) -> ValidatorHistory:
         try:
-            return Succession(genesis, from_json(data, ValidatorsFile).changes)
+            return ValidatorHistory(genesis, from_json(data, ValidatorsFile).changes)
         except InvalidBlock as error:
             raise DocumentError(f"field `changes`: {error}") from None
 
     path = folder / VALIDATORS
-    return read_document(path, parse) if path.exists() else Succession(genesis)
+    return read_document(path, parse) if path.exists() else ValidatorHistory(genesis)
 
 
-def save_succession(folder: Path, succession: Succession) -> None:
+def save_validator_history(folder: Path, validator_history: ValidatorHistory) -> None:
     """Other clients may share the folder, so the file is replaced whole, and never by less."""
     with suppress(DocumentError):
-        if read_succession(folder, succession.genesis).newest.number >= succession.newest.number:
+        if (
+            read_validator_history(folder, validator_history.genesis).newest.number
+            >= validator_history.newest.number
+        ):
             return
     draft = folder / f".{VALIDATORS}.{os.urandom(8).hex()}"
     try:
-        write_new(draft, to_json(ValidatorsFile(version=1, changes=succession.changes)))
+        write_new(draft, to_json(ValidatorsFile(version=1, changes=validator_history.changes)))
         draft.replace(folder / VALIDATORS)
     finally:
         draft.unlink(missing_ok=True)

@@ -23,7 +23,7 @@ from bbext_client.errors import Refused
 from bbext_client.exports import Records
 from bbext_client.failover import Nodes
 from bbext_client.remote import Remote
-from bbext_client.troubles import Busy, Trouble
+from bbext_client.transport_errors import Busy, TransportError
 
 T = TypeVar("T")
 Question = Callable[[Remote], Awaitable[T]]
@@ -160,7 +160,9 @@ class Lookups:
                     try:
                         proved[version.id] = await self._proved(remote, key, version.id)
                     except Refused as error:
-                        raise Trouble(f"{remote.name} cannot prove its answer: {error}") from None
+                        raise TransportError(
+                            f"{remote.name} cannot prove its answer: {error}"
+                        ) from None
 
         await self._nodes.ask(newest, enough=lambda got: len(got) >= self._nodes.witnesses)
         return max(proved.values(), key=lambda w: (w.receipt.height, w.receipt.index), default=None)
@@ -173,7 +175,9 @@ async def _chunk(remote: Remote, id: bytes) -> bytes:
             found := operations.decode(tx.payload_view).chunk
         ):
             return bytes(found[1])
-    raise Trouble(f"{remote.name} sent a false answer: these are not the bytes of chunk {id.hex()}")
+    raise TransportError(
+        f"{remote.name} sent a false answer: these are not the bytes of chunk {id.hex()}"
+    )
 
 
 async def _records(remote: Remote, prefix: str, start: str, height: int) -> _Page:

@@ -30,7 +30,7 @@ from bbext_client.delivery import Delivery, patience_for
 from bbext_client.errors import ClientError
 from bbext_client.failover import Nodes
 from bbext_client.remote import Remote
-from bbext_client.troubles import Trouble
+from bbext_client.transport_errors import TransportError
 
 MOST_UNDER_WAY = 64
 
@@ -156,5 +156,5 @@ def _has(remote: Remote, item: _Item) -> bool:
 
 
 async def _attempt(action: Callable[[Remote], Awaitable[None]], remote: Remote) -> None:
-    with suppress(Trouble, ClientError):
+    with suppress(TransportError, ClientError):
         await action(remote)

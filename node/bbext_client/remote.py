@@ -11,8 +11,8 @@ import anyio
 import httpx
 import msgspec
 
-from bbext_client.causes import behind, failure_of, is_page, token_hint, why_unconnected
 from bbext_client.credentials import Credentials, pinning
+from bbext_client.error_classes import behind, failure_of, is_page, token_hint, why_unconnected
 from bbext_client.errors import ClientError, Refused
 from bbext_client.login import (
     CHALLENGE_BYTES,
@@ -22,7 +22,7 @@ from bbext_client.login import (
     certificate_name,
 )
 from bbext_client.route import Route, without_login
-from bbext_client.troubles import Down, Trouble, Untrusted, quoted
+from bbext_client.transport_errors import Down, TransportError, Untrusted, quoted
 
 T = TypeVar("T")
 
@@ -59,7 +59,7 @@ class Body:
                 return piece
         except zlib.error:
             pass
-        raise Trouble(
+        raise TransportError(
             f"{self._name} sent a reply in the encoding {quoted(self._coding)!r} that cannot be "
             "read; turn off compression in its proxy"
         )
@@ -137,7 +137,7 @@ class Remote:
             certificate, here = _certificate_of(reply), self.route.location
             if (first := self.credentials.first_shown_at(certificate, here)) != here:
                 await Body(self.name, reply).aclose()
-                raise Trouble(f"{self.name} is the validator that answers at {first} too")
+                raise TransportError(f"{self.name} is the validator that answers at {first} too")
             if reply.is_success and not is_page(reply):
                 return Body(self.name, reply)
             failure = failure_of(self.route, reply, await self._read(Body(self.name, reply)))
@@ -160,7 +160,9 @@ class Remote:
         try:
             return msgspec.json.decode(data, type=kind)
         except (msgspec.DecodeError, ValueError, RecursionError) as error:
-            raise Trouble(f"{self.name} sent a malformed reply: {quoted(str(error))}") from None
+            raise TransportError(
+                f"{self.name} sent a malformed reply: {quoted(str(error))}"
+            ) from None
 
     @contextmanager
     def checking(self) -> Iterator[None]:
@@ -168,7 +170,7 @@ class Remote:
         try:
             yield
         except ValueError as error:
-            raise Trouble(f"{self.name} sent a false answer: {error}") from None
+            raise TransportError(f"{self.name} sent a false answer: {error}") from None
 
     def _log_in(self, challenge: bytes, certificate: bytes | None) -> _Login:
         credentials = self.credentials
@@ -184,7 +186,9 @@ class Remote:
             # With pins, any validator could answer at this URL, so the URL would name nobody.
             names.append(self.route.location)
         elif not credentials.accepts(pin):
-            raise Trouble(f"{self.name} shows a TLS certificate that is not a validator's own")
+            raise TransportError(
+                f"{self.name} shows a TLS certificate that is not a validator's own"
+            )
         proof = Proof.sign(credentials.key, credentials.chain_id, challenge, names)
         return _Login(proof.encode(), pin)
 
@@ -239,7 +243,7 @@ class Remote:
                 # Past the limit, reading stops and the connection closes.
                 whole += piece
                 if len(whole) > self._limit:
-                    raise Trouble(f"{self.name} sent a reply of over {self._limit} bytes")
+                    raise TransportError(f"{self.name} sent a reply of over {self._limit} bytes")
         finally:
             await body.aclose()
         return bytes(whole)

@@ -11,7 +11,7 @@ from bbext_client.checks import Checker
 from bbext_client.errors import Unavailable
 from bbext_client.failover import PATIENCE_SECONDS, Nodes
 from bbext_client.remote import Body, Remote
-from bbext_client.troubles import Barred, Down, Trouble
+from bbext_client.transport_errors import Barred, Down, TransportError
 
 T = TypeVar("T")
 
@@ -35,7 +35,9 @@ class _Stream:
             await anyio.lowlevel.checkpoint_if_cancelled()
         block = await self._checker.certified(remote, remote.decode(Block, line[5:]), height)
         if previous is not None and block.previous != previous.hash:
-            raise Trouble(f"{remote.name} sent a block {height} that does not link to the last")
+            raise TransportError(
+                f"{remote.name} sent a block {height} that does not link to the last"
+            )
         return block
 
     async def aclose(self) -> None:
@@ -44,7 +46,7 @@ class _Stream:
     async def _line(self) -> bytes:
         while b"\n" not in self._unread:
             if len(self._unread) > _MAX_LINE:
-                raise Trouble(f"{self._remote.name} sent an event of over {_MAX_LINE} bytes")
+                raise TransportError(f"{self._remote.name} sent an event of over {_MAX_LINE} bytes")
             if not (chunk := await _in_time(self._remote, self._body.read_some())):
                 raise Down(f"{self._remote.name} ended its block stream")
             self._unread += chunk
@@ -68,7 +70,7 @@ async def follow(nodes: Nodes, checker: Checker, height: int) -> AsyncGenerator[
             while block.height == height:
                 yield block
                 height += 1
-                with anyio.move_on_after(PATIENCE_SECONDS), suppress(Trouble):
+                with anyio.move_on_after(PATIENCE_SECONDS), suppress(TransportError):
                     block = await stream.next(height, block)
         finally:
             await stream.aclose()
@@ -90,7 +92,7 @@ async def _first_to_send(
         listening.append(stream := _Stream(remote, body, checker))
         try:
             return stream, await stream.next(height, previous)
-        except Trouble as trouble:
+        except TransportError as trouble:
             if stream.has_spoken and isinstance(trouble, Down):
                 last_cut = anyio.current_time()
             listening.remove(stream)

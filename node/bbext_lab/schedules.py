@@ -31,8 +31,8 @@ _VALUE_BYTES = (10, 10, 10, 10_000, 200_000)
 _PAUSES = (0.0, 0.004, 0.02, 0.1, 1.5, 3.0)
 _WITHHELD: tuple[tuple[type, ...], ...] = (
     (frames.Vote,),
-    (frames.Vote, frames.Committed, frames.Blocks, frames.Outlines),
-    (frames.Vote, frames.Blocks, frames.Outlines),
+    (frames.Vote, frames.Committed, frames.Blocks, frames.CompactBlocks),
+    (frames.Vote, frames.Blocks, frames.CompactBlocks),
     (frames.Lane, frames.Vote),
     (frames.Packet,),
     (frames.Entered,),
@@ -168,7 +168,7 @@ class _Changing(_Schedule):
 
         def is_calm() -> bool:
             chains = [net.nodes[node].chain for node in self._up()]
-            return all(c.takes_writes and c.roster.number == self._proposed for c in chains)
+            return all(c.takes_writes and c.validator_set.number == self._proposed for c in chains)
 
         await net.until(is_calm, _SETTLE_SECONDS)
 
@@ -182,8 +182,8 @@ class _Changing(_Schedule):
             node = max(serving, key=net.height)
             chain, current = net.nodes[node].chain, validators(net, node)
             todo: list[Transaction] = []
-            if chain.roster.number == self._proposed < self._most and node in current:
-                todo = [signed(net, node, self._proposal(chain.roster.number, current))]
+            if chain.validator_set.number == self._proposed < self._most and node in current:
+                todo = [signed(net, node, self._proposal(chain.validator_set.number, current))]
                 self._proposed += 1
             for proposal in council.proposals(chain.store):
                 if proposal.id not in self._approved:

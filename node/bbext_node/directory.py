@@ -11,17 +11,17 @@ from collections.abc import Iterable
 from itertools import pairwise
 
 from bbext_chain.ledger import council
-from bbext_chain.ledger.validators import Member, Roster
+from bbext_chain.ledger.validators import Member, ValidatorSet
 from bbext_node.address import Address
+from bbext_node.chain.chain import Chain
 from bbext_node.home.folder import NodeHome
-from bbext_node.ledger.chain import Chain
 from bbext_node.links.mesh import Mesh
 from bbext_node.links.party import Party
 from bbext_node.peers import Peer, Peers
 
 
 def own_link(home: NodeHome) -> int:
-    return home.seat.me if home.seat else len(home.genesis.validators)
+    return home.context.me if home.context else len(home.genesis.validators)
 
 
 class Directory:
@@ -40,9 +40,9 @@ class Directory:
         """By link, the last block of each validator that has left."""
         self.refresh()
 
-    def of(self, roster: Roster) -> Peers:
-        """The other validators of `roster`, by their numbers there."""
-        links = (self._links[member.certificate] for member in roster.members)
+    def of(self, validator_set: ValidatorSet) -> Peers:
+        """The other validators of `validator_set`, by their numbers there."""
+        links = (self._links[member.certificate] for member in validator_set.members)
         return {index: self.peers[link] for index, link in enumerate(links) if link in self.peers}
 
     def address(self, member: Member) -> Address:
@@ -54,7 +54,7 @@ class Directory:
 
     def refresh(self) -> None:
         """Call this when the chain's validators or approved newcomers may have changed."""
-        rosters, parties = self._chain.succession.rosters, dict[int, Party]()
+        validator_sets, parties = self._chain.validator_history.validator_sets, dict[int, Party]()
 
         def note(name: str, member: Member, *, sought: bool) -> int:
             link = self._links.setdefault(member.certificate, len(self._links))
@@ -63,14 +63,16 @@ class Directory:
             parties[link] = Party(name, bytes.fromhex(member.certificate), address, dialled)
             return link
 
-        for past, following in pairwise(rosters):
-            sought = following is rosters[-1] and self._chain.roster.number <= past.number
+        for past, following in pairwise(validator_sets):
+            sought = (
+                following is validator_sets[-1] and self._chain.validator_set.number <= past.number
+            )
             for member in past.members:
                 link = note(f"former validator {member.key[:8]}", member, sought=sought)
                 self.last_heights[link] = following.start - 1
         for member in self._newcomers():
             note(f"newcomer {member.key[:8]}", member, sought=True)
-        for index, member in enumerate(rosters[-1].members):
+        for index, member in enumerate(validator_sets[-1].members):
             self.last_heights.pop(note(f"node {index}", member, sought=True), None)
         for link, peer in self.peers.items():
             if peer.faults and link in parties and not parties[link].address:
@@ -89,7 +91,7 @@ class Directory:
     def _newcomers(self) -> Iterable[Member]:
         if not self._chain.is_current:
             return ()
-        coming = council.successors(self._chain.store) or council.preparation(self._chain.store)
+        coming = council.successors(self._chain.store) or council.dkg_session(self._chain.store)
         return coming.members if coming else ()
 
     def _rank(self, member: Member) -> tuple[int, str]:

@@ -10,7 +10,7 @@ from bbext_chain.ledger.validators import Change
 
 REPLY_BLOCKS = 32
 REPLY_TRANSACTIONS = 8192
-PARCEL_TRANSACTIONS = 1024
+FORWARD_TRANSACTIONS = 1024
 
 Number = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 
@@ -20,12 +20,12 @@ class _Frame(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
 
 
 class Hello(_Frame, tag=0):
-    """Opens a connection, and is sent again whenever `changes` or `term` has risen.
+    """Opens a connection, and is sent again whenever `changes` or `epoch` has risen.
 
     `header` and `certificate` are those of the author's last block, and empty before the first.
     `heard_at` is the highest height that the author has heard the recipient enter, and `proof` is
     the signature from that `Entered`. The author knows of `changes` changes of validators, and its
-    own chain has passed `term` of them.
+    own chain has passed `epoch` of them.
     """
 
     header: bytes
@@ -33,7 +33,7 @@ class Hello(_Frame, tag=0):
     heard_at: Number
     proof: Short = b""
     changes: Number = 0
-    term: Number = 0
+    epoch: Number = 0
 
 
 class Committed(_Frame, tag=1):
@@ -86,10 +86,10 @@ class Blocks(_Frame, tag=5):
 
 
 class Lane(_Frame, tag=9):
-    """A message of the lanes, as they are after `term` changes of validators."""
+    """A message of the lanes, as they are after `epoch` changes of validators."""
 
     data: memoryview
-    term: Number = 0
+    epoch: Number = 0
 
 
 class Entered(_Frame, tag=10):
@@ -106,13 +106,13 @@ class Certified(_Frame, tag=11):
     certificate: bytes
 
 
-class Recall(_Frame, tag=12):
+class FetchCompact(_Frame, tag=12):
     """Asks for the entries that recent blocks were made of, from `height` on."""
 
     height: Number
 
 
-class Outline(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
+class CompactBlock(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
     """If the block has a note, that follows in `header`."""
 
     header: bytes
@@ -120,9 +120,9 @@ class Outline(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
     entries: Annotated[list[Entry], msgspec.Meta(max_length=REPLY_TRANSACTIONS)]
 
 
-class Outlines(_Frame, tag=13):
-    request: Recall
-    outlines: Annotated[list[Outline], msgspec.Meta(max_length=REPLY_BLOCKS)]
+class CompactBlocks(_Frame, tag=13):
+    request: FetchCompact
+    compact_blocks: Annotated[list[CompactBlock], msgspec.Meta(max_length=REPLY_BLOCKS)]
 
 
 class Inquiry(_Frame, tag=14):
@@ -135,14 +135,14 @@ class Changes(_Frame, tag=15):
     changes: list[Change]
 
 
-class Parcel(_Frame, tag=16):
+class Forward(_Frame, tag=16):
     """Transactions for the recipient's mempool, from a node that has no lane."""
 
     serial: Number
-    transactions: Annotated[list[bytes], msgspec.Meta(max_length=PARCEL_TRANSACTIONS)]
+    transactions: Annotated[list[bytes], msgspec.Meta(max_length=FORWARD_TRANSACTIONS)]
 
 
-class Taken(_Frame, tag=17):
+class ForwardAck(_Frame, tag=17):
     """That parcel is on the author's disk."""
 
     serial: Number
@@ -158,12 +158,12 @@ Frame = (
     | Lane
     | Entered
     | Certified
-    | Recall
-    | Outlines
+    | FetchCompact
+    | CompactBlocks
     | Inquiry
     | Changes
-    | Parcel
-    | Taken
+    | Forward
+    | ForwardAck
 )
 
 encode = msgspec.msgpack.Encoder().encode

@@ -13,21 +13,21 @@ from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.transaction import Transaction
 from bbext_node import frames
 from bbext_node.address import Address
-from bbext_node.catchup.server import REPLY_BYTES, BlockServer
-from bbext_node.changes.courier import Courier, Desk
-from bbext_node.changes.leaving import leave
-from bbext_node.changes.orphans import Orphans
-from bbext_node.changes.steward import Steward
-from bbext_node.consensus.replica import Replica, peer_budget
+from bbext_node.chain.hosted import Guest, Hosted
 from bbext_node.directory import Directory, own_link
+from bbext_node.epoch import Epoch
 from bbext_node.home.folder import TLS_KEY, NodeHome
-from bbext_node.introductions import ChangeNews, Introductions
-from bbext_node.lanes.driver import LaneDriver
-from bbext_node.ledger.hosted import Guest, Hosted
 from bbext_node.links.mesh import Mesh
 from bbext_node.peers import Peer, Peers, Tally
 from bbext_node.stores import Stores, open_stores
-from bbext_node.term import Term
+from bbext_node.sync.forwarding import Forwarder, ForwardingServer
+from bbext_node.sync.handshake import ChangeNews, StatusHandshake
+from bbext_node.sync.server import REPLY_BYTES, BlockServer
+from bbext_node.validator.dkg import DkgParticipant
+from bbext_node.validator.handoff import leave
+from bbext_node.validator.lanes import LaneDriver
+from bbext_node.validator.orphans import Orphans
+from bbext_node.validator.replica import Replica, peer_budget
 from bbext_node.wakeup import Wakeup
 
 logger = logging.getLogger(__name__)
@@ -67,41 +67,41 @@ class Node:
         self.directory = directory = Directory(home, chain, mesh)
         self.tally = Tally()
         self._stores = stores
-        self._introductions = Introductions(chain, directory, mesh.send, self._on_proved)
+        self._handshake = StatusHandshake(chain, directory, mesh.send, self._on_proved)
         self._server = BlockServer(chain, mesh, limits.catch_up_bytes_per_second)
-        self._courier = Courier(chain, directory, mesh, limits.max_wait_seconds)
-        self._desk = Desk(chain, mesh)
+        self._forwarder = Forwarder(chain, directory, mesh, limits.max_wait_seconds)
+        self._desk = ForwardingServer(chain, mesh)
         self._orphans = Orphans(chain)
         self._changed = Wakeup()
         chain.on_commit.append(self._on_commit)
         chain.on_change.append(self._on_change)
-        for shelf in stores.old_shelves():
-            self._orphans.add(shelf)
-        self.term = self._new_term()
+        for batch_store in stores.old_batch_stores():
+            self._orphans.add(batch_store)
+        self.epoch = self._new_term()
 
     @property
     def me(self) -> int | None:
         """This node's number among the validators of its next block, if it is one of them."""
-        return self.term.roster.index(self.home.key.public)
+        return self.epoch.validator_set.index(self.home.key.public)
 
     @property
     def peers(self) -> Peers:
         """The others of those validators, by their numbers."""
-        return self.term.peers
+        return self.epoch.peers
 
     @property
     def voting(self) -> bool:
-        return self.term.voter is not None and self.term.voter.replica.voting
+        return self.epoch.voter is not None and self.epoch.voter.replica.voting
 
     @property
     def lanes(self) -> LaneDriver:
-        assert self.term.voter
-        return self.term.voter.lanes
+        assert self.epoch.voter
+        return self.epoch.voter.lanes
 
     @property
     def replica(self) -> Replica:
-        assert self.term.voter
-        return self.term.voter.replica
+        assert self.epoch.voter
+        return self.epoch.voter.replica
 
     async def run(self, incoming: trio.SocketListener) -> None:
         """Returns only if this validator has been removed, and has handed in all that it had."""
@@ -116,22 +116,22 @@ class Node:
             nursery.start_soon(self._server.run)
             nursery.start_soon(self._desk.run)
             nursery.start_soon(self._orphans.run)
-            nursery.start_soon(Steward(self.chain, self.home.key, self._courier).run)
+            nursery.start_soon(DkgParticipant(self.chain, self.home.key, self._forwarder).run)
             if self.guest:
                 nursery.start_soon(self.guest.executor.run)
             while (last := self.chain.left_at) is None:
                 await self._changed.wait()
-            await leave(self.chain, self.directory, self._courier, last, self._of_other_leavers)
+            await leave(self.chain, self.directory, self._forwarder, last, self._of_other_leavers)
             nursery.cancel_scope.cancel()
 
     def on_connect(self, peer: int) -> None:
-        self._introductions.on_connect(self.directory.peers[peer])
+        self._handshake.on_connect(self.directory.peers[peer])
 
     def on_disconnect(self, peer: int, broke_framing: bool) -> None:
         if broke_framing:
             self.directory.peers[peer].report("bad-framing")
-        self._introductions.on_disconnect(self.directory.peers[peer])
-        self.term.wake()
+        self._handshake.on_disconnect(self.directory.peers[peer])
+        self.epoch.wake()
 
     def on_frame(self, peer: int, data: bytes) -> None:
         sender = self.directory.peers[peer]
@@ -143,52 +143,52 @@ class Node:
                 sender.report("malformed")
             case frames.Committed():
                 sender.tally = Tally(frame.received, frame.committed)
-                self._introductions.on_committed(sender, frame.height)
-                self.term.wake()
+                self._handshake.on_committed(sender, frame.height)
+                self.epoch.wake()
             case frames.Hello():
-                self._introductions.on_hello(sender, frame)
+                self._handshake.on_hello(sender, frame)
             case frames.Inquiry():
-                self._introductions.on_inquiry(sender, frame)
+                self._handshake.on_inquiry(sender, frame)
             case frames.Changes():
-                self._introductions.on_changes(sender, frame)
-            case frames.Parcel():
+                self._handshake.on_changes(sender, frame)
+            case frames.Forward():
                 self._desk.on_parcel(sender, frame)
-            case frames.Taken():
-                self._courier.on_taken(sender, frame)
+            case frames.ForwardAck():
+                self._forwarder.on_taken(sender, frame)
             case _ if peer not in self.directory.sought:
                 pass
-            case frames.Fetch() | frames.Recall():
+            case frames.Fetch() | frames.FetchCompact():
                 self._server.on_request(peer, frame)
-            case frames.Blocks() | frames.Outlines():
-                self.term.fetcher.on_reply(peer, frame)
+            case frames.Blocks() | frames.CompactBlocks():
+                self.epoch.fetcher.on_reply(peer, frame)
             case frames.Certified():
-                if header := self._introductions.shown(sender, frame):
-                    self.term.on_certified(header, frame.certificate)
+                if header := self._handshake.shown(sender, frame):
+                    self.epoch.on_certified(header, frame.certificate)
             case _:
-                self.term.on_frame(peer, frame)
+                self.epoch.on_frame(peer, frame)
 
     async def _run_terms(self) -> None:
         while True:
-            await self.term.run()
-            self._orphans.add(self.term.shelf)
-            self.term = self._new_term()
-            roster = self.term.roster
+            await self.epoch.run()
+            self._orphans.add(self.epoch.batch_store)
+            self.epoch = self._new_term()
+            validator_set = self.epoch.validator_set
             place = "not among them" if self.me is None else f"node {self.me}"
             logger.info(
                 "from block %d the chain has %d validators, and this node is %s",
-                roster.start,
-                roster.committee.n,
+                validator_set.start,
+                validator_set.committee.n,
                 place,
             )
-            self._introductions.begin_term()
+            self._handshake.begin_epoch()
             self._pass_on_certificate()
 
-    def _new_term(self) -> Term:
+    def _new_term(self) -> Epoch:
         stores, executor = self._stores, self.guest.executor if self.guest else None
-        return Term(
+        return Epoch(
             self.home,
             self.chain,
-            stores.shelf(),
+            stores.batch_store(),
             stores.journal,
             self.directory,
             self.mesh,
@@ -196,11 +196,11 @@ class Node:
         )
 
     def _on_proved(self, peer: Peer, height: int, hello: frames.Hello) -> None:
-        self.term.on_hello(peer.link, height, hello)
-        self.term.wake()
+        self.epoch.on_hello(peer.link, height, hello)
+        self.epoch.wake()
 
     def _on_commit(self, block: Executed) -> None:
-        if block.header.successors or council.PREPARATION in block.facts:
+        if block.header.successors or council.DKG_SESSION in block.facts:
             self.directory.refresh()
         received = sum(peer.traffic.bytes_received for peer in self.directory.peers.values())
         self.tally = Tally(received, self.tally.committed + block.header.size)
@@ -211,15 +211,15 @@ class Node:
     def _on_change(self) -> None:
         self.directory.refresh()
         self._changed.notify()
-        if not self.term.is_over:
-            self._introductions.say_hello_again()
+        if not self.epoch.is_over:
+            self._handshake.say_hello_again()
             self._pass_on_certificate()
 
     def _pass_on_certificate(self) -> None:
         """A change proves the last block of its set, which this node may be waiting to commit."""
-        for change in self.chain.succession.changes[self.term.roster.number :][:1]:
+        for change in self.chain.validator_history.changes[self.epoch.validator_set.number :][:1]:
             header = Header.decode(bytes.fromhex(change.header))
-            self.term.on_certified(header, bytes.fromhex(change.certificate))
+            self.epoch.on_certified(header, bytes.fromhex(change.certificate))
 
     def _of_other_leavers(self) -> Iterator[Transaction]:
-        return self._orphans.of_leavers(self.term.shelf)
+        return self._orphans.of_leavers(self.epoch.batch_store)

@@ -7,11 +7,11 @@ from contextlib import ExitStack, closing, contextmanager
 from bbext_chain.lanes.order import Standing
 from bbext_chain.ledger.block import InvalidBlock
 from bbext_chain.ledger.documents import DocumentError
-from bbext_client.home import VALIDATORS, read_succession, save_succession
+from bbext_client.home import VALIDATORS, read_validator_history, save_validator_history
+from bbext_node.chain.chain import Chain
+from bbext_node.chain.mempool import Mempool
 from bbext_node.home.folder import DATA, DATABASE, JOURNAL, OLD_MEMPOOL, NodeHome
-from bbext_node.lanes.shelf import Shelf, term_of
-from bbext_node.ledger.chain import Chain
-from bbext_node.ledger.mempool import Mempool
+from bbext_node.validator.batch_store import BatchStore, epoch_of
 from bbext_storage.bodies import Bodies, Record
 from bbext_storage.folder import exclusive, make_folder, sync_folder
 from bbext_storage.journal import Journal
@@ -34,16 +34,16 @@ class Stores:
         store = stack.enter_context(closing(ChainStore(folder / DATABASE, genesis.chain_id)))
         self._bodies = bodies = stack.enter_context(closing(Bodies(store.body_files)))
         self._key = home.key.public
-        self._shelves: dict[int, Shelf] = {}
+        self._batch_stores: dict[int, BatchStore] = {}
         mempool = Mempool(bodies, home.config.limits)
-        known = read_succession(folder, genesis).changes
+        known = read_validator_history(folder, genesis).changes
         try:
             self.chain = Chain(genesis, home.application, store, bodies, mempool, self._key, known)
         except InvalidBlock as error:
             raise DocumentError(f"{folder / VALIDATORS}: {error} in {DATABASE}") from None
         self._folder = folder
         self.chain.on_change.append(self._keep_changes)
-        if len(self.chain.succession.changes) > len(known):
+        if len(self.chain.validator_history.changes) > len(known):
             self._keep_changes()
         self._recover()
         store.check_body_files(bodies.newest)
@@ -52,20 +52,20 @@ class Stores:
         bodies.seal_unpinned(store.spans)
         self.journal = stack.enter_context(closing(Journal(folder / JOURNAL, store.height)))
 
-    def shelf(self) -> Shelf:
+    def batch_store(self) -> BatchStore:
         """The shelf for the validators of the next block. Call this once for each set."""
-        number = self.chain.roster.number
-        return self._shelves.pop(number, None) or self._new_shelf(number)
+        number = self.chain.validator_set.number
+        return self._batch_stores.pop(number, None) or self._new_batch_store(number)
 
-    def old_shelves(self) -> list[Shelf]:
+    def old_batch_stores(self) -> list[BatchStore]:
         """The shelves of other sets' batches that were found on disk. Only one call gets them."""
-        others = self._shelves.keys() - {self.chain.roster.number}
-        return [self._shelves.pop(number) for number in sorted(others)]
+        others = self._batch_stores.keys() - {self.chain.validator_set.number}
+        return [self._batch_stores.pop(number) for number in sorted(others)]
 
     def _keep_changes(self) -> None:
         """Save them beside the keys, so that even a wiped node knows which sets have retired."""
         try:
-            save_succession(self._folder, self.chain.succession)
+            save_validator_history(self._folder, self.chain.validator_history)
             sync_folder(self._folder)
         except OSError as error:
             logger.warning(
@@ -84,12 +84,12 @@ class Stores:
             elif kind is Record.DROPPED:
                 mempool.restore_dropped(place, data)
             elif kind is not Record.FETCHED:
-                if (number := term_of(data)) not in self._shelves:
-                    self._shelves[number] = self._new_shelf(number)
-                standing = current if number == chain.roster.number else Standing(0, {})
-                self._shelves[number].restore(kind, place, data, standing)
+                if (number := epoch_of(data)) not in self._batch_stores:
+                    self._batch_stores[number] = self._new_batch_store(number)
+                standing = current if number == chain.validator_set.number else Standing(0, {})
+                self._batch_stores[number].restore(kind, place, data, standing)
 
-    def _new_shelf(self, number: int) -> Shelf:
-        rosters = self.chain.succession.rosters
-        me = rosters[number].index(self._key) if number < len(rosters) else None
-        return Shelf(self._bodies, self.chain.store, me, number)
+    def _new_batch_store(self, number: int) -> BatchStore:
+        validator_sets = self.chain.validator_history.validator_sets
+        me = validator_sets[number].index(self._key) if number < len(validator_sets) else None
+        return BatchStore(self._bodies, self.chain.store, me, number)

@@ -173,7 +173,7 @@ def _audit_file(database: Database, count: int) -> None:
 def _audit_block(
     genesis: Genesis, ledger: Ledger, store: ChainStore, tip: Tip, past: _Past
 ) -> Executed:
-    serial, signers = past.serial, council.roster(genesis, past).keys
+    serial, signers = past.serial, council.validator_set(genesis, past).keys
     stored = next(iter(store.blocks(tip.height + 1, 1)), None)
     if stored is None or stored.header.height <= tip.height or stored.first_serial != serial:
         raise InvalidBlock("the block is missing, or points to the wrong transactions")

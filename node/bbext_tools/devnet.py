@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from bbext_client.home import GENESIS, VALIDATORS, read_document, read_succession
+from bbext_client.home import GENESIS, VALIDATORS, read_document, read_validator_history
 from bbext_node.address import Address, ForeignAddress, bind
 from bbext_node.errors import NodeError
 from bbext_tools import cautions
@@ -155,7 +155,9 @@ def _start(cluster: Cluster, say: Callable[[str], None]) -> None:
     genesis = cluster.genesis
     if failures and not cluster.processes:
         raise failures[0]
-    current = read_succession(cluster.folder(min(cluster.processes, default=0)), genesis).newest
+    current = read_validator_history(
+        cluster.folder(min(cluster.processes, default=0)), genesis
+    ).newest
     if len(failures) > current.committee.t:
         raise failures[0]
     say(f"Chain {genesis.name} is running in {cluster.home}, on engine {genesis.engine}.")

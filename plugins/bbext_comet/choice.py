@@ -16,7 +16,7 @@ from typing import NamedTuple
 from bbext_comet.notes import Choice
 
 Accepts = Callable[[list[int]], Awaitable[bool]]
-Turns = list[list[int]]
+ReadQueue = list[list[int]]
 """The places of each author's bundles, the author that has waited longest first."""
 
 
@@ -55,7 +55,7 @@ async def choose(
     )
 
 
-def _within(room: Room, turns: Turns, claims: Mapping[int, Claim]) -> Turns:
+def _within(room: Room, turns: ReadQueue, claims: Mapping[int, Claim]) -> ReadQueue:
     size, gas = float(room.size), room.gas
     fitting: dict[bytes, list[int]] = {}
     stopped = set()
@@ -70,7 +70,7 @@ def _within(room: Room, turns: Turns, claims: Mapping[int, Claim]) -> Turns:
     return list(fitting.values())
 
 
-async def _acceptable(turns: Turns, accepts: Accepts) -> tuple[list[int], list[int]]:
+async def _acceptable(turns: ReadQueue, accepts: Accepts) -> tuple[list[int], list[int]]:
     """Of each author all bundles, or else its first. That bounds the calls to two for each.
 
     A bundle counts as refused only if it was shown alone, or another's could get it dropped.

@@ -12,7 +12,7 @@ from bbext_comet.genesis import CometGenesis
 from bbext_comet.index import BlockRow, Index, TxRow
 from bbext_comet.notes import Note
 from bbext_comet.schema import Message
-from bbext_node.ledger.chain import Chain
+from bbext_node.chain.chain import Chain
 from bbext_node.wakeup import Wakeup
 from bbext_storage.errors import damaged
 from bbext_storage.store import StoredBlock
@@ -40,7 +40,9 @@ class History:
     def validators(self, height: int) -> blocks.Validators:
         """They are settled up to two above `certified`, as the next header needs."""
         coming = council.successors(self._store) if height > self.certified + 1 else None
-        return _validators((coming or self._chain.succession.at(height - self.genesis.offset)).keys)
+        return _validators(
+            (coming or self._chain.validator_history.at(height - self.genesis.offset)).keys
+        )
 
     def is_leaving(self, key: bytes) -> bool:
         """Whether the next block is the last of the validator with this key."""
@@ -50,8 +52,10 @@ class History:
     def authors(self, height: int) -> set[bytes]:
         """The keys whose bundles count. A former validator's may still be on their way, and the
         ledger takes only a bounded amount of them."""
-        rosters = self._chain.succession.rosters
-        return {key for r in rosters if r.start + self.genesis.offset <= height for key in r.keys}
+        validator_sets = self._chain.validator_history.validator_sets
+        return {
+            key for r in validator_sets if r.start + self.genesis.offset <= height for key in r.keys
+        }
 
     def row(self, height: int) -> BlockRow:
         if (row := self.index.block(height)) is None:

@@ -145,14 +145,14 @@ def admit_keys(api, more=""):
 def first_node(home, nodes=1, *, protected=False, constants=None, files=None, **plan):
     """Node 0 of a new chain. Of four nodes, it commits nothing until others are started.
 
-    `constants` replaces some in `bbext_node.api`, as in `{"capacity.MAX_CONNECTIONS": 8}`.
+    `constants` replaces some in `bbext_node.api`, as in `{"http.capacity.MAX_CONNECTIONS": 8}`.
     `files` is the soft and the hard limit on its descriptors.
     """
 
     def command(_, folder):
         arguments = [*node_command(folder), "--verbose"]
         changes = "".join(
-            f"from bbext_node.api import {name.partition('.')[0]}; {name} = {value}; "
+            f"import bbext_node.api.{name.rpartition('.')[0]}; bbext_node.api.{name} = {value}; "
             for name, value in (constants or {}).items()
         )
         if files:

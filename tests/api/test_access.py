@@ -11,7 +11,7 @@ import trio
 
 from bbext_chain.ledger.documents import DocumentError
 from bbext_node.api.app import OPEN_PATHS, ROUTES
-from bbext_node.api.exposure import Exposure
+from bbext_node.api.http.listener import ApiListener
 from bbext_node.home.folder import NodeHome
 from tests.api.rig import TOKEN, edit, error_of, head, protect, read_error, read_head
 from tests.certificates import write_certificate
@@ -163,23 +163,23 @@ def test_the_command_refuses_to_listen_beyond_loopback_unprotected(exposed):
 @pytest.mark.parametrize("missing", ["tls_file", "token_file"])
 def test_beyond_loopback_takes_both_protections_or_the_flag(exposed, missing):
     protect(exposed)
-    assert Exposure.of(NodeHome.load(exposed), insecure=False).token == TOKEN
+    assert ApiListener.of(NodeHome.load(exposed), insecure=False).token == TOKEN
     edit(exposed / "config.toml", f"\n{missing} =", "\n#")
     with pytest.raises(DocumentError, match="beyond loopback"):
-        Exposure.of(NodeHome.load(exposed), insecure=False)
-    assert Exposure.of(NodeHome.load(exposed), insecure=True).address.host == "0.0.0.0"
+        ApiListener.of(NodeHome.load(exposed), insecure=False)
+    assert ApiListener.of(NodeHome.load(exposed), insecure=True).address.host == "0.0.0.0"
 
 
 def test_a_bad_token_is_named_but_not_shown(exposed):
     protect(exposed)
     (exposed / "api.token").write_text(f"{TOKEN}\r\n", "utf-16")
-    assert Exposure.of(NodeHome.load(exposed), insecure=False).token == TOKEN
+    assert ApiListener.of(NodeHome.load(exposed), insecure=False).token == TOKEN
     (exposed / "api.token").write_text("short")
     with pytest.raises(DocumentError, match=r"`api\.token_file`: a token is one line"):
-        Exposure.of(NodeHome.load(exposed), insecure=False)
+        ApiListener.of(NodeHome.load(exposed), insecure=False)
     edit(exposed / "config.toml", "api.token", TOKEN)
     with pytest.raises(DocumentError, match=r"config\.toml: field `api\.token_file`") as caught:
-        Exposure.of(NodeHome.load(exposed), insecure=False)
+        ApiListener.of(NodeHome.load(exposed), insecure=False)
     assert TOKEN not in str(caught.value)
 
 
@@ -203,20 +203,20 @@ def renewable(exposed):
     ids=["missing", "torn", "expired", "early"],
 )
 def test_a_bad_new_certificate_leaves_the_old_one(renewable, caplog, spoil, cause):
-    exposure = Exposure.of(renewable, insecure=False)
-    old = exposure.tls
+    api_listener = ApiListener.of(renewable, insecure=False)
+    old = api_listener.tls
     spoil(renewable.folder / "api.pem")
     (renewable.folder / "api.token").write_text(TOKEN[::-1])
-    exposure.reload()
-    assert (exposure.tls, exposure.token) == (old, TOKEN[::-1])
+    api_listener.reload()
+    assert (api_listener.tls, api_listener.token) == (old, TOKEN[::-1])
     assert re.search(f"keeping the API's old certificate: .*{cause}", caplog.text)
 
 
 def test_a_bad_new_token_leaves_the_old_one(renewable, caplog):
-    exposure = Exposure.of(renewable, insecure=False)
+    api_listener = ApiListener.of(renewable, insecure=False)
     (renewable.folder / "api.token").write_text("")
-    exposure.reload()
-    assert exposure.token == TOKEN
+    api_listener.reload()
+    assert api_listener.token == TOKEN
     assert "keeping the API's old token" in caplog.text
 
 
@@ -229,5 +229,5 @@ async def test_the_node_keeps_warning_of_a_certificate_near_its_end(
 ):
     write_certificate(renewable.folder / "api.pem", *days)
     with trio.move_on_after(7 * 3600):
-        await Exposure.of(renewable, insecure=False).watch_expiry()
+        await ApiListener.of(renewable, insecure=False).watch_expiry()
     assert [warning in message for message in caplog.messages] == ([True, True] if warning else [])

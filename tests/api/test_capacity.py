@@ -7,7 +7,7 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from bbext_chain.ledger.genesis import MIB
-from bbext_node.api.capacity import MAX_CONNECTIONS, MIN_CONNECTIONS, Capacity
+from bbext_node.api.http.capacity import MAX_CONNECTIONS, MIN_CONNECTIONS, Capacity
 from bbext_node.home.config import Limits
 from bbext_node.process.resources import memory_limit
 from tests.api.rig import first_node, head
@@ -63,7 +63,7 @@ def test_the_lowest_limit_of_the_control_groups_counts(tmp_path, membership, roo
 
 
 def test_a_crowd_leaves_a_node_with_256_descriptors_able_to_open_files(tmp_path):
-    patient = {"connection.IDLE_SECONDS": PATIENCE}
+    patient = {"http.connection.IDLE_SECONDS": PATIENCE}
     with first_node(tmp_path, constants=patient, files=(128, 256)) as api, ExitStack() as crowd:
         assert resource.prlimit(api.process.pid, resource.RLIMIT_NOFILE) == (256, 256)
         value = b"v"

@@ -17,8 +17,8 @@ from bbext_chain.ledger.transaction import Kind, Rejected
 from bbext_client import Client, Refused
 from bbext_client.home import GENESIS, write_client_config, write_key
 from bbext_client.login import CHALLENGE_HEADER, PROOF_HEADER, Proof, certificate_name
-from bbext_node.api.door import PROOF_SECONDS, Caller, Door
-from bbext_node.api.exposure import Exposure
+from bbext_node.api.authentication import PROOF_SECONDS, Authentication, Caller
+from bbext_node.api.http.listener import ApiListener
 from bbext_node.home.folder import NodeHome
 from bbext_node.node import open_node
 from bbext_tools.ceremony import enrolment
@@ -193,15 +193,17 @@ async def test_a_proof_is_for_one_node_chain_and_stretch_of_time(tmp_path, autoj
     edit(folder / "config.toml", "[api]", f'[api]\nurls = ["{url}/"]')
     home, key = NodeHome.load(folder), Author(tmp_path).key
     with open_node(home) as node:
-        door, other = (Door(node.chain, Exposure.of(home, False), False) for _ in range(2))
+        authentication, other = (
+            Authentication(node.chain, ApiListener.of(home, False), False) for _ in range(2)
+        )
 
-        def sign(at=door, chain_id=home.genesis.chain_id, name=url):
+        def sign(at=authentication, chain_id=home.genesis.chain_id, name=url):
             return Proof.sign(key, chain_id, bytes.fromhex(at.challenge()), [name])
 
         def verdict(proof):
             try:
                 text = proof if isinstance(proof, str) else proof.encode()
-                return door.admit(Headers({PROOF_HEADER: text}), public=False).key
+                return authentication.admit(Headers({PROOF_HEADER: text}), public=False).key
             except Rejected as refusal:
                 return refusal.code
 
@@ -226,8 +228,10 @@ async def test_a_newcomer_admits_its_own_key(tmp_path):
     enrolment.write_node(folder, card, home.genesis, home.config.peers.addresses, {})
     shutil.copy(home.folder / GENESIS, folder)
     with open_node(home := NodeHome.load(folder)) as node:
-        door = Door(node.chain, Exposure.of(home, False), False)
-        admitted = [door.still_admits(Caller(key=key)) for key in (home.key.public, bytes(32))]
+        authentication = Authentication(node.chain, ApiListener.of(home, False), False)
+        admitted = [
+            authentication.still_admits(Caller(key=key)) for key in (home.key.public, bytes(32))
+        ]
         assert admitted == [True, False]
 
 

@@ -11,7 +11,7 @@ from contextlib import ExitStack, suppress
 import pytest
 
 from bbext_chain.ledger.genesis import MIB
-from bbext_node.api.capacity import MAX_CONNECTIONS
+from bbext_node.api.http.capacity import MAX_CONNECTIONS
 from bbext_node.home.config import Limits
 from tests.api.rig import error_of, first_node, head, read_error, read_head
 from tests.harness import PATIENCE, wait_until
@@ -21,14 +21,14 @@ STREAM = head("GET /v1/blocks/stream")
 LONG_POLL = head(f"GET /v1/transactions/{'0' * 64}?wait={2 * PATIENCE}")
 CHUNKED = "Transfer-Encoding: chunked"
 NO_TIMEOUTS = {
-    "connection.IDLE_SECONDS": 2 * PATIENCE,
+    "http.connection.IDLE_SECONDS": 2 * PATIENCE,
     "parameters.MAX_WAIT_SECONDS": 2 * PATIENCE,
 }
 
 
 @pytest.fixture(scope="module")
 def impatient(tmp_path_factory):
-    constants = {"connection.IDLE_SECONDS": 1, "transactions.TRANSFER_SECONDS": 3}
+    constants = {"http.connection.IDLE_SECONDS": 1, "transactions.TRANSFER_SECONDS": 3}
     with first_node(tmp_path_factory.mktemp("impatient"), constants=constants) as node:
         yield node
 

@@ -7,7 +7,7 @@ from email.utils import parsedate_to_datetime
 import pytest
 
 from bbext_chain.ledger.operations import Operations
-from bbext_node.api.heads import MAX_HEAD_BYTES, MAX_HEADERS
+from bbext_node.api.http.heads import MAX_HEAD_BYTES, MAX_HEADERS
 from tests.api.rig import head, read_error, read_head
 from tests.ledger.test_records import chunk, manifest
 

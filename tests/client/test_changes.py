@@ -12,15 +12,15 @@ from bbext_chain.ledger.block import Result
 from bbext_chain.ledger.card import Card
 from bbext_chain.ledger.documents import to_json
 from bbext_chain.ledger.transaction import Kind, Transaction
-from bbext_chain.ledger.validators import Succession
+from bbext_chain.ledger.validators import ValidatorHistory
 from bbext_client import Client, Unavailable
 from bbext_client.home import (
     CLIENT_KEY,
     GENESIS,
     VALIDATORS,
     read_key,
-    read_succession,
-    save_succession,
+    read_validator_history,
+    save_validator_history,
     write_client_config,
 )
 from bbext_tools.ceremony import enrolment
@@ -213,6 +213,6 @@ def test_the_folder_pins_verify_and_never_goes_back(tmp_path, run):
     (path := tmp_path / "receipt.json").write_bytes(signed_at(6, FOUNDERS).to_json())
     assert run("verify", path, home=tmp_path).exit_code == 0
     for changes in (replacing(HEIRS)(()), []):
-        save_succession(tmp_path, Succession(history.GENESIS, changes))
-    assert read_succession(tmp_path, history.GENESIS).newest.start == 6
+        save_validator_history(tmp_path, ValidatorHistory(history.GENESIS, changes))
+    assert read_validator_history(tmp_path, history.GENESIS).newest.start == 6
     assert "had retired" in run("verify", path, "--genesis", tmp_path / GENESIS).stderr

@@ -9,8 +9,8 @@ from wsproto import Connection, ConnectionType
 
 from bbext_comet.rpc import protocol
 from bbext_comet.rpc.websocket import _Client
-from bbext_node.api.budgets import Budgets
-from bbext_node.ledger.turns import Turns
+from bbext_node.api.http.budgets import Budgets
+from bbext_node.chain.reads import ReadQueue
 
 LARGE = 100_000
 
@@ -32,7 +32,7 @@ def client(budgets, peer):
     async def write(data):
         peer.receive_data(data)
 
-    node = SimpleNamespace(chain=SimpleNamespace(turns=Turns(lambda: False)))
+    node = SimpleNamespace(chain=SimpleNamespace(turns=ReadQueue(lambda: False)))
     bridge, wire = SimpleNamespace(history=None, node=node), SimpleNamespace(write=write)
     return _Client(bridge, budgets, wire, Connection(ConnectionType.SERVER))
 

@@ -17,7 +17,7 @@ from bbext_lab.chaos.traitor.__main__ import run
 from bbext_lab.chaos.traitor.authors import Writes
 from bbext_lab.chaos.traitor.trait import Trait, flip_last
 from bbext_node import frames
-from bbext_node.consensus import replica
+from bbext_node.validator import replica
 
 GAS = 100
 NEVER_VOID = 2**64 - 1

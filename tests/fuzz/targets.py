@@ -32,10 +32,10 @@ from bbext_client.bulk.reading import Reading
 from bbext_client.bulk.rows import read_records
 from bbext_client.errors import ClientError
 from bbext_node import frames
-from bbext_node.consensus.height import Height
 from bbext_node.home.config import NodeConfig
 from bbext_node.home.folder import NodeHome
 from bbext_node.links.framing import HEARTBEAT, FramingError, Packer, Unpacker
+from bbext_node.validator.height import Height
 from bbext_storage.errors import Damaged
 from bbext_storage.log import SegmentLog
 from tests.client.workbooks import workbook
@@ -273,7 +273,9 @@ def make_targets(folder):
         frames.Lane(memoryview(packet)),
         frames.Entered(1, signature),
         frames.Certified(header.encode(), certificate),
-        frames.Outlines(frames.Recall(1), [frames.Outline(b"header", b"votes", [entry])]),
+        frames.CompactBlocks(
+            frames.FetchCompact(1), [frames.CompactBlock(b"header", b"votes", [entry])]
+        ),
     ]
     packer = Packer()
     packer.add(b"small")

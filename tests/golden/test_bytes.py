@@ -31,8 +31,8 @@ from bbext_chain.ledger.transaction import pack_batch
 from bbext_chain.registry import load_engine, make_accumulator
 from bbext_chain.sim.network import contexts, simulated_keys
 from bbext_node import frames
-from bbext_node.consensus.joining import entry_statement
 from bbext_node.links.framing import HEARTBEAT, Packer
+from bbext_node.validator.recovery import entry_statement
 from bbext_storage.journal import Journal
 from bbext_storage.store import ChainStore
 from tests.sim.harness import network_of
@@ -50,6 +50,9 @@ def stored():
             name: archive.extractfile(f"chain/{name}").read()
             for name in ("genesis.json", "client.key")
         }
+
+
+PINNED_AS = {frames.FetchCompact: "Recall", frames.CompactBlocks: "Outlines"}
 
 
 def hashed(*parts):
@@ -186,10 +189,10 @@ def vectors():
         frames.Lane(data),
         frames.Entered(1, b"s"),
         frames.Certified(b"h", b"c"),
-        frames.Recall(1),
-        frames.Outlines(frames.Recall(1), [frames.Outline(b"h", b"c", [entry])]),
+        frames.FetchCompact(1),
+        frames.CompactBlocks(frames.FetchCompact(1), [frames.CompactBlock(b"h", b"c", [entry])]),
     ):
-        yield f"frame {type(frame).__name__}", frames.encode(frame)
+        yield f"frame {PINNED_AS.get(type(frame), type(frame).__name__)}", frames.encode(frame)
     yield "frame Committed, version 2", frames.encode(frames.Committed(1, 2, 3))
     yield "frame Hello, version 2", frames.encode(frames.Hello(b"h", b"c", 1, b"p"))
     part = frames.BlockPart(b"h", b"c", 2, [b"t"], b"m")

@@ -36,8 +36,8 @@ def results(net):
 
 
 def leads_alone(net):
-    outlines = net.nodes[0].chain.outlines
-    return [entry.label.author for entry in outlines[3]] == [3]
+    compact_blocks = net.nodes[0].chain.compact_blocks
+    return [entry.label.author for entry in compact_blocks[3]] == [3]
 
 
 def has_gap(net):
@@ -48,7 +48,7 @@ def has_gap(net):
 EVIDENCE = {
     "liar": lambda net: reported(net),
     "late": lambda net: (
-        not proposed(net) and not sent(net, Whole) and net.nodes[3].lanes.shelf.labels
+        not proposed(net) and not sent(net, Whole) and net.nodes[3].lanes.batch_store.labels
     ),
     "two-nodes": lambda net: labels(net, 2) and sent(net, Whole, 0) and not sent(net, Whole, 2),
     "withholder": lambda net: proposed(net) and not sent(net, frames.Vote | Vouch),

@@ -6,7 +6,7 @@ from bbext_chain.ledger.block import (
     encode_certificate,
     vote_statement,
 )
-from bbext_chain.ledger.validators import Succession
+from bbext_chain.ledger.validators import ValidatorHistory
 from bbext_node.home.folder import NodeHome
 from bbext_tools.dealer import node_folder
 from tests.harness import make_chain
@@ -30,7 +30,10 @@ def test_a_quorum_certifies_and_nothing_less_does(nodes):
     genesis = nodes[0].genesis
     header = header_for(genesis.chain_id)
     three, four = votes(nodes[:3], header), votes(nodes[:4], header)
-    assert Succession(genesis).certified_header(header.encode(), encode_certificate(four)) == header
+    assert (
+        ValidatorHistory(genesis).certified_header(header.encode(), encode_certificate(four))
+        == header
+    )
     for certificate in (
         encode_certificate(three),
         encode_certificate(three) + encode_certificate({2: three[2]}),
@@ -40,12 +43,12 @@ def test_a_quorum_certifies_and_nothing_less_does(nodes):
         encode_certificate(four)[:-1],
     ):
         with pytest.raises(InvalidBlock):
-            Succession(genesis).certified_header(header.encode(), certificate)
+            ValidatorHistory(genesis).certified_header(header.encode(), certificate)
 
 
 def test_the_same_keys_cannot_vouch_for_another_chain(nodes):
     header = header_for(bytes(32))
     with pytest.raises(InvalidBlock, match="another chain"):
-        Succession(nodes[0].genesis).certified_header(
+        ValidatorHistory(nodes[0].genesis).certified_header(
             header.encode(), encode_certificate(votes(nodes, header))
         )

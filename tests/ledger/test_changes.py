@@ -14,7 +14,7 @@ from bbext_chain.ledger.block import InvalidBlock, encode_certificate, sign_vote
 from bbext_chain.ledger.card import Card
 from bbext_chain.ledger.motions import Acknowledge, Approve, Deal, Multiply, Propose
 from bbext_chain.ledger.transaction import Kind, Transaction
-from bbext_chain.ledger.validators import Change, Member, Succession, signers_at
+from bbext_chain.ledger.validators import Change, Member, ValidatorHistory, signers_at
 from bbext_node.home.folder import NodeHome
 
 
@@ -33,11 +33,11 @@ class Council:
 
     @property
     def validators(self):
-        return [self.secrets[key] for key in council.roster(self.genesis, self.store).keys]
+        return [self.secrets[key] for key in council.validator_set(self.genesis, self.store).keys]
 
     @property
-    def preparation(self):
-        return council.preparation(self.store)
+    def dkg_session(self):
+        return council.dkg_session(self.store)
 
     def sign(self, key, motion):
         payload = motion if isinstance(motion, bytes) else motions.encode(motion)
@@ -53,28 +53,31 @@ class Council:
     def approve(self, newcomers=0, remove=(), admins=None):
         cards = dict(new_card() for _ in range(newcomers))
         self.secrets |= {key.public: key for key in cards}
-        roster, (first, *others) = council.roster(self.genesis, self.store), self.validators
-        self.block((first, Propose(roster.number, (*cards.values(),), remove, admins)))
+        validator_set, (first, *others) = (
+            council.validator_set(self.genesis, self.store),
+            self.validators,
+        )
+        self.block((first, Propose(validator_set.number, (*cards.values(),), remove, admins)))
         approval = Approve(self.last_id)
-        self.block(*((key, approval) for key in others[: roster.committee.quorum - 1]))
+        self.block(*((key, approval) for key in others[: validator_set.committee.quorum - 1]))
 
     def member(self, index):
-        return self.secrets[self.preparation.keys[index]]
+        return self.secrets[self.dkg_session.keys[index]]
 
     def deal(self, index):
-        p, key = self.preparation, self.member(index)
+        p, key = self.dkg_session, self.member(index)
         context = council.context(self.genesis, p.id)
         return key, Deal(
             p.id, dealing.make_dealing(context, key, p.keys, p.committee.t, os.urandom)
         )
 
     def multiply(self, index):
-        p, key, previous = self.preparation, self.member(index), self.store.fact(council.POWERS)
+        p, key, previous = self.dkg_session, self.member(index), self.store.fact(council.POWERS)
         made = powers.contribute(council.context(self.genesis, p.id), key, previous, os.urandom)
         return key, Multiply(p.id, len(p.multipliers), made)
 
     def acknowledge(self, members, dealers=(0, 1)):
-        motion = Acknowledge(self.preparation.id, frozenset(dealers))
+        motion = Acknowledge(self.dkg_session.id, frozenset(dealers))
         return self.block(*((self.member(index), motion) for index in members))
 
     def make_keys(self):
@@ -87,10 +90,12 @@ class Council:
         signers = self.validators
         self.approve(newcomers, remove)
         self.make_keys()
-        self.acknowledge(range(len(self.preparation.members)))
-        header, roster = self.run([]).header, council.roster(self.genesis, self.store)
+        self.acknowledge(range(len(self.dkg_session.members)))
+        header, validator_set = self.run([]).header, council.validator_set(self.genesis, self.store)
         certificate = certify(signers, header).hex()
-        return Change(header=header.encode().hex(), certificate=certificate, members=roster.members)
+        return Change(
+            header=header.encode().hex(), certificate=certificate, members=validator_set.members
+        )
 
 
 def certify(keys, header):
@@ -119,14 +124,14 @@ def test_it_takes_a_quorum_of_different_validators(chain, admin):
     approval = Approve(chain.last_id)
     moves = [(key, approval) for key in (first, second, second, admin.key)]
     assert chain.block(*moves) == ["ok", "ok", "ok", "not-validator"]
-    assert chain.preparation is None
+    assert chain.dkg_session is None
     assert chain.block((third, approval), (third, Approve(bytes(32)))) == ["ok", "no-proposal"]
-    assert (len(chain.preparation.members), council.proposals(chain.store)) == (5, ())
+    assert (len(chain.dkg_session.members), council.proposals(chain.store)) == (5, ())
 
 
 def test_a_change_waits_for_fresh_powers_and_gives_a_coin_that_works(chain):
     chain.approve(1, remove=(2,))
-    keys, proposal = [chain.member(index) for index in range(4)], chain.preparation.id
+    keys, proposal = [chain.member(index) for index in range(4)], chain.dkg_session.id
     chain.block(chain.deal(0), chain.deal(1))
     chain.acknowledge(range(4))
     first, rival = chain.multiply(0), chain.multiply(1)
@@ -194,7 +199,7 @@ def test_a_contribution_that_is_anothers_bars_its_sender(chain, contribution):
     make = getattr(chain, contribution)
     assert chain.block((chain.member(1), make(0)[1])) == ["bad-contribution"]
     assert chain.block(make(1)) == ["outdated"]
-    assert chain.preparation.barred == (1,)
+    assert chain.dkg_session.barred == (1,)
 
 
 def test_a_replaced_proposal_leaves_nothing_to_the_next(merkle, chain):
@@ -202,11 +207,11 @@ def test_a_replaced_proposal_leaves_nothing_to_the_next(merkle, chain):
     key, old = chain.deal(1)
     chain.block(chain.deal(0))
     chain.approve()
-    assert chain.block((key, old), (key, replace(old, proposal=chain.preparation.id))) == [
+    assert chain.block((key, old), (key, replace(old, proposal=chain.dkg_session.id))) == [
         "outdated",
         "bad-contribution",
     ]
-    assert (chain.preparation.dealers, chain.store.fact(council.dealing_name(0))) == ((), b"")
+    assert (chain.dkg_session.dealers, chain.store.fact(council.dealing_name(0))) == ((), b"")
 
 
 def test_mistaken_proposals_are_refused_with_a_reason(merkle, chain, ledger):
@@ -243,7 +248,7 @@ def test_the_vote_replaces_the_admins_and_any_that_a_rogue_has_made(chain, admin
     run([admin.sign(bytes([1]) * 32 + rights.Terms(admin=True).encode(), Kind.GRANT)])
     chain.approve(admins=(stranger.key.public,))
     assert rights.admins(chain.genesis, chain.store) == {stranger.key.public}
-    assert (chain.preparation, council.proposals(chain.store)) == (None, ())
+    assert (chain.dkg_session, council.proposals(chain.store)) == (None, ())
     block = run([author.sign(bytes(32), Kind.GRANT) for author in (admin, stranger)])
     assert [outcome.code for outcome in block.outcomes] == ["not-admin", "ok"]
 
@@ -268,15 +273,18 @@ def changes(merkle, chain):
 
 
 def test_retired_keys_sign_nothing_for_one_who_knows_the_changes(changes, chain, run):
-    succession, header = Succession(chain.genesis, changes), run([]).header
-    assert succession.certified_header(header.encode(), certify(chain.validators, header)) == header
-    last = succession.rosters[1].start - 1
+    validator_history, header = ValidatorHistory(chain.genesis, changes), run([]).header
+    assert (
+        validator_history.certified_header(header.encode(), certify(chain.validators, header))
+        == header
+    )
+    last = validator_history.validator_sets[1].start - 1
     for forged in (header, header._replace(height=last)):
         with pytest.raises(InvalidBlock):
-            succession.certified_header(forged.encode(), certify(chain.founders, forged))
-    handovers = succession.handovers(header.height)
-    assert signers_at(chain.genesis, handovers, header.height) == succession.newest.keys
-    assert succession.handovers(last) == []
+            validator_history.certified_header(forged.encode(), certify(chain.founders, forged))
+    handovers = validator_history.handovers(header.height)
+    assert signers_at(chain.genesis, handovers, header.height) == validator_history.newest.keys
+    assert validator_history.handovers(last) == []
 
 
 def test_a_false_change_is_refused(changes, chain, run):
@@ -294,13 +302,13 @@ def test_a_false_change_is_refused(changes, chain, run):
         ([first], replace(first, members=moved)),
     ):
         with pytest.raises(InvalidBlock):
-            Succession(chain.genesis, known).add(change)
-    assert not Succession(chain.genesis, changes).add(first)
+            ValidatorHistory(chain.genesis, known).add(change)
+    assert not ValidatorHistory(chain.genesis, changes).add(first)
 
 
 def test_a_false_list_of_changes_in_a_receipt_is_refused(changes, chain):
-    succession, height = Succession(chain.genesis, changes), chain.store.height + 1
-    first, second = succession.handovers(height)
+    validator_history, height = ValidatorHistory(chain.genesis, changes), chain.store.height + 1
+    first, second = validator_history.handovers(height)
     other_key = first.replace(changes[0].members[0].key, "11" * 32)
     for handovers, at in (
         ([second], height),

@@ -11,12 +11,13 @@ import pytest
 import trio
 from trio.testing import MockClock
 
-from bbext_node.links import mesh, pulse, tls
+from bbext_node.links import heartbeat as heartbeats
+from bbext_node.links import mesh, tls
 from bbext_node.links.framing import PIECE_BYTES, FramingError, Unpacker, heartbeat
 from bbext_node.links.health import Health
+from bbext_node.links.heartbeat import Heartbeat
 from bbext_node.links.pacing import piece_for
 from bbext_node.links.party import Party
-from bbext_node.links.pulse import Pulse
 from bbext_node.links.secure import Traffic
 from tests.links.world import World, until
 
@@ -26,7 +27,7 @@ YEAR = 365.25 * 86400
 def test_the_round_trip_is_the_least_recent_one_and_cannot_be_forged():
     async def main():
         traffic = Traffic()
-        mine, theirs = Pulse(traffic, lambda _: None), Pulse(Traffic(), lambda _: None)
+        mine, theirs = Heartbeat(traffic, lambda _: None), Heartbeat(Traffic(), lambda _: None)
         theirs.due, answer = False, bytes(16)
 
         def beat(seconds):
@@ -67,12 +68,12 @@ async def test_a_new_link_is_measured_without_waiting_for_a_heartbeat(world, mon
 async def test_a_clock_that_is_years_off_is_one_warning_until_it_is_set(world, monkeypatch, caplog):
     monkeypatch.setattr("bbext_node.links.connection.HEARTBEAT_SECONDS", 0.02)
     monkeypatch.setattr("bbext_node.links.connection.SILENT_HEARTBEATS", 1000)
-    off, layout = [3 * YEAR], pulse._ANSWER
+    off, layout = [3 * YEAR], heartbeats._ANSWER
     skewed = SimpleNamespace(
         pack=lambda question, _: layout.pack(question, round((time.time() + off[0]) * 1e6)),
         unpack=layout.unpack,
     )
-    monkeypatch.setattr(pulse, "_ANSWER", skewed)
+    monkeypatch.setattr(heartbeats, "_ANSWER", skewed)
     async with world.party(0) as (links, _), world.party(1):
         (warning,) = await until(links.warnings)
         assert warning.startswith("the clock of node 1 is 3.0 years ahead of this node's")

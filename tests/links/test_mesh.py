@@ -5,7 +5,7 @@ import ssl
 import pytest
 import trio
 
-from bbext_node.links import connection, door, handshakes, mesh
+from bbext_node.links import connection, handshakes, listener, mesh
 from bbext_node.links.tls import pinned_context
 from tests.links.world import GREETING, NETWORK, greeting, until_closed
 
@@ -88,7 +88,7 @@ async def test_a_dialler_refuses_another_identity_at_a_members_address(world, im
 
 
 async def test_idle_strangers_cannot_keep_a_member_out(world, monkeypatch):
-    monkeypatch.setattr(door, "MAX_HANDSHAKES", 4)
+    monkeypatch.setattr(listener, "MAX_HANDSHAKES", 4)
     monkeypatch.setattr(handshakes, "HANDSHAKE_SECONDS", 1000)
     async with world.party(1) as (_, events):
         idle = [await trio.open_tcp_stream(*world.addresses[1]) for _ in range(10)]

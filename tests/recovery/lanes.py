@@ -45,7 +45,7 @@ class Lane:
     def __init__(self, net, stream=1):
         net.faulty = {FAULTY}
         self._net = net
-        self._seat = net.homes[FAULTY].seat
+        self._context = net.homes[FAULTY].context
         self._stream = stream
         self._next = 0
 
@@ -54,7 +54,7 @@ class Lane:
             self._net.inject(FAULTY, node, frames.Lane(memoryview(wire.encode((), message))))
 
     def inline(self, transactions=(), to=HONEST):
-        batch, context = pack_batch(tx.raw for tx in transactions), self._seat.lane_context
+        batch, context = pack_batch(tx.raw for tx in transactions), self._context.lane_context
         label = self._label(batch, entries.inline_commitment(batch))
         signature = {FAULTY: entries.sign(context, label, inline=True)}
         self.tell(Ready(entries.make_entry(context, label, signature, batch)), to)
@@ -63,13 +63,13 @@ class Lane:
         if self._next == 0:
             self.inline()
         batch = pack_batch(tx.raw for tx in transactions)
-        encoded = self._seat.lane_suite.encode(self._net.genesis.committee, batch)
+        encoded = self._context.lane_suite.encode(self._net.genesis.committee, batch)
         label = self._label(batch, encoded.commitment)
         self.tell(Whole(label, batch), to)
         return label
 
     async def certify(self, label, within=30):
-        context = self._seat.lane_context
+        context = self._context.lane_context
 
         def signatures():
             vouches = {i: said(self._net, Vouch, i, FAULTY) for i in HONEST}

@@ -30,7 +30,7 @@ async def test_a_block_that_is_being_built_is_dropped_when_the_chain_grows(
     monkeypatch.setattr(builder, "_run", slow_run)
     nursery.start_soon(build)
     await trio.sleep(0.1)
-    monkeypatch.setattr("bbext_node.catchup.fetcher.LINGER_HEIGHTS", 0)
+    monkeypatch.setattr("bbext_node.sync.fetcher.LINGER_HEIGHTS", 0)
     await net.commit(1)
     await net.until(lambda: net.height(0) == 2)
     grown.set()

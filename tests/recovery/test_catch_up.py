@@ -7,8 +7,8 @@ from msgspec.structs import replace
 from bbext_chain.ledger.genesis import MIB
 from bbext_lab.chaos.traitor import LIES
 from bbext_node import frames
-from bbext_node.catchup import fetcher, server
 from bbext_node.home.config import Limits
+from bbext_node.sync import fetcher, server
 
 
 @pytest.fixture
@@ -90,8 +90,8 @@ OUTLINE_LIES = {
 async def test_a_false_outline_is_reported_and_stores_nothing(behind, lie, autojump_clock):
     behind.faulty = {0}
     behind.filters[0] = lambda _, frame: [
-        replace(frame, outlines=list(map(OUTLINE_LIES[lie], frame.outlines)))
-        if isinstance(frame, frames.Outlines)
+        replace(frame, compact_blocks=list(map(OUTLINE_LIES[lie], frame.compact_blocks)))
+        if isinstance(frame, frames.CompactBlocks)
         else frame
     ]
     await behind.start(3)
@@ -118,7 +118,7 @@ async def test_a_node_that_only_missed_the_votes_fetches_no_batch_again(net, aut
         )
     await net.grow(2, size=MIB // 4)
     await net.settle()
-    assert net.frames(frames.Recall, source=3)
+    assert net.frames(frames.FetchCompact, source=3)
     assert not net.frames(frames.Fetch)
 
 

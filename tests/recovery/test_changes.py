@@ -33,11 +33,11 @@ async def net(make_network):
 async def change(net, through, add=0, remove=(), within=30):
     """Returns the newcomers once the change has taken effect and the leavers have stopped."""
     before, newcomers = net.nodes[through].chain, [enrol(net) for _ in range(add)]
-    number, leavers = before.roster.number, set(remove) & set(net.nodes)
+    number, leavers = before.validator_set.number, set(remove) & set(net.nodes)
     if newcomers:
         await net.start(*newcomers)
     await approve_change(net, through, newcomers, remove)
-    await net.until(lambda: before.succession.newest.number > number, within)
+    await net.until(lambda: before.validator_history.newest.number > number, within)
     await net.until(lambda: leavers <= net.removed and leavers.isdisjoint(net.nodes), within)
     await net.until(lambda: all(net.nodes[node].me is not None for node in newcomers), within)
     return newcomers
@@ -47,7 +47,7 @@ async def needs_all_of(net, *nodes):
     """Stop t others, so that each of `nodes` must vote for a block to commit."""
     await net.settle()
     spare = [node for node in validators(net, nodes[0]) if node not in nodes]
-    await net.kill(*spare[: net.nodes[nodes[0]].chain.roster.committee.t])
+    await net.kill(*spare[: net.nodes[nodes[0]].chain.validator_set.committee.t])
     await net.commit(nodes[0], size=300_000)
 
 
@@ -78,7 +78,7 @@ async def test_a_dead_validator_is_replaced_and_learns_of_it_later(net, autojump
     await net.start(2)
     await net.until(lambda: 2 in net.removed)
     told = {type(frame) for _, _, to, frame in net.sent if to == 2}
-    assert told == {frames.Hello, frames.Changes, frames.Taken}
+    assert told == {frames.Hello, frames.Changes, frames.ForwardAck}
     await needs_all_of(net, newcomer)
 
 
@@ -101,7 +101,7 @@ async def strand(net):
     """Node 3 gets a batch signed by everyone, and dies before it makes an entry of that."""
     net.nodes[3].lanes.machine.author.on_vouch = lambda *_: NOTHING
     tx = await net.submit(3, size=50_000)
-    await net.until(lambda: all(net.nodes[i].lanes.shelf.labels for i in range(3)))
+    await net.until(lambda: all(net.nodes[i].lanes.batch_store.labels for i in range(3)))
     await net.kill(3)
     return tx
 
@@ -125,7 +125,7 @@ async def test_a_dead_leavers_batch_commits_though_all_its_holders_leave_too(net
 async def test_a_batch_behind_a_gap_is_left_to_an_author_that_stays(net, autojump_clock):
     net.filters[3] = lambda _, frame: []
     await net.submit(3, size=50_000)
-    await net.until(lambda: net.nodes[3].lanes.shelf.labels)
+    await net.until(lambda: net.nodes[3].lanes.batch_store.labels)
     net.filters[3] = lambda _, frame: [frame] * isinstance(frame, frames.Lane)
     await strand(net)
     del net.filters[3]
@@ -157,7 +157,7 @@ async def test_a_newcomer_signs_its_part_once_while_the_chain_stands_still(net, 
     await approve_change(net, 0, [newcomer])
     await net.kill(2, 3)
     await trio.sleep(35)
-    parcels = net.frames(frames.Parcel, source=newcomer)
+    parcels = net.frames(frames.Forward, source=newcomer)
     assert len(parcels) > 2
     assert len({raw for parcel in parcels for raw in parcel.transactions}) == 1
 
@@ -169,7 +169,7 @@ async def test_a_node_that_slept_while_all_the_others_changed_finds_them(net, au
     await change(net, first, add=1, remove=[2])
     await net.start(3)
     await needs_all_of(net, 3, second)
-    assert net.nodes[3].chain.roster.number == 3
+    assert net.nodes[3].chain.validator_set.number == 3
 
 
 async def test_a_wiped_newcomer_gets_its_share_of_the_coin_back(make_network, autojump_clock):
@@ -189,9 +189,9 @@ async def test_a_wiped_newcomer_gets_its_share_of_the_coin_back(make_network, au
 async def test_a_newcomer_that_never_starts_stalls_only_its_own_proposal(net, autojump_clock):
     chain = net.nodes[0].chain
     await approve_change(net, 0, [enrol(net)])
-    await net.until(lambda: len(council.preparation(chain.store).acknowledged) == 4)
+    await net.until(lambda: len(council.dkg_session(chain.store).acknowledged) == 4)
     await net.grow(2)
-    assert chain.roster.number == 0
+    assert chain.validator_set.number == 0
     (newcomer,) = await change(net, 0, add=1)
     assert validators(net, 0) == [0, 1, 2, 3, newcomer]
 
@@ -221,9 +221,9 @@ async def test_a_dealer_that_cheats_a_newcomer_is_passed_over(net, monkeypatch, 
     cheat(monkeypatch, net.homes[1].key.public, net.homes[newcomer].key.public)
     await net.kill(3)
     await approve_change(net, 0, [newcomer], [3])
-    await net.until(lambda: 1 in council.preparation(chain.store).dealers)
+    await net.until(lambda: 1 in council.dkg_session(chain.store).dealers)
     await net.start(newcomer)
-    await net.until(lambda: chain.roster.number)
+    await net.until(lambda: chain.validator_set.number)
     assert sorted(council.keys(chain.store).dealings) == [0, 2]
 
 
@@ -271,7 +271,7 @@ async def test_an_entry_of_the_last_set_is_not_valid_under_the_next(net, autojum
     await net.commit(1, size=50_000)
     await net.settle()
     chain = net.nodes[0].chain
-    entry, before = chain.outlines[chain.tip.height][-1], net.nodes[0].lanes.machine.context
+    entry, before = chain.compact_blocks[chain.tip.height][-1], net.nodes[0].lanes.machine.context
     await change(net, 0)
     await net.settle()
     assert entries.is_valid(before, entry)
@@ -282,7 +282,7 @@ async def test_a_removed_validator_is_served_no_block(net, autojump_clock):
     await net.kill(3)
     await change(net, 0, add=1, remove=[3])
     net.faulty.add(3)
-    net.filters[3] = lambda _, frame: [frames.Fetch(1, 0), frames.Recall(1)]
+    net.filters[3] = lambda _, frame: [frames.Fetch(1, 0), frames.FetchCompact(1)]
     net.forget_frames()
     await net.start(3)
     await net.grow(2)
@@ -295,7 +295,7 @@ async def test_a_removed_validator_that_hands_in_a_forgery_is_shut_out(net, auto
     await net.kill(3)
     await change(net, 0, add=1, remove=[3])
     net.faulty.add(3)
-    net.filters[3] = lambda _, frame: [frames.Parcel(0, [forged])]
+    net.filters[3] = lambda _, frame: [frames.Forward(0, [forged])]
     await net.start(3)
     await net.until(lambda: net.nodes[0].directory.peers[3].faults)
     net.inject(3, 0, frames.Committed(1))

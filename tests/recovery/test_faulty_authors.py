@@ -119,7 +119,7 @@ async def test_a_hoarded_certificate_expires_with_its_batch(net, monkeypatch, au
     entry = await lane.certify(lane.send([net.author.put("k", bytes(5000))], to=(0, 1)))
     await net.grow(4)
     await net.settle()
-    assert not any(entry.label in net.nodes[i].lanes.shelf for i in HONEST)
+    assert not any(entry.label in net.nodes[i].lanes.batch_store for i in HONEST)
     machine = net.nodes[FAULTY].lanes.machine
     machine.proposal = lambda *_: [entry]
     await net.grow(4)
@@ -153,7 +153,7 @@ async def test_a_greedy_peer_gets_a_small_share_of_a_busy_author(net, nursery, a
 
 
 async def test_a_node_with_a_backlog_relays_only_a_fair_share(net, autojump_clock):
-    encoded = net.homes[FAULTY].seat.lane_suite.encode(net.genesis.committee, bytes(4 * MIB))
+    encoded = net.homes[FAULTY].context.lane_suite.encode(net.genesis.committee, bytes(4 * MIB))
     shard, lane = encoded.shard(0), Lane(net)
     net.uplinks[0] = MIB
     for _ in range(8):
@@ -192,7 +192,7 @@ async def test_a_bait_that_is_always_passed_over_soon_calls_for_no_block(net, au
 
 async def test_a_relay_that_starves_one_node_holds_up_no_block_for_long(net, autojump_clock):
     def starve(target, frame):
-        withheld = frames.Vote | frames.Committed | frames.Blocks | frames.Outlines
+        withheld = frames.Vote | frames.Committed | frames.Blocks | frames.CompactBlocks
         is_shard = isinstance(frame, frames.Lane) and len(frame.data) > 10_000
         return [] if isinstance(frame, withheld) or (is_shard and target == 1) else [frame]
 

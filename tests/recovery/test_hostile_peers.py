@@ -9,7 +9,7 @@ from bbext_chain.ledger.genesis import MIB
 from bbext_lab import power
 from bbext_lab.chaos.traitor import FORGED_KEY, treacherous
 from bbext_node import frames
-from bbext_node.consensus import replica
+from bbext_node.validator import replica
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ async def test_a_wiped_node_catches_up_before_it_votes(net, autojump_clock):
     await net.grow(2)
     await net.wipe(3)
     net.sent.clear()
-    replies = frames.Blocks | frames.Outlines
+    replies = frames.Blocks | frames.CompactBlocks
     for node in range(3):
         net.filters[node] = lambda _, frame: [] if isinstance(frame, replies) else [frame]
     await net.start(3)
@@ -83,7 +83,7 @@ async def test_a_certificate_shown_only_to_a_late_starter_does_not_halt_the_chai
     await net.start(0, 1, 3)
     await net.grow(blocks)
     await trio.sleep(2)
-    withheld = frames.Vote | frames.Committed | frames.Blocks | frames.Outlines
+    withheld = frames.Vote | frames.Committed | frames.Blocks | frames.CompactBlocks
     net.filters[3] = lambda _, frame: [] if isinstance(frame, withheld) else [frame]
     await net.submit(0)
     await net.until(lambda: net.height(3) > net.height(0))

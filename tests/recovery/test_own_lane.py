@@ -56,7 +56,7 @@ async def test_a_batch_survives_a_power_cut_of_those_who_vouched(net, autojump_c
     label = said(net, Vouch)[0].label
     await net.kill(*net.members)
     await net.start(1, 2)
-    assert all(label in net.nodes[node].lanes.shelf for node in (1, 2))
+    assert all(label in net.nodes[node].lanes.batch_store for node in (1, 2))
 
 
 async def test_a_clock_that_was_once_ahead_loses_nothing(net, autojump_clock):

@@ -6,7 +6,7 @@ import trio
 from bbext_chain.lanes.messages import Reached, Vouch
 from bbext_chain.ledger.transaction import Transaction
 from bbext_node import frames
-from bbext_node.lanes.reserve import LEAST_TRANSACTIONS
+from bbext_node.validator.deferred import LEAST_TRANSACTIONS
 from tests.recovery.lanes import FAULTY, Lane, faults, said
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from bbext_lab.schedules import run_schedule
-from bbext_node.consensus.joining import Joining
+from bbext_node.validator.recovery import AmnesiaRecovery
 
 LATE_STARTER = 23
 
@@ -15,7 +15,7 @@ def test_a_few_schedules(number):
 
 def test_a_node_that_sits_out_a_certified_height_in_silence_is_caught(monkeypatch):
     assert run_schedule(LATE_STARTER) == []
-    monkeypatch.setattr(Joining, "certificate_for", lambda *_: None)
+    monkeypatch.setattr(AmnesiaRecovery, "certificate_for", lambda *_: None)
     assert "not within" in run_schedule(LATE_STARTER)[0]
 
 

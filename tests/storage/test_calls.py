@@ -12,11 +12,11 @@ import trio
 
 from bbext_chain.ledger.kv import KeyValueStore
 from bbext_chain.ledger.transaction import Rejected
+from bbext_node.chain import calls, worker
+from bbext_node.chain.chain import Built
+from bbext_node.chain.reads import ReadQueue
+from bbext_node.chain.worker import ApplicationFailed
 from bbext_node.home.folder import NodeHome
-from bbext_node.ledger import calls, worker
-from bbext_node.ledger.chain import Built
-from bbext_node.ledger.turns import Turns
-from bbext_node.ledger.worker import ApplicationFailed
 from bbext_node.node import open_node
 from bbext_storage.errors import StorageError
 from bbext_storage.folder import exclusive
@@ -174,7 +174,7 @@ async def test_a_worker_holds_no_connection_and_no_lock_of_the_node(folder):
 
 @pytest.mark.parametrize(("busy", "seconds"), [(False, 10), (True, 73)])
 async def test_reads_get_an_eighth_of_a_busy_nodes_time(autojump_clock, busy, seconds):
-    turns = Turns(lambda: busy)
+    turns = ReadQueue(lambda: busy)
     for _ in range(10):
         async with turns.take():
             autojump_clock.jump(1)

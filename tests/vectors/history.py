@@ -6,7 +6,7 @@ from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger import block as blocks
 from bbext_chain.ledger.genesis import MIB, Genesis, Validator
 from bbext_chain.ledger.receipt import Receipt
-from bbext_chain.ledger.validators import Change, Member, Roster, Succession
+from bbext_chain.ledger.validators import Change, Member, ValidatorHistory, ValidatorSet
 
 
 def key_of(name):
@@ -61,13 +61,13 @@ def change(number, height, old, new, urls=()):
         Member(key=key.public.hex(), certificate="00", api=api)
         for key, api in zip(new, apis, strict=True)
     )
-    header = header_at(height, successors=Roster(number, height + 1, members).digest)
+    header = header_at(height, successors=ValidatorSet(number, height + 1, members).digest)
     certificate = certify(header, old).hex()
     return Change(header=header.encode().hex(), certificate=certificate, members=members)
 
 
 def handovers(*changes):
-    return Succession(GENESIS, changes).handovers(2**62)
+    return ValidatorHistory(GENESIS, changes).handovers(2**62)
 
 
 def receipt(height, results, index, keys, changes=()):

@@ -9,7 +9,7 @@ import pytest
 
 from bbext_chain.ledger.block import InvalidBlock
 from bbext_chain.ledger.receipt import Receipt
-from bbext_chain.ledger.validators import Succession
+from bbext_chain.ledger.validators import ValidatorHistory
 from tests.api.rig import admit_keys, first_node
 from tests.harness import PATIENCE, bbext
 from tests.vectors.history import FOUNDERS, GENESIS, HEIRS, change
@@ -29,7 +29,7 @@ def test_a_receipt_is_as_valid_as_published(case):
         change(1, 5, (FOUNDERS[0], None, *FOUNDERS[2:]), HEIRS),
         change(2, 9, HEIRS[:3], HEIRS[:1]),
     ]
-    known = Succession(GENESIS, changes[: len(case.get("pinned", ()))])
+    known = ValidatorHistory(GENESIS, changes[: len(case.get("pinned", ()))])
     assert known.handovers(2**62) == case.get("pinned", [])
     receipt = Receipt.parse(json.dumps(case["receipt"]).encode())
     with nullcontext() if case["valid"] else pytest.raises(InvalidBlock):

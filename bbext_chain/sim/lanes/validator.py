@@ -294,7 +294,7 @@ class Validator(Machine[Work, Entry]):
         while True:
             while self._unsent and self.own.has_room(len(self._unsent[0])):
                 step += self.send(self._unsent.popleft())
-            self.lanes.rations.has_backlog = bool(self._unsent)
+            self.lanes.repair_budget.has_backlog = bool(self._unsent)
             height = len(self.blocks) + 1
             step += self._take_part(height)
             if self._order is None and height in self._decisions:

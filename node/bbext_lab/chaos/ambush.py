@@ -11,7 +11,7 @@ import threading
 from pathlib import Path
 
 from bbext_chain.ledger import council
-from bbext_node.ledger.chain import Built, Chain
+from bbext_node.chain.chain import Built, Chain
 
 STAGES = (
     "proposed",
@@ -40,14 +40,16 @@ def lay(folder: Path, number: int, stage: str, delay: float) -> None:
 
 def _reached(chain: Chain, number: int) -> int:
     """The index of the last stage that change `number` has reached, or -1."""
-    store, roster = chain.store, chain.roster
-    if roster.number >= number:
-        return STAGES.index("first block" if chain.tip.height >= roster.start else "handed over")
-    if roster.number < number - 1:
+    store, validator_set = chain.store, chain.validator_set
+    if validator_set.number >= number:
+        return STAGES.index(
+            "first block" if chain.tip.height >= validator_set.start else "handed over"
+        )
+    if validator_set.number < number - 1:
         return -1
     if council.successors(store):
         return STAGES.index("complete")
-    if coming := council.preparation(store):
+    if coming := council.dkg_session(store):
         signs = (True, coming.dealers, coming.multipliers, coming.acknowledged)
         return STAGES.index("approved") + max(i for i, sign in enumerate(signs) if sign)
     return STAGES.index("proposed") if council.proposals(store) else -1

@@ -26,9 +26,9 @@ from bbext_node.api import (
     transactions,
     validators,
 )
-from bbext_node.api.budgets import SENDING_BYTES, SMALL_REPLY_BYTES, Budgets
-from bbext_node.api.door import Caller, Door
-from bbext_node.api.exposure import Exposure
+from bbext_node.api.authentication import Authentication, Caller
+from bbext_node.api.http.budgets import SENDING_BYTES, SMALL_REPLY_BYTES, Budgets
+from bbext_node.api.http.listener import ApiListener
 from bbext_node.api.metrics import Metrics
 from bbext_node.api.replies import error_reply
 from bbext_node.node import Node
@@ -50,7 +50,7 @@ logger = logging.getLogger(__name__)
 
 def make_app(
     node: Node,
-    exposure: Exposure | None,
+    api_listener: ApiListener | None,
     loopback_only: bool,
     stop: Callable[[Exception], None],
     budgets: Budgets | None = None,
@@ -66,7 +66,7 @@ def make_app(
     )
     app.router.redirect_slashes = False
     app.state.node = node
-    app.state.door = Door(node.chain, exposure, loopback_only)
+    app.state.authentication = Authentication(node.chain, api_listener, loopback_only)
     app.state.budgets = budgets or Budgets.scaled(1)
     app.state.connections = set()
     app.state.signers = Signers(node.chain.store)
@@ -77,7 +77,7 @@ def make_app(
 def make_side_app(
     main: Starlette,
     plugin: ASGIApp,
-    exposure: Exposure,
+    api_listener: ApiListener,
     address: Address,
     stop: Callable[[Exception], None],
 ) -> Starlette:
@@ -86,7 +86,9 @@ def make_side_app(
     app.router.default, app.router.redirect_slashes = plugin, False
     for name in ("node", "budgets", "connections", "metrics"):
         setattr(app.state, name, getattr(main.state, name))
-    app.state.door = Door(main.state.node.chain, exposure, is_loopback(address.host), side=True)
+    app.state.authentication = Authentication(
+        main.state.node.chain, api_listener, is_loopback(address.host), side=True
+    )
     return app
 
 
@@ -120,14 +122,16 @@ class _Guard:
                     share.grow(size + SENDING_BYTES)
                 state.metrics.replies[message["status"]] += 1
                 started = True
-            elif message.get("more_body") and not state.door.still_admits(caller):
+            elif message.get("more_body") and not state.authentication.still_admits(caller):
                 raise ClientDisconnect
             await send(message)
 
         with state.budgets.reply_bytes.share() as share:
             try:
                 public = scope["path"] in self._public
-                caller = scope["caller"] = state.door.admit(Headers(scope=scope), public=public)
+                caller = scope["caller"] = state.authentication.admit(
+                    Headers(scope=scope), public=public
+                )
                 # Only OPTIONS may have this target, which asks about the server as a whole.
                 app = Response(headers=_OPTIONS) if scope["path"] == "*" else self._app
                 await app(scope, receive, metered_send)
@@ -138,7 +142,7 @@ class _Guard:
                     raise ClientDisconnect from None
                 reply = self._reply_to(error, scope["path"])
             if reply.status_code == 401:
-                reply.headers[CHALLENGE_HEADER] = state.door.challenge()
+                reply.headers[CHALLENGE_HEADER] = state.authentication.challenge()
             if not started:
                 await reply(scope, receive, metered_send)
 

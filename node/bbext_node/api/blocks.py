@@ -14,7 +14,7 @@ from bbext_node.api.long_reply import LongReply
 from bbext_node.api.parameters import in_turn, node_of, number, page_size
 from bbext_node.api.replies import bytes_reply, json_reply
 from bbext_node.api.transactions import summary
-from bbext_node.ledger.chain import Chain
+from bbext_node.chain.chain import Chain
 from bbext_storage.store import StoredBlock
 
 _BLOCKS_PER_TURN = 50
@@ -46,7 +46,7 @@ async def _page(
     yield b'{"transactions":['
     start = first
     while start < end:
-        async with chain.turns.take():
+        async with chain.reads.take():
             entries = chain.store.page(start, end)
             items = b",".join(msgspec.json.encode(summary(entry.id, entry)) for entry in entries)
         yield items if start == first else b"," + items
@@ -60,7 +60,7 @@ async def list_blocks(request: Request) -> Response:
     blocks: list[msgspec.Raw] = []
     last = max(height - limit + 1, 1)
     for top in range(height, last - 1, -_BLOCKS_PER_TURN):
-        async with chain.turns.take():
+        async with chain.reads.take():
             found = chain.store.blocks(top, min(_BLOCKS_PER_TURN, top - last + 1))
             blocks += [msgspec.Raw(msgspec.json.encode(describe(block))) for block in found]
     return json_reply({"blocks": blocks, "next": last if last > 1 else None})

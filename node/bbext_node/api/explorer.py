@@ -19,7 +19,7 @@ from bbext_chain.ledger.values import Manifest, describe, form_of
 from bbext_node.api.parameters import hex32, in_turn, node_of, number, page_size, text
 from bbext_node.api.replies import json_reply
 from bbext_node.api.transactions import committed_entry
-from bbext_node.ledger.chain import Chain
+from bbext_node.chain.chain import Chain
 from bbext_storage.signers import Signers
 from bbext_storage.store import Entry
 
@@ -40,7 +40,7 @@ async def latest(request: Request) -> Response:
         serials = list(range(before - 1, rest - 1, -1))
     items = []
     for serial in serials:
-        async with chain.turns.take():
+        async with chain.reads.take():
             items += [_listed(chain, entry) for entry in chain.store.entries(serial, serial + 1)]
     return json_reply({"transactions": items, "next": rest or None})
 
@@ -52,7 +52,7 @@ async def _signed_by(
     serials: list[int] = []
     deadline = time.monotonic() + _SEARCH_SECONDS
     while before and len(serials) <= limit and time.monotonic() < deadline:
-        async with chain.turns.take():
+        async with chain.reads.take():
             found, before = signers.search(signer, before)
         serials += found
     return serials[:limit], serials[limit - 1] if len(serials) > limit else before
@@ -103,7 +103,7 @@ def contents(request: Request) -> Response:
 async def access_of(request: Request) -> Response:
     chain, key = node_of(request).chain, hex32(request, "signer")
     genesis, store = chain.genesis, chain.store
-    validator = key in chain.roster.keys
+    validator = key in chain.validator_set.keys
     return json_reply(
         {
             "key": key.hex(),

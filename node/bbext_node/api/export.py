@@ -18,7 +18,7 @@ from bbext_client.exports import Format, format_named
 from bbext_node.api.long_reply import LongReply
 from bbext_node.api.parameters import node_of, number, text
 from bbext_node.api.replies import bytes_reply
-from bbext_node.ledger.chain import Chain
+from bbext_node.chain.chain import Chain
 
 T = TypeVar("T")
 
@@ -38,7 +38,7 @@ class _Range(NamedTuple):
     async def pieces(self, use: Callable[[Piece], T], rows: Callable[[], int]) -> AsyncGenerator[T]:
         start: str | None = self.start
         while start is not None:
-            async with self.chain.turns.take(_REST_PER_WORK):
+            async with self.chain.reads.take(_REST_PER_WORK):
                 piece = self.chain.store.scan(start, self.stop, rows(), self.end)
                 start, made = piece.next, use(piece)
             yield made

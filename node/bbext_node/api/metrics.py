@@ -10,8 +10,8 @@ from prometheus_client.registry import Collector
 
 from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.transaction import Transaction
-from bbext_node.api.budgets import Budgets
 from bbext_node.api.disk_metrics import DiskMetrics
+from bbext_node.api.http.budgets import Budgets
 from bbext_node.node import Node
 
 _LATENCY_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
@@ -63,7 +63,7 @@ class Metrics(Collector):
 
     def _of_chain(self) -> Iterator[Metric]:
         chain = self._node.chain
-        n = chain.roster.committee.n
+        n = chain.validator_set.committee.n
         yield _gauge("height", "The last committed block", chain.tip.height)
         yield _gauge("block_time_seconds", "The time of that block", chain.tip.time / 1e6)
         yield _gauge("voting", "1 if this node takes part in consensus", self._node.voting)

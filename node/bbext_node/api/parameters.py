@@ -25,7 +25,7 @@ def in_turn(read: Callable[[Request], Response]) -> Callable[[Request], Awaitabl
     """Make a route of a read, which waits for its turn beside the chain's own work."""
 
     async def route(request: Request) -> Response:
-        async with node_of(request).chain.turns.take():
+        async with node_of(request).chain.reads.take():
             return read(request)
 
     return route

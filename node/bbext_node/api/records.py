@@ -15,7 +15,7 @@ from bbext_chain.ledger.values import Manifest, describe
 from bbext_node.api.long_reply import LongReply
 from bbext_node.api.parameters import in_turn, node_of, number, page_size, text
 from bbext_node.api.replies import bytes_reply, json_reply
-from bbext_node.ledger.chain import Chain
+from bbext_node.chain.chain import Chain
 from bbext_storage.errors import damaged
 from bbext_storage.records import Version
 from bbext_storage.store import Entry
@@ -46,11 +46,11 @@ def value(request: Request) -> Response:
 
 async def history(request: Request) -> Response:
     chain, key, limit = node_of(request).chain, text(request, "key"), page_size(request)
-    async with chain.turns.take():
+    async with chain.reads.take():
         versions = chain.store.history(key, number(request, "before"), limit + 1)
     shown = []
     for at in range(0, min(len(versions), limit), _VERSIONS_PER_TURN):
-        async with chain.turns.take():
+        async with chain.reads.take():
             part = versions[at : min(at + _VERSIONS_PER_TURN, limit)]
             entries = chain.store.find([version.transaction_id for version in part])
             shown += [_version(chain, key, v, entries[v.transaction_id]) for v in part]
@@ -65,7 +65,7 @@ async def keys(request: Request) -> Response:
     found: list[str] = []
     step = limit + 1
     while start is not None and len(found) <= limit:
-        async with chain.turns.take():
+        async with chain.reads.take():
             more, start = chain.store.keys(start, stop, step)
         found, step = found + more, _KEYS_PER_TURN
     following = found[limit - 1] if len(found) > limit else None
@@ -95,7 +95,7 @@ async def _chunks(chain: Chain, key: str, manifest: Manifest) -> AsyncGenerator[
     """The last comes only if the whole has the hash that its signer stated."""
     digest, ids = sha256(), manifest.chunk_ids()
     for chunk_id in ids:
-        async with chain.turns.take():
+        async with chain.reads.take():
             entry = chain.store.find([chunk_id]).get(chunk_id)
             chunk = entry and operations.decode(chain.transaction(entry).payload_view).chunk
             if not chunk:

@@ -36,8 +36,8 @@ async def status(request: Request) -> Response:
             "chain_id": genesis.chain_id.hex(),
             "name": genesis.name,
             "node": node.me,
-            "nodes": chain.roster.committee.n,
-            "validator_changes": chain.succession.newest.number,
+            "nodes": chain.validator_set.committee.n,
+            "validator_changes": chain.validator_history.newest.number,
             "engine": genesis.engine,
             "mode": genesis.mode,
             "accumulator": genesis.accumulator,
@@ -54,7 +54,9 @@ async def status(request: Request) -> Response:
             "refused_handshakes": node.mesh.refused_handshakes,
             "warnings": node.mesh.warnings(),
             "bandwidth": bandwidth(
-                node.tally, (peer.tally for peer in node.peers.values()), chain.roster.committee.t
+                node.tally,
+                (peer.tally for peer in node.peers.values()),
+                chain.validator_set.committee.t,
             ),
             "peers": [
                 {

@@ -8,10 +8,10 @@ from starlette.requests import Request
 from starlette.responses import Response, StreamingResponse
 from starlette.routing import Route
 
+from bbext_node.api.authentication import Authentication, Caller
 from bbext_node.api.blocks import describe
-from bbext_node.api.door import Caller, Door
 from bbext_node.api.parameters import node_of, number
-from bbext_node.ledger.chain import Chain
+from bbext_node.chain.chain import Chain
 
 _KEEP_ALIVE_SECONDS = 5
 # Otherwise a proxy gathers or compresses events until its buffer is full.
@@ -28,17 +28,19 @@ async def stream(request: Request) -> Response:
         reply = Response(None, 200, _HEADERS, "text/event-stream")
         del reply.headers["content-length"]
         return reply
-    events = _events(chain, height, request.app.state.door, request.scope["caller"])
+    events = _events(chain, height, request.app.state.authentication, request.scope["caller"])
     return StreamingResponse(events, 200, _HEADERS, "text/event-stream")
 
 
-async def _events(chain: Chain, height: int, door: Door, caller: Caller) -> AsyncIterator[bytes]:
+async def _events(
+    chain: Chain, height: int, authentication: Authentication, caller: Caller
+) -> AsyncIterator[bytes]:
     """The stream ends with the token or the proof that opened it."""
     yield b": open\n\n"
     while True:
         if height > chain.tip.height:
             await chain.grown.wait(trio.current_time() + _KEEP_ALIVE_SECONDS)
-        if not door.still_admits(caller) or trio.current_time() >= caller.until:
+        if not authentication.still_admits(caller) or trio.current_time() >= caller.until:
             return
         if block := chain.store.block(height):
             data = msgspec.json.encode(describe(block))

@@ -12,8 +12,8 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from bbext_chain.ledger.transaction import Rejected, Transaction, unpack_batch
-from bbext_node.api.budgets import Share
-from bbext_node.api.connection import TRANSFER_SECONDS
+from bbext_node.api.http.budgets import Share
+from bbext_node.api.http.connection import TRANSFER_SECONDS
 from bbext_node.api.parameters import hex32, in_turn, node_of, text, wait_seconds
 from bbext_node.api.replies import bytes_reply, json_reply
 from bbext_storage.store import Entry
@@ -51,7 +51,7 @@ async def show(request: Request) -> Response:
             raise Rejected("not-found", f"this node knows no transaction {tx_id.hex()}")
         chain.mempool.sync()
         return json_reply(summary(tx_id, None), 202)
-    async with chain.turns.take():
+    async with chain.reads.take():
         signer, kind = chain.author(entry)
     details = {"signer": signer.hex(), "kind": kind.name.lower()}
     return json_reply({**summary(tx_id, entry), **details, "receipt": await chain.receipt(entry)})
@@ -66,7 +66,7 @@ async def show_receipt(request: Request) -> Response:
     chain, key = node_of(request).chain, text(request, "key", "") or None
     entry = committed_entry(request)
     receipt = await chain.receipt(entry)
-    async with chain.turns.take():
+    async with chain.reads.take():
         receipt = receipt.with_record(chain.genesis, chain.transaction(entry), key)
     return bytes_reply(receipt.to_json(), media_type="application/json")
 

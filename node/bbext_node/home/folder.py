@@ -27,10 +27,10 @@ from bbext_chain.ledger.documents import (
 )
 from bbext_chain.ledger.facts import LedgerState
 from bbext_chain.ledger.genesis import Genesis
-from bbext_chain.ledger.validators import Roster
+from bbext_chain.ledger.validators import ValidatorSet
 from bbext_client.home import GENESIS, read_document
 from bbext_node.home.config import NodeConfig
-from bbext_node.home.seat import Seat
+from bbext_node.validator.context import ValidatorContext
 
 T = TypeVar("T")
 
@@ -75,7 +75,7 @@ class NodeHome:
     key: SigningKey
     certificate: bytes
     application: Application
-    seat: Seat | None
+    context: ValidatorContext | None
     """Among the validators of genesis."""
     engine: EngineFactory
     suite: Suite
@@ -97,21 +97,27 @@ class NodeHome:
         suite = _load_suite(folder, genesis)
         engine = _from_genesis(folder, "engine", partial(registry.load, "engine", genesis.engine))
         application = load_application(folder, genesis)
-        founders = Roster.founding(genesis)
-        seat = Seat.of(genesis, founders, keyring, engine, suite) if keyring else None
-        return cls(folder, genesis, config, key, certificate, application, seat, engine, suite)
+        founders = ValidatorSet.founding(genesis)
+        context = (
+            ValidatorContext.of(genesis, founders, keyring, engine, suite) if keyring else None
+        )
+        return cls(folder, genesis, config, key, certificate, application, context, engine, suite)
 
-    def seat_among(self, roster: Roster, state: LedgerState) -> Seat | None:
-        """`roster` is that of the block after `state`."""
+    def context_among(
+        self, validator_set: ValidatorSet, state: LedgerState
+    ) -> ValidatorContext | None:
+        """`validator_set` is that of the block after `state`."""
         if (keys := council.keys(state)) is None:
-            return self.seat
-        if (me := roster.index(self.key.public)) is None:
+            return self.context
+        if (me := validator_set.index(self.key.public)) is None:
             return None
-        if roster.members[me].certificate != self.certificate.hex():
+        if validator_set.members[me].certificate != self.certificate.hex():
             raise DocumentError(
                 f"{self.folder / TLS_KEY} does not hold the certificate on the card of node {me}"
             )
-        return Seat.after_change(self.genesis, roster, keys, self.key, self.engine, self.suite)
+        return ValidatorContext.after_change(
+            self.genesis, validator_set, keys, self.key, self.engine, self.suite
+        )
 
 
 def _check_new_genesis(folder: Path, genesis: Genesis) -> None:

@@ -1,1 +1,1 @@
-"""Running decided blocks, and committing certified ones."""
+"""The import paths that released plugins use. New ones import `bbext_node.host`."""

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import trio
 
-from bbext_node.links.causes import explain
 from bbext_node.links.framing import Packer, Unpacker
+from bbext_node.links.heartbeat import Heartbeat
 from bbext_node.links.pacing import Pacer, Uplink
-from bbext_node.links.pulse import Pulse
 from bbext_node.links.secure import SecureSocket
+from bbext_node.links.transport_errors import explain
 from bbext_node.links.turns import TURN_BYTES, ReadersTurns
 
 HEARTBEAT_SECONDS = 2
@@ -17,7 +17,7 @@ ANSWER_SECONDS = 1.0
 
 
 class Connection:
-    """`process` tells apart the runs of the peer's program. `on_clock` is `Pulse`'s `on_answer`."""
+    """`process` tells apart the runs of the peer's program. `on_clock` gets each clock's doubt."""
 
     def __init__(
         self,
@@ -39,7 +39,7 @@ class Connection:
         self._unpacker = Unpacker(max_frame, self._on_heartbeat)
         self._uplink = uplink
         self._pacer = Pacer(link.tcp, uplink, lambda: self._packer.has_large)
-        self._pulse = Pulse(link.traffic, self._on_answer)
+        self._heartbeat = Heartbeat(link.traffic, self._on_answer)
         self._wanted = trio.lowlevel.ParkingLot()
         self._answered = trio.lowlevel.ParkingLot()
         self._scope = trio.CancelScope()
@@ -64,7 +64,7 @@ class Connection:
 
     async def is_alive(self) -> bool:
         """Whether the peer's process answers on this link now. If not, the link is closed."""
-        self._pulse.ask_afresh()
+        self._heartbeat.ask_afresh()
         self._wanted.unpark_all()
         round_trip = min(self._traffic.round_trip or 0, ANSWER_SECONDS)
         with trio.move_on_after(ANSWER_SECONDS + 2 * round_trip):
@@ -102,8 +102,8 @@ class Connection:
             now, received = trio.current_time(), traffic.bytes_received - received
             if large := unpacker.large_bytes - large:
                 traffic.large_received_at = now
-                self._pulse.hurry()
-                if self._pulse.due:
+                self._heartbeat.hurry()
+                if self._heartbeat.due:
                     self._wanted.unpark_all()
             if pause := turns.note(now, received, len(data), large, unpacker.pieces - pieces):
                 await trio.sleep(pause)
@@ -114,12 +114,12 @@ class Connection:
             while True:
                 large = self._packer.has_large
                 piece = self._pacer.next_piece() if large else 0
-                if not (data := self._pulse.take() + self._packer.take(piece)):
+                if not (data := self._heartbeat.take() + self._packer.take(piece)):
                     await self._wanted.park()
                     continue
                 await self._link.send(data)
                 if large:
-                    self._pulse.hurry()
+                    self._heartbeat.hurry()
                     # Not after each piece: a busy process would then starve the link.
                     if (in_this_turn := in_this_turn + piece) >= TURN_BYTES:
                         in_this_turn = 0
@@ -134,12 +134,12 @@ class Connection:
             received = self._traffic.bytes_received
             await trio.sleep(HEARTBEAT_SECONDS)
             silent = silent + 1 if self._traffic.bytes_received == received else 0
-            self._pulse.due = True
+            self._heartbeat.due = True
             self._wanted.unpark_all()
         self.close(f"has been silent for {SILENT_HEARTBEATS * HEARTBEAT_SECONDS} s")
 
     def _on_heartbeat(self, body: bytes) -> None:
-        self._pulse.on_heartbeat(body)
+        self._heartbeat.on_heartbeat(body)
         self._wanted.unpark_all()
 
     def _on_answer(self, doubt: float) -> None:

@@ -9,8 +9,8 @@ from typing import Annotated
 
 import msgspec
 
-from bbext_node.links.causes import Refusal
 from bbext_node.links.secure import SecureSocket
+from bbext_node.links.transport_errors import Refusal
 
 LOWEST_VERSION = 2
 HIGHEST_VERSION = 2

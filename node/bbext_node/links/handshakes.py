@@ -14,17 +14,17 @@ import trio
 from msgspec.structs import replace
 
 from bbext_node.errors import NodeError
-from bbext_node.links.causes import Refusal, explain, is_rejection
 from bbext_node.links.connection import Connection
 from bbext_node.links.dialling import connect
-from bbext_node.links.door import Visitor
 from bbext_node.links.greeting import Greeting
 from bbext_node.links.health import Health
+from bbext_node.links.listener import Visitor
 from bbext_node.links.notices import News, Notices
 from bbext_node.links.pacing import LOSS_TOLERANT, choose_congestion_control
 from bbext_node.links.party import Party
 from bbext_node.links.secure import SecureSocket
 from bbext_node.links.tls import pinned_context
+from bbext_node.links.transport_errors import Refusal, explain, is_rejection
 
 HANDSHAKE_SECONDS = 10
 TWIN_RETRY_SECONDS = 5.0

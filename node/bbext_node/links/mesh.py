@@ -20,11 +20,11 @@ import trio
 
 from bbext_node.address import Address
 from bbext_node.links.connection import Connection
-from bbext_node.links.door import Visitor, answer_all
 from bbext_node.links.framing import FramingError
 from bbext_node.links.greeting import HIGHEST_VERSION, LOWEST_VERSION, Greeting
 from bbext_node.links.handshakes import Greeted, Handshakes
 from bbext_node.links.health import Health
+from bbext_node.links.listener import Visitor, answer_all
 from bbext_node.links.notices import News
 from bbext_node.links.pacing import LOSS_TOLERANT, Uplink
 from bbext_node.links.party import Party

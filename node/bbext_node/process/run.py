@@ -13,15 +13,15 @@ from bbext_chain.ledger.documents import DocumentError
 from bbext_chain.ledger.execution import Halt
 from bbext_node.address import Address, is_loopback, listen
 from bbext_node.api.app import make_app, make_side_app
-from bbext_node.api.capacity import Capacity
-from bbext_node.api.exposure import Exposure
-from bbext_node.api.server import serve
+from bbext_node.api.http.capacity import Capacity
+from bbext_node.api.http.listener import ApiListener
+from bbext_node.api.http.server import serve
+from bbext_node.chain.hosted import Hosted
 from bbext_node.errors import NodeError, first_cause
 from bbext_node.home.folder import REMOVED, NodeHome
-from bbext_node.ledger.hosted import Hosted
 from bbext_node.node import open_node
+from bbext_node.process.allocator import tune_process
 from bbext_node.process.resources import claim_descriptors, memory_limit
-from bbext_node.process.tuning import tune_process
 from bbext_storage.errors import StorageError, file_errors
 
 logger = logging.getLogger(__name__)
@@ -57,7 +57,7 @@ def run_node(folder: Path, *, insecure_api: bool = False, app: Mapping[str, Any]
     raise failure
 
 
-async def _serve(home: NodeHome, exposure: Exposure, insecure_api: bool) -> None:
+async def _serve(home: NodeHome, api_listener: ApiListener, insecure_api: bool) -> None:
     """Run a validator and its API until cancelled, or until it has been removed."""
     descriptors = claim_descriptors()
     peer_address = Address.parse(home.config.peers.listen)
@@ -65,11 +65,11 @@ async def _serve(home: NodeHome, exposure: Exposure, insecure_api: bool) -> None
     with ExitStack() as stack:
         node = stack.enter_context(open_node(home))
         if side := node.guest and node.guest.listener:
-            side_exposure = exposure.beside(side.address, side.setting, insecure_api)
+            side_listener = api_listener.beside(side.address, side.setting, insecure_api)
             side_clients = trio.SocketListener(stack.enter_context(listen(side.address)))
         peers, clients = (
             trio.SocketListener(stack.enter_context(listen(address)))
-            for address in (peer_address, exposure.address)
+            for address in (peer_address, api_listener.address)
         )
         async with trio.open_nursery() as nursery:
 
@@ -89,33 +89,33 @@ async def _serve(home: NodeHome, exposure: Exposure, insecure_api: bool) -> None
                 home.genesis.chain_id.hex()[:16],
                 node.chain.tip.height,
                 peer_address,
-                exposure.url,
+                api_listener.url,
             )
-            limits, local = home.config.limits, is_loopback(exposure.address.host)
+            limits, local = home.config.limits, is_loopback(api_listener.address.host)
             capacity = Capacity.within(descriptors, memory_limit(), len(node.peers), limits)
-            app = make_app(node, exposure, local, stop, capacity.budgets)
+            app = make_app(node, api_listener, local, stop, capacity.budgets)
             nursery.start_soon(run_until_removed)
-            nursery.start_soon(serve, app, clients, exposure, capacity)
+            nursery.start_soon(serve, app, clients, api_listener, capacity)
             if side:
                 logger.info("the application's clients are served on %s", side.address)
-                side_app = make_side_app(app, side.app, side_exposure, side.address, stop)
-                nursery.start_soon(serve, side_app, side_clients, side_exposure, capacity)
-            nursery.start_soon(exposure.watch_expiry)
+                side_app = make_side_app(app, side.app, side_listener, side.address, stop)
+                nursery.start_soon(serve, side_app, side_clients, side_listener, capacity)
+            nursery.start_soon(api_listener.watch_expiry)
     if failures:
         raise failures[0]
 
 
 async def _run_until_signal(home: NodeHome, insecure_api: bool) -> None:
     with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, signal.SIGHUP) as signals:
-        exposure = Exposure.of(home, insecure_api)
+        api_listener = ApiListener.of(home, insecure_api)
         async with trio.open_nursery() as nursery:
 
             async def obey_signals() -> None:
                 while await anext(signals) == signal.SIGHUP:
-                    exposure.reload()
+                    api_listener.reload()
                 logger.info("stopping")
                 nursery.cancel_scope.cancel()
 
             nursery.start_soon(obey_signals)
-            await _serve(home, exposure, insecure_api)
+            await _serve(home, api_listener, insecure_api)
             nursery.cancel_scope.cancel()

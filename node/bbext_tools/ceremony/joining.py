@@ -16,7 +16,7 @@ from bbext_client.home import (
     VALIDATORS,
     ClientConfig,
     read_document,
-    read_succession,
+    read_validator_history,
 )
 from bbext_client.route import parse_url
 from bbext_node.address import Address
@@ -51,7 +51,7 @@ def join(home: Path, source: Path, node: str | None = None) -> tuple[Genesis, li
     except ClientError as error:
         cautions.append(f"taking the validators from {source} as they stand, because {error}")
     peers = _founders(genesis, nodes, reported)
-    members = read_succession(source, genesis).newest.members
+    members = read_validator_history(source, genesis).newest.members
     unplaced = {member.key for member in members if not member.address}
     for index, founder in enumerate(genesis.validators):
         if peers[index] == _UNKNOWN and founder.key in unplaced:

@@ -118,11 +118,11 @@ def verify(
     """Check a receipt offline, with genesis alone, and that it proves a given file."""
     from bbext_chain import Genesis
     from bbext_client import Receipt
-    from bbext_client.home import GENESIS, read_document, read_succession
+    from bbext_client.home import GENESIS, read_document, read_validator_history
 
     try:
         chain = read_document(genesis or home / GENESIS, Genesis.parse)
-        known = read_succession(genesis.parent if genesis else home, chain)
+        known = read_validator_history(genesis.parent if genesis else home, chain)
         proof = read_document(receipt, Receipt.parse)
     except ValueError as error:
         fail(str(error))

@@ -60,7 +60,7 @@ def reads(function: Callable[..., Any], **parameters: Kind) -> Route:
     """A read of the store takes its turn beside the chain's own work."""
 
     async def in_turn(bridge: Bridge, *arguments: Any) -> Any:
-        async with bridge.node.chain.turns.take():
+        async with bridge.node.chain.reads.take():
             return function(bridge, *arguments)
 
     return waits(in_turn, **parameters)

@@ -19,7 +19,7 @@ from bbext_comet.rpc.search_routes import PAGE_BYTES
 from bbext_comet.rpc.subscriptions import METHODS
 from bbext_comet.rpc.websocket import WebSockets
 from bbext_comet.settings import Settings
-from bbext_node.api.budgets import SMALL_REPLY_BYTES, Share
+from bbext_node.api.http.budgets import SMALL_REPLY_BYTES, Share
 from bbext_node.api.replies import STATUS_OF_CODE, bytes_reply
 from bbext_node.api.transactions import MAX_BATCH_TRANSACTIONS, read_body
 

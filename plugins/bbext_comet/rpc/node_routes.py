@@ -32,7 +32,9 @@ def status(bridge: Bridge) -> Json:
     first = history.genesis.initial_height if history.height > history.genesis.offset else None
     reached = history.height - history.genesis.offset + _NEARLY_THERE
     ahead = sum(peer.has_reached(reached + 1) for peer in node.peers.values())
-    behind = ahead >= node.term.roster.committee.one_honest or node.chain.tip.height > reached
+    behind = (
+        ahead >= node.epoch.validator_set.committee.one_honest or node.chain.tip.height > reached
+    )
     key, listen = node.home.key.public, node.home.config.peers.listen
     power = blocks.POWER if key in history.validators(history.height + 1).keys else 0
     return {
@@ -47,11 +49,11 @@ def status(bridge: Bridge) -> Json:
 
 
 def net_info(bridge: Bridge) -> Json:
-    node, roster = bridge.node, bridge.node.term.roster
-    addresses = list(map(node.directory.address, roster.members))
+    node, validator_set = bridge.node, bridge.node.epoch.validator_set
+    addresses = list(map(node.directory.address, validator_set.members))
     peers = [
         {
-            "node_info": _node_info(bridge, roster.keys[index], str(addresses[index]), ""),
+            "node_info": _node_info(bridge, validator_set.keys[index], str(addresses[index]), ""),
             "is_outbound": peer.link > node.mesh.me,
             "connection_status": {
                 "Duration": "0",
@@ -99,7 +101,7 @@ def _landmark(history: History, which: str, height: int | None) -> Json:
 
 
 def _node_info(bridge: Bridge, key: bytes, address: str, rpc_address: str) -> Json:
-    history, number = bridge.history, bridge.node.term.roster.index(key)
+    history, number = bridge.history, bridge.node.epoch.validator_set.index(key)
     started = history.index.last_height() is not None
     return {
         "protocol_version": {

@@ -57,7 +57,7 @@ async def tx_search(
     found, size = [], 0
     for serial in serials:
         _require_room(size)
-        async with bridge.node.chain.turns.take():
+        async with bridge.node.chain.reads.take():
             described, weight = _describe(history, serial, prove)
         found.append(described)
         size += weight
@@ -73,7 +73,7 @@ async def block_search(
     found, size = [], 0
     for height in heights:
         _require_room(size)
-        async with bridge.node.chain.turns.take():
+        async with bridge.node.chain.reads.take():
             found.append(whole_block(history, height))
             size += history.row(height).size
     return {"blocks": found, "total_count": str(total)}

@@ -68,7 +68,7 @@ class Subscriptions:
             height += 1
             events = self._events(height)
             while any(subscription.after < height for subscription in self._active.values()):
-                async with self._bridge.node.chain.turns.take():
+                async with self._bridge.node.chain.reads.take():
                     if (turn := next(events, None)) is None:
                         break
                     messages = [m for event in turn for m in self._messages(event, height)]

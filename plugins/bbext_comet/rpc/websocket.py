@@ -16,9 +16,9 @@ from bbext_comet.rpc import protocol
 from bbext_comet.rpc.bridge import Bridge
 from bbext_comet.rpc.subscriptions import METHODS, Subscriptions
 from bbext_node.address import is_loopback
-from bbext_node.api.budgets import SMALL_REPLY_BYTES, Budgets, Share
-from bbext_node.api.connection import IDLE_SECONDS, TRANSFER_SECONDS
-from bbext_node.api.wire import PIECE_BYTES, Wire
+from bbext_node.api.http.budgets import SMALL_REPLY_BYTES, Budgets, Share
+from bbext_node.api.http.connection import IDLE_SECONDS, TRANSFER_SECONDS
+from bbext_node.api.http.wire import PIECE_BYTES, Wire
 from bbext_node.wakeup import Wakeup
 
 MAX_CLIENTS = 100
@@ -42,7 +42,7 @@ class WebSockets:
     async def serve(self, bridge: Bridge, request: Request) -> None:
         """Raises `Rejected` before the upgrade, if there is to be none."""
         state, handshake = request.app.state, WSConnection(ConnectionType.SERVER)
-        if state.door.token is None and not _is_local(request.headers.get("origin")):
+        if state.authentication.token is None and not _is_local(request.headers.get("origin")):
             # A browser lets any page open a WebSocket, and read from it.
             raise Rejected("bad-host", "without a token, only pages of localhost may connect")
         if self._count >= MAX_CLIENTS:
@@ -155,7 +155,7 @@ class _Client:
         with self._budgets.reply_bytes.share() as share:
             if least > SMALL_REPLY_BYTES:
                 await self._claim(share, least)
-            async with self._bridge.node.chain.turns.take():
+            async with self._bridge.node.chain.reads.take():
                 data = make()
             if least <= SMALL_REPLY_BYTES < len(data):
                 await self._claim(share, len(data))

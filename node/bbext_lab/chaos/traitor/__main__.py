@@ -13,7 +13,7 @@ from bbext_node.address import Address, listen
 from bbext_node.home.folder import JOURNAL, NodeHome
 from bbext_node.links.mesh import Mesh
 from bbext_node.node import open_node
-from bbext_node.process.tuning import tune_process
+from bbext_node.process.allocator import tune_process
 
 
 async def run(folder: Path, behaviour: str, seed: int) -> None:

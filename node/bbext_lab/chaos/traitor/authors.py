@@ -14,9 +14,9 @@ from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.transaction import NONCE_BYTES, Kind, Transaction, pack_batch
 from bbext_lab.chaos.load import signed_write
-from bbext_lab.chaos.traitor.trait import Trait, Traitor, lane_message, seat_of
+from bbext_lab.chaos.traitor.trait import Trait, Traitor, context_of, lane_message
 from bbext_node import frames
-from bbext_node.lanes.driver import BATCH_TRANSACTIONS
+from bbext_node.validator.lanes import BATCH_TRANSACTIONS
 
 _QUEUED_BYTES = MIB
 _REPLAYED_BYTES = 16 * MIB
@@ -46,7 +46,7 @@ class Writes(Trait):
         )
         if now < self._due or free + 1 < self.chain.genesis.committee.quorum:
             return
-        cursor = self.chain.cursors.get(seat_of(node.home).me, START)
+        cursor = self.chain.cursors.get(context_of(node.home).me, START)
         if cursor != self._cursor:
             self._cursor, self._moved_at = cursor, now
         elif now > self._moved_at + self.stuck_seconds:
@@ -70,7 +70,7 @@ class Writes(Trait):
             return label
         mode = self.lanes.mode if self.mode is Mode.RELAY else self.mode
         label, step = self.author.send(batch, height, mode)
-        self.lanes.shelf.put(label, batch, list(transactions))
+        self.lanes.batch_store.put(label, batch, list(transactions))
         self.lanes.apply(step + self.lanes.machine.holder.keep(label))
         return label
 

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from bbext_client.home import CLIENT_KEY, read_key
 from bbext_lab.chaos.load import signed_write
 from bbext_lab.chaos.traitor.proposers import Faces, proposing
-from bbext_lab.chaos.traitor.trait import Trait, flip_last, seat_of
+from bbext_lab.chaos.traitor.trait import Trait, context_of, flip_last
 from bbext_node import frames
 from bbext_node.home.folder import NodeHome
 
@@ -18,7 +18,7 @@ FORGED_KEY = "forged"
 def treacherous(home: NodeHome, seed: int) -> NodeHome:
     """`home` with an engine that at each height equivocates, or proposes a forged transaction."""
     signer, chain_id = read_key(home.folder.parent / CLIENT_KEY), home.genesis.chain_id
-    others = seat_of(home).lane_context.others
+    others = context_of(home).lane_context.others
 
     def faces(height: int) -> Faces:
         random = Random(f"{seed} {height}")
@@ -61,9 +61,9 @@ class Lies(Trait):
         match frame:
             case frames.Blocks():
                 return replace(frame, parts=random.choice(list(LIES.values()))(frame.parts))
-            case frames.Outlines():
-                shortened = [replace(o, entries=o.entries[:-1]) for o in frame.outlines]
-                return replace(frame, outlines=shortened)
+            case frames.CompactBlocks():
+                shortened = [replace(o, entries=o.entries[:-1]) for o in frame.compact_blocks]
+                return replace(frame, compact_blocks=shortened)
             case frames.Vote() if random.random() < 0.3:
                 return replace(frame, signature=flip_last(frame.signature))
             case frames.Hello():

@@ -14,10 +14,10 @@ from bbext_chain.core.step import Message, Path, Send, Step, Timer
 from bbext_chain.lanes import entries
 from bbext_chain.lanes.entries import Label
 from bbext_chain.ledger.transaction import pack_batch
-from bbext_lab.chaos.traitor.trait import Trait, seat_of
+from bbext_lab.chaos.traitor.trait import Trait, context_of
 from bbext_node import frames
-from bbext_node.consensus.patience import pace
 from bbext_node.home.folder import NodeHome
+from bbext_node.validator.pacemaker import pace
 
 _LATE_PACES = 1.7
 """With the way there, this is a little less than the others wait for a leader."""
@@ -35,8 +35,8 @@ def is_proposal(home: NodeHome, frame: frames.Frame) -> bool:
     if engine == "fast" and path[0] == fast.FALLBACK:
         path, engine = path[1:], "acs"
     if engine == "acs":
-        return path[:1] == (2 * seat_of(home).me,)
-    if not path or (frame.height + path[0]) % home.genesis.committee.n != seat_of(home).me:
+        return path[:1] == (2 * context_of(home).me,)
+    if not path or (frame.height + path[0]) % home.genesis.committee.n != context_of(home).me:
         return False
     if engine == "fast":
         return len(path) == 1 and wire.decode((fast.Propose, fast.Copy), body) is not None
@@ -65,7 +65,7 @@ class Twins(Machine[Proposal, Output]):
 
     def _proposal(self, twin: int, time: int) -> Proposal:
         """It opens a stream, numbered by the clock, and so is always due."""
-        batch, context = pack_batch([self._faces[twin][0]]), seat_of(self._home).lane_context
+        batch, context = pack_batch([self._faces[twin][0]]), context_of(self._home).lane_context
         label = Label(self.me, time, 0, 0, len(batch), entries.inline_commitment(batch))
         signature = {self.me: entries.sign(context, label, inline=True)}
         entry = entries.make_entry(context, label, signature, batch)
@@ -88,9 +88,9 @@ def proposing(home: NodeHome, faces: Callable[[int], Faces]) -> NodeHome:
     """`home` with an engine that proposes what `faces` gives for the height, and nothing else."""
 
     def make_engine(height: int, rules: int) -> Engine:
-        return Twins(home, lambda: seat_of(home).make_engine(height, rules), faces(height))
+        return Twins(home, lambda: context_of(home).make_engine(height, rules), faces(height))
 
-    return replace(home, seat=replace(seat_of(home), make_engine=make_engine))
+    return replace(home, context=replace(context_of(home), make_engine=make_engine))
 
 
 class NeverProposes(Trait):
@@ -108,5 +108,5 @@ class Censors(Trait):
     """Its proposal is valid and on time, and holds no other author's entry."""
 
     def corrupt(self, home: NodeHome) -> NodeHome:
-        everyone = set(seat_of(home).lane_context.others)
+        everyone = set(context_of(home).lane_context.others)
         return proposing(home, lambda _: [(self.traitor.write(99).raw, everyone)])

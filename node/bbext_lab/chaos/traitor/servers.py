@@ -7,7 +7,7 @@ from bbext_chain.core import wire
 from bbext_chain.extension.blocks import Shard
 from bbext_chain.lanes.messages import Offer, Piece, Ready, Vouch, Whole
 from bbext_lab.chaos.traitor.proposers import is_proposal
-from bbext_lab.chaos.traitor.trait import Trait, flip_last, lane_message, seat_of
+from bbext_lab.chaos.traitor.trait import Trait, context_of, flip_last, lane_message
 from bbext_node import frames
 from bbext_node.links.framing import SMALL_FRAME_BYTES
 
@@ -30,7 +30,7 @@ class ServesBareQuorum(Trait):
 
     def filter(self, peer: int, frame: frames.Frame) -> frames.Frame | None:
         home = self.traitor.home
-        if peer in seat_of(home).lane_context.others[: home.genesis.committee.quorum - 1]:
+        if peer in context_of(home).lane_context.others[: home.genesis.committee.quorum - 1]:
             return frame
         bulk = isinstance(lane_message(frame) or frame, Whole | Piece | frames.Blocks)
         return None if bulk or is_proposal(home, frame) else frame
@@ -45,7 +45,7 @@ class WithholdsVotes(Trait):
     def filter(self, peer: int, frame: frames.Frame) -> frames.Frame | None:
         if isinstance(frame, frames.Packet):
             return frame if is_proposal(self.traitor.home, frame) else None
-        owed = frames.Vote | frames.Blocks | frames.Outlines | Vouch
+        owed = frames.Vote | frames.Blocks | frames.CompactBlocks | Vouch
         return None if isinstance(lane_message(frame) or frame, owed) else frame
 
 

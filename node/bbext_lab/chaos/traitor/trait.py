@@ -15,8 +15,8 @@ from bbext_client.home import CLIENT_KEY, read_key
 from bbext_lab.chaos.load import signed_write
 from bbext_node import frames
 from bbext_node.home.folder import NodeHome
-from bbext_node.home.seat import Seat
 from bbext_node.node import Node
+from bbext_node.validator.context import ValidatorContext
 
 TICK_SECONDS = 0.02
 
@@ -96,10 +96,10 @@ class Traitor:
         return signed_write(self.key, self.home.genesis.chain_id, "traitor", size, self.random)
 
 
-def seat_of(home: NodeHome) -> Seat:
+def context_of(home: NodeHome) -> ValidatorContext:
     """A traitor is one of the founders, and misbehaves only while they are the validators."""
-    assert home.seat
-    return home.seat
+    assert home.context
+    return home.context
 
 
 def lane_message(frame: frames.Frame) -> Any:

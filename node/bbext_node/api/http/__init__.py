@@ -1,0 +1,1 @@
+"""The HTTP server under the API: listening, TLS, connections and their limits."""

@@ -1,0 +1,1 @@
+"""Running decided blocks, and committing certified ones."""

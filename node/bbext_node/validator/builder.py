@@ -1,0 +1,148 @@
+"""Execution, as a stage of its own: from what was decided to the block that it makes.
+
+It waits for batches and for the application, while lanes, links and the API go on.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import trio
+
+from bbext_chain.consensus.engine import Decision
+from bbext_chain.lanes import entries
+from bbext_chain.lanes.entries import Entry, Label
+from bbext_chain.lanes.order import Order
+from bbext_chain.ledger import facts, rules
+from bbext_chain.ledger.application import BlockInput
+from bbext_chain.ledger.block import Header, InvalidBlock, Tip
+from bbext_chain.ledger.transaction import Rejected
+from bbext_node.chain.chain import Built, Chain, cooperatively
+from bbext_node.chain.hosted import Executor, Verdict
+from bbext_node.peers import Peers
+from bbext_node.validator.lanes import LaneDriver
+from bbext_node.validator.verifier import Verifier
+from bbext_storage.log import Place
+
+Bare = Sequence[tuple[int, bytes]]
+
+
+class _Recipe(NamedTuple):
+    """All that makes a block, besides its entries."""
+
+    time: int
+    bare: Bare = ()
+    note: bytes = b""
+    certificates: Sequence[bytes] | None = None
+    """If given, the executor runs the block with these, and makes its note."""
+
+
+class Builder:
+    """Makes the next block. It returns None instead if the chain has grown in the meantime."""
+
+    def __init__(
+        self,
+        chain: Chain,
+        driver: LaneDriver,
+        verifier: Verifier,
+        peers: Peers,
+        executor: Executor | None,
+    ) -> None:
+        self.executor = executor
+        self._chain = chain
+        self._driver = driver
+        self._verifier = verifier
+        self._peers = peers
+        self._last: tuple[object, Built] | None = None
+        self._scopes: set[trio.CancelScope] = set()
+        self._running = trio.StrictFIFOLock()
+        self.seconds = 0.0
+        """How long the last block took to run here, and so about how long elsewhere."""
+        chain.epoch.on_commit.append(lambda _: self._abandon())
+
+    def expects(self, label: Label) -> bool:
+        """Whether the batch is here, or known to be on its way."""
+        return self._driver.machine.holder.expects(label)
+
+    async def from_decision(self, decision: Decision) -> Built | None:
+        proposals, bare, certificates = [], [], []
+        for proposer, payload in decision.payloads:
+            if self.executor:
+                certificate, payload = entries.split_certificate(payload)
+                certificates.append(certificate)
+            if (proposed := entries.unpack_payload(payload)) is not None:
+                proposals.append((proposer, proposed))
+            elif payload and self._chain.ledger.rules < rules.BOUNDED:
+                bare.append((proposer, payload))
+            elif payload and proposer in self._peers:
+                self._peers[proposer].report("bad-proposal")
+        order, faults = self._driver.machine.order(proposals)
+        self._driver.apply(faults)
+        asked = certificates if self.executor else None
+        return await self._build(order, _Recipe(decision.time, tuple(bare), certificates=asked))
+
+    async def from_compact(
+        self, header: Header, outline: list[Entry], seconds: float, note: bytes = b""
+    ) -> Built | None:
+        """The block that a peer says these entries make, if their batches come in time."""
+        order, _ = self._driver.machine.order([(self._driver.machine.me, outline)])
+        if order.entries != outline:
+            raise InvalidBlock("the entries are not valid, or not in their order")
+        return await self._build(order, _Recipe(header.time, note=note), seconds)
+
+    def _abandon(self) -> None:
+        self._last = None
+        for scope in self._scopes:
+            scope.cancel()
+
+    async def _build(
+        self, order: Order, recipe: _Recipe, seconds: float = math.inf
+    ) -> Built | None:
+        tip, scope = self._chain.tip, trio.move_on_after(seconds)
+        recipe = recipe._replace(time=max(recipe.time, tip.time + 1))
+        ingredients = [entry.label for entry in order.entries], recipe
+        self._scopes.add(scope)
+        try:
+            with scope:
+                self._driver.apply(self._driver.machine.collect(order))
+                for entry in order.entries:
+                    await self._verifier.collect(entry)
+                scope.deadline = math.inf
+                # A decision and an outline can name the same block, which is then run once.
+                async with self._running:
+                    if self._last is None or self._last[0] != ingredients:
+                        self._last = ingredients, await self._run(tip, order, recipe)
+                    return self._last[1] if self._chain.tip == tip else None
+        finally:
+            self._scopes.remove(scope)
+        return None
+
+    async def _run(self, tip: Tip, order: Order, recipe: _Recipe) -> Built:
+        time, bare, note, certificates = recipe
+        started, selection = trio.current_time(), self._chain.ledger.selection()
+        places: dict[bytes, Place] = {}
+        for proposer, payload in bare:
+            try:
+                await cooperatively(selection.add_bare(payload))
+            except Rejected as rejection:
+                if proposer in self._peers:
+                    self._peers[proposer].report_transactions(rejection)
+        for entry in order.entries:
+            await trio.lowlevel.checkpoint_if_cancelled()
+            transactions, found = self._driver.batch_store.new_transactions(entry.label)
+            # Copies of a transaction can differ in their signatures, and the first one counts.
+            places |= {i: place for i, place in found.items() if i not in selection.chosen}
+            selection.add(transactions)
+            if found:
+                await trio.lowlevel.checkpoint()
+        chosen = list(selection.chosen.values())
+        await trio.lowlevel.checkpoint_if_cancelled()
+        verdict = Verdict(note, b"")
+        if self.executor and certificates is not None:
+            ordered = BlockInput(tip.height + 1, time, chosen)
+            verdict = await self.executor.execute(ordered, certificates)
+            await trio.lowlevel.checkpoint_if_cancelled()
+        marks = facts.encode_marks(order.moved, verdict.note)
+        block = self._chain.ledger.execute(tip, time, chosen, marks)
+        self.seconds = trio.current_time() - started
+        return Built(block, places, None if bare else order.entries, verdict.statement)

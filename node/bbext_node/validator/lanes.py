@@ -1,0 +1,178 @@
+"""Runs the `Lanes` machine on the links and the clock."""
+
+import heapq
+import math
+from collections import Counter, OrderedDict
+from collections.abc import Callable, Collection
+from itertools import count
+
+import trio
+
+from bbext_chain.core.party import Effects, Party
+from bbext_chain.core.step import Step, Timer, Wait
+from bbext_chain.lanes.entries import Label
+from bbext_chain.lanes.holder import LINGER_HEIGHTS
+from bbext_chain.lanes.machine import Lanes
+from bbext_chain.lanes.messages import Arrived, Bounds, Dropped, Opened, Output
+from bbext_chain.lanes.own import OwnLane
+from bbext_chain.ledger.execution import Executed
+from bbext_chain.ledger.genesis import MIB, Genesis
+from bbext_chain.ledger.transaction import batch_size
+from bbext_node import frames
+from bbext_node.chain.chain import Chain
+from bbext_node.home.config import Limits
+from bbext_node.peers import Links, Peers, round_trip
+from bbext_node.validator.batch_store import BatchStore
+from bbext_node.validator.context import ValidatorContext
+from bbext_node.validator.tolls import Tolls
+from bbext_node.wakeup import Wakeup
+
+WINDOW_BYTES = 16 * MIB
+"""What an author has under way, from sending to commit, unless one transaction is larger."""
+BATCH_TRANSACTIONS = 4096
+RELAYED_BYTES = 128 * 1024
+"""Below this, a second hop takes longer than sending the batch to everyone."""
+
+_LEAST_WAIT_SECONDS = 0.05
+_MUTED_SECONDS = (0.1, 0.5, 2.0, 10.0, 60.0)
+
+
+def bounds_of(genesis: Genesis) -> Bounds:
+    """A quota holds an author's window, and one that it has abandoned or that we lag behind."""
+    batch = max(batch_size(genesis.max_transaction_bytes), min(MIB, genesis.max_proposal_bytes))
+    return Bounds(batch, genesis.max_proposal_bytes, 5 * max(WINDOW_BYTES, batch) // 2)
+
+
+class LaneDriver:
+    def __init__(
+        self,
+        context: ValidatorContext,
+        limits: Limits,
+        chain: Chain,
+        batch_store: BatchStore,
+        peers: Peers,
+        links: Links,
+    ) -> None:
+        self.batch_store = batch_store
+        self.bounds = bounds_of(chain.genesis)
+        self.machine = Lanes(context.lane_context, context.lane_suite, self, self.bounds)
+        self.on_arrival: Callable[[Arrived], None] = lambda _: None
+        self.on_change: list[Callable[[], None]] = []
+        """Called when there may be something new to propose, to send or to execute."""
+        self.mode = context.lane_suite.mode
+        self.large_batch_at: dict[int, float] = {}
+        """When each author's last batch set out that was worth relaying."""
+        self.own: OwnLane[dict[bytes, bytes]] = OwnLane(self.machine, WINDOW_BYTES)
+        """For each batch under way, it has the signer of each transaction, by its id."""
+        self.idlers: Collection[int] = ()
+        """Authors whose entries have led to empty blocks, and for now call for none."""
+        self.tolls = Tolls()
+        self._barren: set[Label] = set()
+        self._faults: Counter[int] = Counter()
+        self._muted_until: dict[int, float] = {}
+        self._party = Party(self.machine)
+        self._chain = chain
+        self._epoch = chain.validator_set.number
+        self._peers = peers
+        self._links = links
+        self._max_wait = limits.max_wait_seconds
+        self._opened: OrderedDict[tuple[int, ...], float] = OrderedDict()
+        self._timers: list[tuple[float, int, Timer]] = []
+        self._timer_numbers = count()
+        self._timer_set = Wakeup()
+        self.apply(self.machine.advance(chain.tip.height, chain.cursors))
+        for label in batch_store.labels:
+            self.apply(self.machine.holder.keep(label))
+        chain.epoch.on_commit.append(self._on_commit)
+
+    def read(self, label: Label) -> bytes | None:
+        return self.batch_store.read(label)
+
+    def can_send(self, peer: int) -> bool:
+        """A peer that is far behind has no room for batches, and will fetch the blocks."""
+        near = self._peers[peer].has_reached(self._chain.tip.height - LINGER_HEIGHTS)
+        return near and self._links.queued(peer) < self.bounds.quota // 2
+
+    def has_work(self) -> bool:
+        return self.own.has_work(
+            lambda label: label.author not in self.idlers and self.adds_something(label)
+        )
+
+    def adds_something(self, label: Label) -> bool:
+        """Whether the batch is here, with a transaction that would enter the next block."""
+        if label in self._barren or label not in self.batch_store:
+            return False
+        if any(map(self._chain.ledger.admission.may_enter, self.batch_store.fresh(label).values())):
+            return True
+        self._barren.add(label)
+        return False
+
+    def on_frame(self, peer: int, frame: frames.Lane) -> None:
+        muted = trio.current_time() < self._muted_until.get(peer, -math.inf)
+        if frame.epoch == self._epoch and not muted:
+            self._perform(self._party.receive(peer, frame.data))
+
+    def on_hello(self, peer: int) -> None:
+        self.apply(self.machine.remind(peer, relinked=True))
+
+    def apply(self, step: Step[Output]) -> None:
+        self._perform(self._party.settle(step))
+
+    def announce_change(self) -> None:
+        for listener in self.on_change:
+            listener()
+
+    async def run(self) -> None:
+        while True:
+            while self._timers and self._timers[0][0] <= trio.current_time():
+                self._perform(self._party.fire(heapq.heappop(self._timers)[2]))
+            await self._timer_set.wait(self._timers[0][0] if self._timers else None)
+
+    def _on_commit(self, block: Executed) -> None:
+        self._barren.clear()
+        step = self.machine.advance(block.header.height, self._chain.cursors)
+        self.batch_store.advance(self.machine.standing, {tx.id for tx in block.transactions})
+        self.apply(step)
+
+    def _perform(self, effects: Effects[Output]) -> None:
+        for recipients, data in effects.packets:
+            frame = frames.encode(frames.Lane(memoryview(data), self._epoch))
+            for peer in recipients:
+                self._links.send(peer, frame)
+        for peer, fault in effects.faults:
+            if peer in self._peers:
+                self._peers[peer].report(str(fault))
+                self._mute(peer)
+        for output in effects.outputs:
+            match output:
+                case Opened(path, label):
+                    self._note_opened(path)
+                    if label.size >= RELAYED_BYTES:
+                        self.large_batch_at[label.author] = trio.current_time()
+                case Arrived():
+                    self.on_arrival(output)
+                case Dropped(label):
+                    self.batch_store.drop(label)
+        for timer in effects.timers:
+            heapq.heappush(self._timers, (self._deadline(timer), next(self._timer_numbers), timer))
+            self._timer_set.notify()
+        self.announce_change()
+
+    def _mute(self, peer: int) -> None:
+        """Ignore a liar for a while: a few false bytes can cost a pairing, or a batch's coding."""
+        seconds = _MUTED_SECONDS[min(self._faults[peer], len(_MUTED_SECONDS) - 1)]
+        self._faults[peer] += 1
+        self._muted_until[peer] = trio.current_time() + seconds
+
+    def _note_opened(self, path: tuple[int, ...]) -> None:
+        now = self._opened[path] = trio.current_time()
+        while next(iter(self._opened.values())) < now - self._max_wait:
+            self._opened.popitem(last=False)
+
+    def _deadline(self, timer: Timer) -> float:
+        """A batch's last parties get as long again as the others took, and cannot stretch that."""
+        now = trio.current_time()
+        wait = 2 * round_trip(self._peers, self.machine.committee) + _LEAST_WAIT_SECONDS
+        if timer.wait is Wait.GRACE:
+            wait += now - self._opened.get(timer.path, now - self._max_wait)
+        return now + min(wait, self._max_wait)

@@ -1,0 +1,107 @@
+"""How long the engine's timers run. Safety never depends on it; latency does.
+
+A height carries only short messages, so a wait is a few round trips, and no faulty peer can
+stretch it. Nobody waits for a peer that is down or far behind, and for a few turns nobody waits
+for a leader whose height took the slow way.
+"""
+
+import math
+
+import trio
+
+from bbext_chain.core.committee import Committee
+from bbext_chain.core.step import Timer, Wait
+from bbext_node.peers import Peers, round_trip
+from bbext_node.validator.height import Height
+
+_ROUND_TRIPS = {Wait.GRACE: 1.0, Wait.PATIENCE: 2.0, Wait.LEADER: 2.5}
+# What a round trip takes beyond the link: each node's work, which grows with their number.
+_WORK_SECONDS, _WORK_SECONDS_PER_NODE = 0.01, 0.005
+_MAX_DOUBLINGS = 8
+_RECENT_HEIGHTS = 8
+_SLOW_WAITS, _SKIPPED_TURNS = 1.5, 8
+# After a pause of this process, what peers sent in the meantime is read before a timer fires.
+_RECHECK_SECONDS = 0.01
+
+
+def pace(peers: Peers, committee: Committee) -> float:
+    """The seconds in which a peer that is well answers a message."""
+    return round_trip(peers, committee) + _WORK_SECONDS + _WORK_SECONDS_PER_NODE * committee.n
+
+
+class Timers:
+    def __init__(self, peers: Peers, committee: Committee, max_wait: float) -> None:
+        self._peers = peers
+        self._committee = committee
+        self._max_wait = max_wait
+        self._missed_at = -math.inf
+        """The last height in which a wait for everybody was in vain."""
+        self._skipped_until: dict[int, int] = {}
+        """By leader, the last height in which it gets no time."""
+        self.begin(0.0)
+
+    def begin(self, block_seconds: float) -> None:
+        """A height opens. A peer may be busy with the last block for `block_seconds`."""
+        self.opened_at = trio.current_time()
+        self._quorum_at = math.inf
+        self._block_seconds = block_seconds
+        self._deadlines: dict[Timer, float] = {}
+        self._overdue: set[Timer] = set()
+        self._first_leader: Timer | None = None
+
+    def note_quorum(self) -> None:
+        """A quorum has entered the height. Any wait for that was not its leader's doing."""
+        self._quorum_at = min(self._quorum_at, trio.current_time())
+
+    def note_decision(self, height: int) -> None:
+        skipped = {p: end for p, end in self._skipped_until.items() if end > height}
+        timer, took = self._first_leader, trio.current_time() - self._quorum_at
+        if timer and timer.peer is not None and took > _SLOW_WAITS * self._duration(timer):
+            skipped.setdefault(timer.peer, height + _SKIPPED_TURNS * self._committee.n)
+        # With more than t, some are honest, and the oldest get their turns back.
+        self._skipped_until = dict(list(skipped.items())[::-1][: self._committee.t][::-1])
+
+    def fire_due(self, height: Height) -> float:
+        """Return when to look again."""
+        now, soonest = trio.current_time(), math.inf
+        for timer in list(height.timers):
+            if timer not in self._deadlines:
+                self._deadlines[timer] = now + self._duration(timer)
+                if _awaits_first_leader(timer):
+                    self._first_leader = timer
+            elif now > self._deadlines[timer] + _RECHECK_SECONDS and timer not in self._overdue:
+                self._overdue.add(timer)
+                self._deadlines[timer] = now + _RECHECK_SECONDS
+            if now < self._deadlines[timer] and self._is_worth_waiting(timer, height.number):
+                soonest = min(soonest, self._deadlines[timer])
+            else:
+                if now >= self._deadlines.pop(timer) and _awaits_all(timer) and not height.decision:
+                    self._missed_at = height.number
+                height.fire(timer)
+                soonest = now
+        return soonest
+
+    def _duration(self, timer: Timer) -> float:
+        seconds = _ROUND_TRIPS.get(timer.wait, 4.0) * pace(self._peers, self._committee)
+        doublings = min(timer.attempt // self._committee.n, _MAX_DOUBLINGS)
+        return min((seconds + 2 * self._block_seconds) * (1 << doublings), self._max_wait)
+
+    def _is_worth_waiting(self, timer: Timer, height: int) -> bool:
+        """A grace period that names no peer is for all of them."""
+        if _awaits_all(timer) and height <= self._missed_at + _RECENT_HEIGHTS:
+            return False
+        if _awaits_first_leader(timer) and timer.peer in self._skipped_until:
+            return False
+        if timer.peer is not None:
+            awaited = [self._peers[timer.peer]] if timer.peer in self._peers else []
+        else:
+            awaited = list(self._peers.values()) if timer.wait is Wait.GRACE else []
+        return all(peer.has_reached(height - 2) for peer in awaited)
+
+
+def _awaits_all(timer: Timer) -> bool:
+    return timer.wait is Wait.GRACE and timer.peer is None and timer.attempt == 0
+
+
+def _awaits_first_leader(timer: Timer) -> bool:
+    return timer.wait is Wait.LEADER and timer.attempt == 0

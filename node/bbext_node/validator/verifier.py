@@ -1,0 +1,155 @@
+"""Checks the batches that arrive, and puts them on disk before this node vouches for them.
+
+Signatures are verified here, once, and not at execution. A batch that already has a certificate
+needs no check, since an honest signer has made it.
+
+Each author has a task of its own, which rests after a batch that was invalid or added nothing. So
+a faulty author wastes little time, and none of the other lanes'.
+"""
+
+from collections import defaultdict
+from itertools import islice
+
+import trio
+
+from bbext_chain.lanes.entries import Entry, Label
+from bbext_chain.lanes.holder import LINGER_HEIGHTS
+from bbext_chain.lanes.messages import Arrived
+from bbext_chain.ledger.transaction import Rejected, Transaction, unpack_batch
+from bbext_node.chain.chain import Chain, cooperatively
+from bbext_node.peers import Peers
+from bbext_node.validator.deferred import DeferredVerification
+from bbext_node.validator.lanes import BATCH_TRANSACTIONS, LaneDriver
+from bbext_node.wakeup import Wakeup
+
+_FIRST_REST_SECONDS, _LONGEST_REST_SECONDS = 0.005, 2.0
+
+
+class Verifier:
+    def __init__(self, driver: LaneDriver, chain: Chain, peers: Peers) -> None:
+        self._driver = driver
+        self._holder = driver.machine.holder
+        self._batch_store = driver.batch_store
+        self._chain = chain
+        self._peers = peers
+        self._arrived: defaultdict[int, dict[Label, tuple[Arrived, float]]] = defaultdict(dict)
+        """Each with the time until which it may wait for its certificate."""
+        self._reserve = DeferredVerification(driver, peers)
+        self._wakeups: defaultdict[int, Wakeup] = defaultdict(Wakeup)
+        self._changed = Wakeup()
+        driver.on_arrival = self._on_arrival
+
+    async def run(self, author: int) -> None:
+        arrived, paid_at, rest = self._arrived[author], self._driver.tolls.paid_at, 0.0
+        while True:
+            while not arrived or trio.current_time() < paid_at[author]:
+                await self._wakeups[author].wait(paid_at[author] if arrived else None)
+            label = next(iter(arrived))
+            arrival, deadline = arrived[label]
+            await self._reserve.wait(label, deadline)
+            useful = await self._take(arrival)
+            del arrival
+            arrived.pop(label, None)
+            if useful:
+                rest = 0.0
+            else:
+                rest = min(max(2 * rest, _FIRST_REST_SECONDS), _LONGEST_REST_SECONDS)
+                await trio.sleep(rest)
+
+    async def collect(self, entry: Entry) -> None:
+        """Return once the shelf has the batch of a decided entry. This waits in no line."""
+        label = entry.label
+        while label not in self._batch_store:
+            if entry.inline is not None:
+                self._put_inline(label, entry.inline)
+            elif label in self._arrived[label.author]:
+                batch = self._arrived[label.author].pop(label)[0].batch
+                self._keep(label, batch, _parse(batch))
+            else:
+                await self._changed.wait()
+
+    def _on_arrival(self, arrival: Arrived) -> None:
+        label = arrival.label
+        if label not in self._batch_store:
+            arrived = self._arrived[label.author]
+            for passed in [waiting for waiting in arrived if not self._holder.is_ahead(waiting)]:
+                del arrived[passed]
+            arrived[label] = arrival, self._reserve.put_off(arrival)
+            self._wakeups[label.author].notify()
+            self._changed.notify()
+
+    async def _take(self, arrival: Arrived) -> bool:
+        """Whether the batch adds anything to the chain, or would have just now."""
+        label = arrival.label
+        if label in self._batch_store or not self._holder.is_ahead(label):
+            return True
+        if arrival.inline:
+            transactions = self._put_inline(label, arrival.batch)
+        else:
+            transactions = []
+            try:
+                transactions = _parse(arrival.batch)
+                new = self._without_committed(label, transactions)
+                unchecked = (tx for tx in new if not self._holder.is_certified(label))
+                await cooperatively(map(self._chain.ledger.admission.verify, unchecked))
+            except Rejected as rejection:
+                self._report(label, rejection)
+                if not self._holder.is_certified(label):
+                    self._holder.discard(label)
+                    return False
+            self._keep(label, arrival.batch, transactions)
+        if label not in self._batch_store or self._driver.adds_something(label):
+            return True
+        # A client may send a transaction to two nodes, and then one of them is second.
+        heights = self._chain.store.heights([tx.id for tx in transactions]).values()
+        recently = max(label.height, self._chain.tip.height - LINGER_HEIGHTS)
+        return max(heights, default=0) > recently
+
+    def _keep(self, label: Label, batch: bytes, transactions: list[Transaction]) -> None:
+        if label in self._batch_store or not self._holder.is_ahead(label):
+            return
+        self._batch_store.put(label, batch, transactions)
+        # A HAVE promises that the batch survives a crash.
+        self._batch_store.sync()
+        self._driver.apply(self._holder.keep(label))
+        self._changed.notify()
+
+    def _put_inline(self, label: Label, batch: bytes) -> list[Transaction]:
+        """Nobody has vouched for an inline batch, so each node must judge it without any state."""
+        if label in self._batch_store:
+            return []
+        transactions: list[Transaction] = []
+        try:
+            unchecked = _parse(batch)
+            for tx in unchecked:
+                self._chain.ledger.admission.verify(tx)
+            transactions = unchecked
+            self._without_committed(label, transactions)
+        except Rejected as rejection:
+            self._report(label, rejection)
+        self._batch_store.put_inline(label, transactions)
+        self._driver.announce_change()
+        return transactions
+
+    def _without_committed(
+        self, label: Label, transactions: list[Transaction]
+    ) -> list[Transaction]:
+        """Leave out what is in a block, as a client may send a transaction to two nodes.
+
+        Raises `Rejected` if the author had seen that block, since no honest one would send it then.
+        """
+        committed = self._chain.store.heights([tx.id for tx in transactions])
+        if any(height <= label.height for height in committed.values()):
+            raise Rejected("stale", "the batch repeats committed transactions")
+        return [tx for tx in transactions if tx.id not in committed]
+
+    def _report(self, label: Label, rejection: Rejected) -> None:
+        if label.author in self._peers:
+            self._peers[label.author].report_transactions(rejection)
+
+
+def _parse(batch: bytes) -> list[Transaction]:
+    transactions = list(islice(unpack_batch(batch), BATCH_TRANSACTIONS + 1))
+    if len({tx.id for tx in transactions[:BATCH_TRANSACTIONS]}) < len(transactions):
+        raise Rejected("malformed", "the batch has too many transactions, or one of them twice")
+    return transactions
