@@ -14,7 +14,13 @@ RECORDS = 2
 """Grants have terms, and records can be deleted, written on a condition, or be documents."""
 CHANGES = 2
 """The validators can change, and can replace the admins."""
-NEWEST = BOUNDED
+TRUE_TIME = 3
+"""The clocks that give a block its time are read after its content is fixed."""
+ENDORSED_UPGRADES = 3
+"""An upgrade to any later version needs the signatures of a quorum of the validators."""
+COMPLAINTS = 3
+"""In a change of validators, a member proves that its share is false, and the dealer is dropped."""
+NEWEST = 3
 
 PAYLOAD_BYTES = 2
 """An UPGRADE carries the version, in big-endian."""
