@@ -1,0 +1,164 @@
+"""No schedule halts the chain, and no defence against faulty nodes holds up an honest one."""
+
+import dataclasses
+import os
+from itertools import count
+
+import pytest
+import trio
+from msgspec.structs import replace
+
+from bbext_chain.crypto.signing import SigningKey
+from bbext_chain.lanes import entries
+from bbext_chain.ledger import council
+from bbext_chain.ledger.transaction import Kind, pack_batch
+from bbext_lab.memory_changes import approve_change, enrol
+from bbext_node import frames
+from tests.harness import Author
+from tests.node.empty_heights import cause_empty_blocks
+from tests.recovery.lanes import FAULTY, HONEST, administer, writer
+
+LONGEST_DELAY = 5
+"""The seconds for which a defence may hold up an honest write."""
+
+
+@pytest.fixture
+def engine():
+    return "fast"
+
+
+def faults_of_honest_nodes(net):
+    peers = [(i, j, net.nodes[i].peers[j]) for i in HONEST for j in HONEST if i != j]
+    return {(i, j): dict(peer.faults) for i, j, peer in peers if peer.faults}
+
+
+def cut_power_after(net, index, kind):
+    """Crash a node as soon as it has handled a frame of this kind."""
+    node, handle = net.nodes[index], net.nodes[index].on_frame
+
+    def on_frame(link, data):
+        handle(link, data)
+        if isinstance(frames.decode(data), kind):
+            net.crash(index)
+
+    node.on_frame = on_frame
+
+
+@pytest.mark.xfail(strict=True, reason="a saved change's certificate is not used after a restart")
+@pytest.mark.parametrize("engine", ["fast", "acs"])
+async def test_nodes_that_saved_a_change_and_lost_power_commit_its_block(net, autojump_clock):
+    net.faulty, chain = {FAULTY}, net.nodes[FAULTY].chain
+
+    def keep_the_certificate(target, frame):
+        """Node 3 helps to decide the epoch's last block, but shows it to node 2 alone."""
+        has_ended = chain.validator_set.number > 0
+        if not has_ended and not council.successors(chain.store):
+            return [frame]
+        if target == 2:
+            return [frame] if isinstance(frame, frames.Hello | frames.Changes) else []
+        return (
+            [frame] if isinstance(frame, frames.Entered | frames.Packet) and not has_ended else []
+        )
+
+    net.filters[FAULTY] = keep_the_certificate
+    await net.kill(2)
+    await approve_change(net, 0)
+    await net.until(lambda: chain.validator_set.number == 1)
+    net.filters[2] = lambda target, frame: [frame] if target == FAULTY else []
+    net.filters[0] = net.filters[1] = lambda target, frame: [] if target == 2 else [frame]
+    await net.start(2)
+    await net.until(lambda: net.nodes[2].chain.validator_history.changes)
+    await net.kill(FAULTY)
+    net.isolate(2)
+    net.filters.clear()
+    assert net.nodes[0].chain.validator_set.number == net.nodes[1].chain.validator_set.number == 0
+
+    for node in (0, 1):
+        cut_power_after(net, node, frames.Changes)
+    net.heal()
+    await net.until(lambda: list(net.nodes) == [2])
+    await net.start(0, 1)
+    await net.commit(0, within=60)
+
+
+@pytest.mark.xfail(strict=True, reason="each empty block doubles the wait for its caller")
+async def test_a_node_that_was_called_into_empty_heights_still_commits_at_once(net, autojump_clock):
+    await cause_empty_blocks(net, 4)
+    await net.commit(0, within=LONGEST_DELAY)
+
+
+@pytest.mark.xfail(strict=True, reason="whoever follows a call is blamed for the empty block")
+async def test_a_node_that_was_called_into_empty_heights_is_not_blamed(net, autojump_clock):
+    await cause_empty_blocks(net, 5)
+    assert faults_of_honest_nodes(net) == {}
+
+
+@pytest.mark.xfail(strict=True, reason="a leaver with any fault to its name is not listened to")
+async def test_a_node_that_was_called_into_empty_heights_can_hand_in_its_writes(
+    net, autojump_clock
+):
+    await cause_empty_blocks(net, 4)
+    await net.commit(1)
+    net.isolate(0)
+    acknowledged = await net.submit(0)
+    await net.kill(0)
+    net.heal()
+    await net.start(newcomer := enrol(net))
+    await approve_change(net, 1, add=[newcomer], remove=[0])
+    await net.until(lambda: net.nodes[newcomer].me is not None)
+    await net.start(0)
+    assert await net.nodes[1].chain.wait_for([acknowledged.id], 30)
+    await net.until(lambda: 0 in net.removed)
+
+
+@pytest.mark.xfail(strict=True, reason="a revoked key's backlog is sent, and makes empty blocks")
+async def test_a_revoked_keys_backlog_does_not_hold_up_other_writers(make_network, autojump_clock):
+    """The backlog is many times the lane's window, which is made small to keep the test cheap."""
+    net = make_network()
+    home = net.homes[0]
+    config = replace(home.config, limits=replace(home.config.limits, proposal_bytes=2**17))
+    net.homes[0] = dataclasses.replace(home, config=config)
+    await net.start()
+    net.nodes[0].lanes.own.window = 2**17
+    revoked = await writer(net)
+    await net.nodes[0].chain.accept([revoked.put(f"k{i}", bytes(2**17)) for i in range(17)])
+    await administer(net, revoked, Kind.REVOKE)
+    await net.commit(0, within=LONGEST_DELAY)
+    assert faults_of_honest_nodes(net) == {}
+
+
+@pytest.mark.xfail(strict=True, reason="the inline batches of a false compact block are kept")
+async def test_a_false_compact_block_leaves_no_batches_behind(net, autojump_clock):
+    net.faulty, liar = {FAULTY}, net.nodes[FAULTY]
+    context, streams = net.homes[FAULTY].context.lane_context, count(2**61)
+    stranger = Author(net.home, SigningKey(os.urandom(32)))
+
+    def made_up_entry():
+        batch = pack_batch([stranger.put("key", b"value").raw])
+        commitment = entries.inline_commitment(batch)
+        label = entries.Label(FAULTY, next(streams), 0, 2**61, len(batch), commitment)
+        signatures = {FAULTY: entries.sign(context, label, inline=True)}
+        return entries.make_entry(context, label, signatures, batch)
+
+    def falsify(target, frame):
+        if isinstance(frame, frames.CompactBlocks):
+            made_up = [made_up_entry() for _ in range(8)]
+            blocks = [replace(block, entries=made_up) for block in frame.compact_blocks]
+            return [replace(frame, compact_blocks=blocks)]
+        return [frame]
+
+    net.isolate(0)
+    await net.commit(1)
+    await net.until(lambda: liar.chain.tip == net.nodes[1].chain.tip)
+    net.filters[FAULTY] = falsify
+    net.filters[1] = net.filters[2] = lambda target, frame: [] if target == 0 else [frame]
+    net.heal()
+    await net.until(lambda: net.frames(frames.CompactBlocks, FAULTY, 0))
+    await trio.sleep(1)
+    await net.kill(FAULTY)
+    net.isolate(0)
+    net.filters.clear()
+    net.heal()
+    await net.grow(2, node=1)
+    await net.settle()
+    assert net.nodes[0].lanes.batch_store.labels == []
