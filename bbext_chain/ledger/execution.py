@@ -8,7 +8,7 @@ import msgspec
 from blake3 import blake3
 
 from bbext_chain.crypto.signing import KEY_BYTES
-from bbext_chain.ledger import changes, council, facts, operations, rights, rules
+from bbext_chain.ledger import changes, council, facts, operations, rights, rules, upgrades
 from bbext_chain.ledger.admission import Admission, Selection
 from bbext_chain.ledger.application import Application, BlockInput, Carrier, Outcome
 from bbext_chain.ledger.block import (
@@ -97,7 +97,7 @@ class Ledger:
             if operations.is_map(tx.payload_view) and self._takes_only_arrays:
                 raise rules.needs_upgrade("a condition, a deletion or a document")
             self._screen(tx, rights.prefixes(self._state, tx.signer))
-        if tx.kind == Kind.UPGRADE and int.from_bytes(tx.payload) > rules.NEWEST:
+        if tx.kind == Kind.UPGRADE and upgrades.version_of(tx.payload) > rules.NEWEST:
             raise Rejected("bad-payload", f"this node knows the rules up to version {rules.NEWEST}")
 
     def selection(self) -> Selection:
@@ -164,8 +164,7 @@ class Ledger:
         elif tx.signer not in rights.admins(self._genesis, state):
             raise Rejected("not-admin", f"key {tx.signer.hex()} is not an admin of this chain")
         elif tx.kind == Kind.UPGRADE:
-            if len(tx.payload) != rules.PAYLOAD_BYTES:
-                raise Rejected("bad-payload", "an upgrade carries a version in two bytes")
+            upgrades.check(self._genesis, state, self.rules, tx.payload)
         elif tx.kind == Kind.GRANT and len(tx.payload) > KEY_BYTES and self.rules >= rules.RECORDS:
             rights.Terms.decode(tx.payload[KEY_BYTES:])
         elif len(tx.payload) != KEY_BYTES:
@@ -204,8 +203,7 @@ class Ledger:
         if tx.kind == Kind.APPLICATION:
             return None
         if tx.kind == Kind.UPGRADE:
-            current = facts.rules(self._genesis, state).to_bytes(rules.PAYLOAD_BYTES)
-            state.facts[facts.RULES] = max(current, tx.payload)
+            upgrades.apply(self._genesis, state, tx.payload)
         elif tx.kind == Kind.GRANT:
             key, terms = tx.payload[:KEY_BYTES], rights.Terms.decode(tx.payload[KEY_BYTES:])
             rights.grant(self._genesis, state, key, terms)

@@ -13,8 +13,10 @@ from bbext_chain.lanes.entries import Position
 from bbext_chain.lanes.order import Cursors
 from bbext_chain.ledger.block import InvalidBlock
 from bbext_chain.ledger.genesis import Genesis, first_rules
+from bbext_chain.ledger.rules import LAST_PLAIN
 
-RULES = "rules"
+RULES, ENDORSED_RULES = "rules", "rules/endorsed"
+"""The highest version that a plain upgrade has named, and that an endorsed one has."""
 
 _POSITION = struct.Struct(">QQ")
 _MARK = struct.Struct(f">H{_POSITION.size}s")
@@ -70,7 +72,8 @@ def number(state: LedgerState, name: str) -> int:
 
 def rules(genesis: Genesis, state: LedgerState) -> int:
     """The version of the rules for the next block."""
-    return max(first_rules(genesis), number(state, RULES))
+    plain = min(number(state, RULES), LAST_PLAIN)
+    return max(first_rules(genesis), plain, number(state, ENDORSED_RULES))
 
 
 def lane_name(author: int) -> str:

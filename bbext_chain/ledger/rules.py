@@ -2,7 +2,7 @@
 
 A block must replay as it first ran, so whatever changes which transactions enter a block, or what
 they do, belongs to a version. A chain starts with the version in its genesis. An admin's UPGRADE
-transaction raises it from the next block on.
+transaction raises it from the next block on, as `upgrades.py` describes.
 """
 
 from bbext_chain.ledger.transaction import Rejected
@@ -22,8 +22,8 @@ COMPLAINTS = 3
 """In a change of validators, a member proves that its share is false, and the dealer is dropped."""
 NEWEST = 3
 
-PAYLOAD_BYTES = 2
-"""An UPGRADE carries the version, in big-endian."""
+LAST_PLAIN = 3
+"""The last version that an admin can reach without the validators. It never changes."""
 
 
 def needs_upgrade(feature: str) -> Rejected:

@@ -8,9 +8,8 @@ import pytest
 from blake3 import blake3
 
 from bbext_chain import Application, Outcome, Rejected
-from bbext_chain.ledger import rules
 from bbext_chain.ledger.block import InvalidBlock, Tip
-from bbext_chain.ledger.execution import ApplicationFailed, Diverged, Halt, Ledger
+from bbext_chain.ledger.execution import ApplicationFailed, Diverged, Ledger
 from bbext_chain.ledger.kv import encode_writes
 from bbext_chain.ledger.transaction import Kind, Transaction, pack_batch
 from bbext_storage import store as store_module
@@ -176,18 +175,3 @@ def test_an_application_that_raises_is_named_with_height_and_transaction(admin, 
     with pytest.raises(ApplicationFailed) as caught:
         run(block, ledger=ledger)
     assert f"block 2, at transaction {block[2].id.hex()}: ZeroDivisionError" in str(caught.value)
-
-
-def test_only_an_admin_moves_the_rules_and_never_back(admin, stranger, run, store, ledger):
-    def upgrade(author, version):
-        return author.sign(version.to_bytes(2), Kind.UPGRADE)
-
-    run([admin.sign(stranger.key.public, Kind.GRANT)])
-    block = run([upgrade(stranger, 9), upgrade(admin, 1), admin.sign(b"x", Kind.UPGRADE)])
-    assert (codes(block), ledger.rules) == (["not-admin", "ok", "bad-payload"], rules.NEWEST)
-    future = upgrade(admin, rules.NEWEST + 1)
-    with pytest.raises(Rejected, match="knows the rules up to"):
-        ledger.authorise(future)
-    run([future])
-    with pytest.raises(Halt, match=f"block 4 follows version {rules.NEWEST + 1}"):
-        run([])

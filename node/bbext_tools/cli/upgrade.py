@@ -19,7 +19,7 @@ def upgrade(
     """As an admin, move the chain to the newest rules, once every validator knows them."""
     import os
 
-    from bbext_chain.ledger import rules
+    from bbext_chain.ledger import rules, upgrades
     from bbext_chain.ledger.transaction import NONCE_BYTES, Kind, Transaction
     from bbext_client.home import CLIENT_KEY, read_key
 
@@ -37,7 +37,7 @@ def upgrade(
             key = read_key(session.key_file or session.home / CLIENT_KEY)
         except ValueError as error:
             fail(str(error))
-        nonce, payload = os.urandom(NONCE_BYTES), target.to_bytes(rules.PAYLOAD_BYTES)
+        nonce, payload = os.urandom(NONCE_BYTES), target.to_bytes(upgrades.VERSION_BYTES)
         chain_id = client.genesis.chain_id
         receipt = client.send(Transaction.sign(key, chain_id, nonce, payload, Kind.UPGRADE))
     if session.as_json:
