@@ -53,7 +53,8 @@ class Application(ABC):
     def check(self, transaction: Transaction) -> None:
         """Raise `Rejected` if the transaction can never be valid. Must depend on nothing else.
 
-        Runs before a node accepts a transaction, and again at execution.
+        Runs before a node accepts a transaction, and again at execution. There, any other
+        exception counts as `bad-payload`, except that `MemoryError` and `OSError` stop the node.
         """
 
     @abstractmethod

@@ -212,14 +212,22 @@ class Ledger:
         return _SUCCESS
 
     def _check(self, height: int, tx: Transaction, prefixes: tuple[str, ...]) -> Outcome | None:
+        """The outcome of a transaction that the application refuses, or None.
+
+        The API turns away a payload on which `check` fails in any way, but a faulty validator can
+        put one into a block. That is a refusal too, unless the machine is at fault. This holds
+        under all rules, as the releases that stopped there have certified no such block.
+        """
         try:
             try:
                 self._screen(tx, prefixes)
                 self._application.check(tx)
             except Rejected as rejection:
                 return checked(Outcome(code=rejection.code))
-        except Exception as error:
+        except (MemoryError, OSError) as error:
             raise ApplicationFailed(height, tx, error) from error
+        except (Exception, SystemExit):
+            return Outcome(code="bad-payload")
         return None
 
     @property

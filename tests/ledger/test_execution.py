@@ -175,3 +175,29 @@ def test_an_application_that_raises_is_named_with_height_and_transaction(admin, 
     with pytest.raises(ApplicationFailed) as caught:
         run(block, ledger=ledger)
     assert f"block 2, at transaction {block[2].id.hex()}: ZeroDivisionError" in str(caught.value)
+
+
+class Careless(Counter):
+    """Its `check` raises what the payload names."""
+
+    def check(self, transaction):
+        if error := {
+            b"value": ValueError(),
+            b"exit": SystemExit(),
+            b"code": Rejected("Not A Code", ""),
+            b"memory": MemoryError(),
+            b"disk": OSError(),
+        }.get(transaction.payload):
+            raise error
+
+
+def test_a_payload_that_breaks_check_fails_and_the_block_goes_on(version, admin, run, store):
+    ledger = Ledger(admin.genesis, Careless(admin.genesis), store)
+    block = run([admin.sign(x) for x in (b"value", b"exit", b"code", b"fine")], ledger=ledger)
+    assert (codes(block), store.get("count")) == (["bad-payload"] * 3 + ["ok"], b"1")
+
+
+@pytest.mark.parametrize("payload", [b"memory", b"disk"])
+def test_a_failure_of_the_machine_in_check_is_no_result(admin, run, store, payload):
+    with pytest.raises(ApplicationFailed, match="block 1, at transaction"):
+        run([admin.sign(payload)], ledger=Ledger(admin.genesis, Careless(admin.genesis), store))
