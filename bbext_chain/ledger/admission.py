@@ -60,7 +60,7 @@ class Admission:
     def tail(self, key: bytes) -> int | None:
         """The bytes that a key has stored since it may not write; None if it has no such limit."""
         genesis, state = self._genesis, self._state
-        if rights.may_write(genesis, state, key) or key in rights.admins(genesis, state):
+        if rights.may_write(genesis, state, key) or rights.is_admin(genesis, state, key):
             return None
         if self._rules < rules.BOUNDED:
             return None

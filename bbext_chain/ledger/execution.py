@@ -161,12 +161,14 @@ class Ledger:
                 raise Rejected("no-access", f"key {tx.signer.hex()} has no write access")
         elif tx.kind == Kind.VALIDATORS:
             changes.authorise(self._genesis, state, tx)
-        elif tx.signer not in rights.admins(self._genesis, state):
+        elif not rights.is_admin(self._genesis, state, tx.signer):
             raise Rejected("not-admin", f"key {tx.signer.hex()} is not an admin of this chain")
         elif tx.kind == Kind.UPGRADE:
             upgrades.check(self._genesis, state, self.rules, tx.payload)
         elif tx.kind == Kind.GRANT and len(tx.payload) > KEY_BYTES and self.rules >= rules.RECORDS:
-            rights.Terms.decode(tx.payload[KEY_BYTES:])
+            terms = rights.Terms.decode(tx.payload[KEY_BYTES:])
+            if terms.admin and self.rules >= rules.BOUNDED_ADMINS:
+                rights.require_room_for_admin(self._genesis, state, tx.payload[:KEY_BYTES])
         elif len(tx.payload) != KEY_BYTES:
             raise Rejected("bad-payload", "a grant or revocation carries one 32-byte key")
 

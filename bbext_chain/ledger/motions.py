@@ -9,6 +9,7 @@ from bbext_chain.coding.erasure import MAX_SHARDS
 from bbext_chain.core.wire import UNDECODABLE
 from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger.card import Card
+from bbext_chain.ledger.rights import MAX_ADMINS
 from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
 
 Bytes32 = Annotated[bytes, Meta(min_length=32, max_length=32)]
@@ -28,7 +29,7 @@ class Propose(_Motion, tag=0):
     number: Annotated[int, Meta(ge=0)]
     add: Annotated[tuple[Card, ...], Meta(max_length=MAX_SHARDS)] = ()
     remove: Annotated[tuple[_Index, ...], Meta(max_length=MAX_SHARDS)] = ()
-    admins: Annotated[tuple[Bytes32, ...], Meta(min_length=1, max_length=1024)] | None = None
+    admins: Annotated[tuple[Bytes32, ...], Meta(min_length=1, max_length=MAX_ADMINS)] | None = None
 
 
 class Approve(_Motion, tag=1):

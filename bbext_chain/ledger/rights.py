@@ -7,6 +7,7 @@ A grant's payload is the key. Under the second rules, terms may follow it: a byt
 prefixes, each in UTF-8 behind its length in two big-endian bytes.
 """
 
+from bisect import bisect_left
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import NamedTuple, Self
@@ -19,6 +20,8 @@ from bbext_chain.ledger.transaction import Rejected
 
 MAX_PREFIXES = 64
 MAX_PREFIX_LENGTH = 512
+MAX_ADMINS = 1024
+"""As many as a proposal can list, so that a vote can always remove one and keep the rest."""
 
 _ADMINS = "admins"
 _SET = b"\1"
@@ -73,6 +76,18 @@ def admins(genesis: Genesis, state: LedgerState) -> frozenset[bytes]:
     return _keys_in(listed) if listed else genesis.admin_keys
 
 
+def is_admin(genesis: Genesis, state: LedgerState, key: bytes) -> bool:
+    if not (listed := state.fact(_ADMINS)):
+        return key in genesis.admin_keys
+    return len(key) == KEY_BYTES and listed.startswith(key, _place(listed, key))
+
+
+def require_room_for_admin(genesis: Genesis, state: LedgerState, key: bytes) -> None:
+    count = len(state.fact(_ADMINS)) // KEY_BYTES or len(genesis.admin_keys)
+    if count >= MAX_ADMINS and not is_admin(genesis, state, key):
+        raise Rejected("bad-payload", f"a chain has at most {MAX_ADMINS} admins")
+
+
 def facts_of_admins(keys: Iterable[bytes]) -> dict[str, bytes]:
     """The facts that a block sets to make exactly these keys the admins."""
     listed = sorted(set(keys))
@@ -88,7 +103,7 @@ def may_read(genesis: Genesis, state: LedgerState, key: bytes) -> bool:
     return (
         may_write(genesis, state, key)
         or _terms(state, key).read_only
-        or key in admins(genesis, state)
+        or is_admin(genesis, state, key)
     )
 
 
@@ -112,12 +127,26 @@ def grant(genesis: Genesis, state: Unsaved, key: bytes, terms: Terms) -> None:
     state.replace(_terms_name(key), terms._replace(admin=False).encode())
     state.replace(facts.tail_name(key), b"")
     if terms.admin:
-        state.facts |= facts_of_admins(admins(genesis, state) | {key})
+        _add_admin(genesis, state, key)
 
 
 def revoke(state: Unsaved, key: bytes) -> None:
     state.granted[key] = False
     state.replace(_terms_name(key), b"")
+
+
+def _add_admin(genesis: Genesis, state: Unsaved, key: bytes) -> None:
+    """Insert `key` into the list without decoding it, as a block may hold thousands of these."""
+    if not (listed := state.fact(_ADMINS)):
+        state.facts |= facts_of_admins(genesis.admin_keys | {key})
+    elif not listed.startswith(key, at := _place(listed, key)):
+        state.facts |= {_ADMINS: listed[:at] + key + listed[at:], _once_admin(key): _SET}
+
+
+def _place(listed: bytes, key: bytes) -> int:
+    """The offset at which `key` stands, or would stand, in the sorted list of admins."""
+    starts = range(len(_SET), len(listed), KEY_BYTES)
+    return len(_SET) + KEY_BYTES * bisect_left(starts, key, key=lambda i: listed[i : i + KEY_BYTES])
 
 
 def _terms(state: LedgerState, key: bytes) -> Terms:

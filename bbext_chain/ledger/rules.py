@@ -18,6 +18,8 @@ TRUE_TIME = 3
 """The clocks that give a block its time are read after its content is fixed."""
 ENDORSED_UPGRADES = 3
 """An upgrade to any later version needs the signatures of a quorum of the validators."""
+BOUNDED_ADMINS = 3
+"""Grants cannot make more admins than a vote can list."""
 COMPLAINTS = 3
 """In a change of validators, a member proves that its share is false, and the dealer is dropped."""
 NEWEST = 3

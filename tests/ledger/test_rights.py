@@ -1,5 +1,7 @@
 """What a key may do, as grants and the list of admins change."""
 
+from random import Random
+
 import pytest
 
 from bbext_chain import Rejected
@@ -71,3 +73,20 @@ def test_the_first_rules_know_no_terms_and_no_new_kind(first_rules, admin, stran
     assert codes(run([limited, change])) == ["bad-payload"]
     run([admin.sign((2).to_bytes(2), Kind.UPGRADE)])
     assert run([change]).transactions == [change]
+
+
+def test_grants_leave_the_facts_that_a_vote_for_those_admins_would(admin, run, store, seed):
+    random = Random(seed)
+    keys = [bytes(32), b"\xff" * 32, *(random.randbytes(32) for _ in range(20))]
+    chosen = random.choices(keys, k=30)
+    block = run([admin.sign(key + Terms(admin=True).encode(), Kind.GRANT) for key in chosen])
+    assert block.facts == rights.facts_of_admins([admin.key.public, *chosen])
+    for key in (*keys, chosen[0][:5], b""):
+        assert rights.is_admin(admin.genesis, store, key) == (key in chosen)
+
+
+@pytest.mark.parametrize(("version", "code"), [(2, "ok"), (3, "bad-payload")], indirect=["version"])
+def test_rules_3_allow_no_more_admins_than_a_vote_can_list(version, code, admin, run):
+    keys = [number.to_bytes(32) for number in (*range(rights.MAX_ADMINS), 0)]
+    block = run([admin.sign(key + Terms(admin=True).encode(), Kind.GRANT) for key in keys])
+    assert codes(block)[-3:] == ["ok", code, "ok"]
