@@ -15,13 +15,14 @@ from functools import reduce
 from itertools import combinations, islice
 from operator import and_
 
+from msgspec import Raw
 from msgspec.structs import replace
 
 from bbext_chain.coding.erasure import MAX_SHARDS
 from bbext_chain.crypto import dealing, powers
 from bbext_chain.ledger import council, facts, motions, rights
 from bbext_chain.ledger.block import OK
-from bbext_chain.ledger.council import DkgSession, Epoch, Keys, Proposal
+from bbext_chain.ledger.council import DkgSession, Epoch, Keys, PackedProposal, Proposal
 from bbext_chain.ledger.documents import DocumentError
 from bbext_chain.ledger.facts import LedgerState, Unsaved
 from bbext_chain.ledger.genesis import Genesis
@@ -116,11 +117,11 @@ def proposed_members(
 
 
 def _vote(genesis: Genesis, state: Unsaved, tx: Transaction, motion: Propose | Approve) -> None:
-    validator_set, proposals = council.validator_set(genesis, state), council.proposals(state)
-    voter = _index(validator_set.keys, tx.signer)
+    validator_set = council.validator_set(genesis, state)
+    voter, proposals = _index(validator_set.keys, tx.signer), council.packed_proposals(state)
     if isinstance(motion, Propose):
-        members = proposed_members(genesis, state, motion)
-        proposal = Proposal(tx.id, voter, members, motion.admins, ())
+        members = Raw(council.encode(proposed_members(genesis, state, motion)))
+        proposal = PackedProposal(tx.id, voter, members, motion.admins, ())
     elif found := [p for p in proposals if p.id == motion.proposal]:
         proposal = found[0]
     elif (dkg_session := council.dkg_session(state)) and dkg_session.id == motion.proposal:
@@ -131,7 +132,14 @@ def _vote(genesis: Genesis, state: Unsaved, tx: Transaction, motion: Propose | A
     proposal = replace(proposal, approvals=tuple(sorted({voter, *proposal.approvals})))
     if len(proposal.approvals) < validator_set.committee.quorum:
         state.facts[council.PROPOSALS] = council.encode([*others, proposal])
-        return
+    else:
+        _adopt(state, validator_set, proposal.unpack(), others)
+
+
+def _adopt(
+    state: Unsaved, validator_set: ValidatorSet, proposal: Proposal, others: list[PackedProposal]
+) -> None:
+    """Carry out a proposal that a quorum has approved. `others` are those that stay open."""
     if proposal.admins is not None:
         state.facts |= rights.facts_of_admins(proposal.admins)
         # They were made from the old list, and would bring back an admin who has been removed.

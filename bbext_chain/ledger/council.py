@@ -31,6 +31,19 @@ class Proposal(Struct, frozen=True):
     approvals: tuple[int, ...]
 
 
+class PackedProposal(Struct, frozen=True):
+    """A `Proposal` with its members still encoded. They can be a megabyte, which a vote skips."""
+
+    id: bytes
+    proposer: int
+    members: msgspec.Raw
+    admins: tuple[bytes, ...] | None
+    approvals: tuple[int, ...]
+
+    def unpack(self) -> Proposal:
+        return msgspec.msgpack.decode(encode(self), type=Proposal)
+
+
 class DkgSession(Struct, frozen=True):
     """An approved change, while its members make their keys. Indices are those of the new set."""
 
@@ -110,6 +123,11 @@ def successors(state: LedgerState) -> ValidatorSet | None:
 def proposals(state: LedgerState) -> tuple[Proposal, ...]:
     """Those that still lack approvals. Each validator has at most one."""
     return _read(state, PROPOSALS, tuple[Proposal, ...]) or ()
+
+
+def packed_proposals(state: LedgerState) -> tuple[PackedProposal, ...]:
+    stored = state.fact(PROPOSALS)
+    return msgspec.msgpack.decode(stored, type=tuple[PackedProposal, ...]) if stored else ()
 
 
 def dkg_session(state: LedgerState) -> DkgSession | None:
