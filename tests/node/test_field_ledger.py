@@ -18,7 +18,6 @@ def engine():
     return "fast"
 
 
-@pytest.mark.xfail(strict=True, reason="only the API checks the version in an upgrade")
 async def test_a_forwarded_upgrade_to_unknown_rules_stops_no_node(net, autojump_clock):
     net.faulty = {FAULTY}
     upgrade = net.author.sign((65535).to_bytes(2), Kind.UPGRADE)
