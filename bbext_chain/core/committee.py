@@ -1,5 +1,6 @@
 """Who takes part in a protocol instance, and the thresholds that follow."""
 
+from collections.abc import Sized
 from dataclasses import dataclass
 from functools import cache
 from typing import Self
@@ -46,6 +47,9 @@ class Committee:
     def honest_in_quorum(self) -> int:
         """How many parties in any quorum are sure to be honest."""
         return self.n - 2 * self.t
+
+    def is_quorum(self, parties: Sized) -> bool:
+        return len(parties) >= self.quorum
 
     def require_faults_below(self, divisor: int) -> None:
         """Raise ValueError, naming the range, unless t < n / divisor."""

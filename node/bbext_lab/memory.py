@@ -28,6 +28,7 @@ from bbext_node import frames
 from bbext_node.errors import first_cause
 from bbext_node.home.folder import DATA, NodeHome
 from bbext_node.node import Node, open_node
+from bbext_node.peers import LinkId
 from bbext_node.wakeup import Wakeup
 from bbext_tools.dealer import Plan, create_chain, node_folder
 
@@ -249,7 +250,7 @@ class Network:
             self.crash(index)
             del self.nodes[index]
         for other, link in self._mesh(node).links.items():
-            peer = node.directory.peers.get(link)
+            peer = node.directory.peers.get(LinkId(link))
             self.blames |= {(index, other, fault) for fault in (peer.faults if peer else ())}
         self.disks.power_on(self.folder(index) / DATA)
         ended.set()

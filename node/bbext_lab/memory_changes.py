@@ -35,7 +35,7 @@ def card_of(net: Network, node: int, address: str = "127.0.0.1:1") -> Card:
 def validators(net: Network, node: int) -> list[int]:
     """The nodes that make the next block, as `node` has it."""
     owners = {home.key.public: number for number, home in enumerate(net.homes)}
-    return [owners[key] for key in net.nodes[node].chain.validator_set.keys]
+    return [owners[key] for key in net.nodes[node].chain.epochs.current.keys]
 
 
 def signed(net: Network, node: int, motion: motions.Motion) -> Transaction:
@@ -56,7 +56,7 @@ async def approve_change(
     net: Network, through: int, add: Iterable[int] = (), remove: Sequence[int] = ()
 ) -> bytes:
     """Have just enough validators approve. They need not be running. Returns the id."""
-    validator_set, current = net.nodes[through].chain.validator_set, validators(net, through)
+    validator_set, current = net.nodes[through].chain.epochs.current, validators(net, through)
     cards = tuple(card_of(net, node) for node in add)
     proposal = motions.Propose(validator_set.number, cards, tuple(map(current.index, remove)))
     first, *others = current[: validator_set.committee.quorum]

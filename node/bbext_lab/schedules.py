@@ -168,7 +168,7 @@ class _Changing(_Schedule):
 
         def is_calm() -> bool:
             chains = [net.nodes[node].chain for node in self._up()]
-            return all(c.takes_writes and c.validator_set.number == self._proposed for c in chains)
+            return all(c.takes_writes and c.epochs.current.number == self._proposed for c in chains)
 
         await net.until(is_calm, _SETTLE_SECONDS)
 
@@ -182,8 +182,8 @@ class _Changing(_Schedule):
             node = max(serving, key=net.height)
             chain, current = net.nodes[node].chain, validators(net, node)
             todo: list[Transaction] = []
-            if chain.validator_set.number == self._proposed < self._most and node in current:
-                todo = [signed(net, node, self._proposal(chain.validator_set.number, current))]
+            if chain.epochs.current.number == self._proposed < self._most and node in current:
+                todo = [signed(net, node, self._proposal(chain.epochs.current.number, current))]
                 self._proposed += 1
             for proposal in council.proposals(chain.store):
                 if proposal.id not in self._approved:

@@ -1,6 +1,6 @@
 """Whom a node links with, as the validators change.
 
-Each certificate gets a link number for as long as the node runs, and a founder's is its place in
+Each TLS certificate gets a `LinkId` for as long as the node runs, and a founder's is its place in
 genesis. A node seeks the newest validators that it knows of, and those who are approved to join
 them. It seeks the set before the newest only until it has that set's last block, which they may be
 alone in having. Any other former validator is let in just to learn of its removal and to hand in
@@ -17,11 +17,12 @@ from bbext_node.chain.chain import Chain
 from bbext_node.home.folder import NodeHome
 from bbext_node.links.mesh import Mesh
 from bbext_node.links.party import Party
-from bbext_node.peers import Peer, Peers
+from bbext_node.peers import LinkId, Peer, Peers
 
 
-def own_link(home: NodeHome) -> int:
-    return home.context.me if home.context else len(home.genesis.validators)
+def own_link(home: NodeHome) -> LinkId:
+    founders = home.genesis.validator_keys
+    return LinkId(founders.index(home.key.public) if home.keyring else len(founders))
 
 
 class Directory:
@@ -30,23 +31,21 @@ class Directory:
         self._mesh = mesh
         self._founders = [Address.parse(address) for address in home.config.peers.addresses]
         self._own = Member(key=home.key.public.hex(), certificate=home.certificate.hex())
-        self._links = {v.certificate: i for i, v in enumerate(home.genesis.validators)}
+        self._links = {v.certificate: LinkId(i) for i, v in enumerate(home.genesis.validators)}
         self._links.setdefault(self._own.certificate, own_link(home))
-        self.peers: Peers = {}
-        """By link, everyone that this node has linked with or would."""
-        self.sought: Peers = {}
-        """By link, those with whom it shares blocks."""
-        self.last_heights: dict[int, int] = {}
-        """By link, the last block of each validator that has left."""
+        self.peers: dict[LinkId, Peer] = {}
+        """Everyone that this node has linked with or would."""
+        self.sought: dict[LinkId, Peer] = {}
+        """Those with whom it shares blocks."""
         self.refresh()
 
     def of(self, validator_set: ValidatorSet) -> Peers:
-        """The other validators of `validator_set`, by their numbers there."""
+        """Return the other validators of `validator_set`, by their numbers there."""
         links = (self._links[member.certificate] for member in validator_set.members)
         return {index: self.peers[link] for index, link in enumerate(links) if link in self.peers}
 
     def address(self, member: Member) -> Address:
-        """A card's host may be nonsense, which a dial will report."""
+        """Return where a member listens. A card's host may be nonsense, which a dial reports."""
         if not member.address:
             return self._founders[self._links[member.certificate]]
         host, _, port = member.address.rpartition(":")
@@ -54,10 +53,11 @@ class Directory:
 
     def refresh(self) -> None:
         """Call this when the chain's validators or approved newcomers may have changed."""
-        validator_sets, parties = self._chain.validator_history.validator_sets, dict[int, Party]()
+        validator_sets, parties = self._chain.epochs.history.validator_sets, dict[int, Party]()
+        last_heights: dict[LinkId, int] = {}
 
-        def note(name: str, member: Member, *, sought: bool) -> int:
-            link = self._links.setdefault(member.certificate, len(self._links))
+        def note(name: str, member: Member, *, sought: bool) -> LinkId:
+            link = self._links.setdefault(member.certificate, LinkId(len(self._links)))
             dialled = self._rank(self._own) < self._rank(member)
             address = self.address(member) if sought else None
             parties[link] = Party(name, bytes.fromhex(member.certificate), address, dialled)
@@ -65,15 +65,15 @@ class Directory:
 
         for past, following in pairwise(validator_sets):
             sought = (
-                following is validator_sets[-1] and self._chain.validator_set.number <= past.number
+                following is validator_sets[-1] and self._chain.epochs.current.number <= past.number
             )
             for member in past.members:
                 link = note(f"former validator {member.key[:8]}", member, sought=sought)
-                self.last_heights[link] = following.start - 1
+                last_heights[link] = following.start - 1
         for member in self._newcomers():
             note(f"newcomer {member.key[:8]}", member, sought=True)
         for index, member in enumerate(validator_sets[-1].members):
-            self.last_heights.pop(note(f"node {index}", member, sought=True), None)
+            last_heights.pop(note(f"node {index}", member, sought=True), None)
         for link, peer in self.peers.items():
             if peer.faults and link in parties and not parties[link].address:
                 del parties[link]
@@ -82,18 +82,18 @@ class Directory:
         self._mesh.link_with(parties)
         del parties[self._mesh.me]
         self.sought.clear()
-        for link, party in sorted(parties.items()):
-            peer = self.peers.setdefault(link, Peer(link, self._mesh.traffic[link], link))
-            peer.name = party.name
+        for link in map(LinkId, sorted(parties)):
+            party, peer = parties[link], self.peers.setdefault(link, Peer(link, self._mesh))
+            peer.name, peer.left_at = party.name, last_heights.get(link)
             if party.address:
                 self.sought[link] = peer
 
     def _newcomers(self) -> Iterable[Member]:
-        if not self._chain.is_current:
+        if not self._chain.epochs.is_in_newest:
             return ()
         coming = council.successors(self._chain.store) or council.dkg_session(self._chain.store)
         return coming.members if coming else ()
 
     def _rank(self, member: Member) -> tuple[int, str]:
-        """An order of the members that all nodes agree on. Of two members, the lower one dials."""
+        """Place a member in an order that all nodes agree on. Of two, the lower one dials."""
         return min(self._links[member.certificate], len(self._founders)), member.certificate

@@ -22,9 +22,9 @@ class _Frame(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
 class Hello(_Frame, tag=0):
     """Opens a connection, and is sent again whenever `changes` or `epoch` has risen.
 
-    `header` and `certificate` are those of the author's last block, and empty before the first.
-    `heard_at` is the highest height that the author has heard the recipient enter, and `proof` is
-    the signature from that `Entered`. The author knows of `changes` changes of validators, and its
+    `header` and `certificate` are those of the sender's last block, and empty before the first.
+    `heard_at` is the highest height that the sender has heard the recipient enter, and `proof` is
+    the signature from that `Entered`. The sender knows of `changes` changes of validators, and its
     own chain has passed `epoch` of them.
     """
 
@@ -37,7 +37,7 @@ class Hello(_Frame, tag=0):
 
 
 class Committed(_Frame, tag=1):
-    """The author has committed the block at `height`.
+    """The sender has committed the block at `height`.
 
     `received` and `committed` count the bytes from its peers and in its blocks since its start.
     """
@@ -48,7 +48,7 @@ class Committed(_Frame, tag=1):
 
 
 class Packet(_Frame, tag=2):
-    """An engine's message. `serial` numbers the author's packets of a height, to spot resends."""
+    """An engine's message. `serial` numbers the sender's packets of a height, to spot resends."""
 
     height: Number
     serial: Annotated[int, msgspec.Meta(ge=0, lt=2**32)]
@@ -56,7 +56,7 @@ class Packet(_Frame, tag=2):
 
 
 class Vote(_Frame, tag=3):
-    """The author's signature on the block that it has made of this height's decision."""
+    """The sender's signature on the block that it has made of this height's decision."""
 
     height: Number
     signature: Short
@@ -86,34 +86,34 @@ class Blocks(_Frame, tag=5):
 
 
 class Lane(_Frame, tag=9):
-    """A message of the lanes, as they are after `epoch` changes of validators."""
+    """A message of the lanes, in the epoch after `epoch` changes of validators."""
 
     data: memoryview
     epoch: Number = 0
 
 
 class Entered(_Frame, tag=10):
-    """The author's signature on taking part in this height. It comes before its first packet."""
+    """The sender's signature on taking part in this height. It comes before its first packet."""
 
     height: Number
     signature: Short
 
 
 class Certified(_Frame, tag=11):
-    """A certificate for the recipient's next block, which the author does not have."""
+    """A certificate for the recipient's next block, which the sender does not have."""
 
     header: bytes
     certificate: bytes
 
 
 class FetchCompact(_Frame, tag=12):
-    """Asks for the entries that recent blocks were made of, from `height` on."""
+    """Asks for compact blocks from `height` on."""
 
     height: Number
 
 
 class CompactBlock(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
-    """If the block has a note, that follows in `header`."""
+    """A block as the entries that it was made of. If it has a note, that follows in `header`."""
 
     header: bytes
     certificate: bytes
@@ -143,7 +143,7 @@ class Forward(_Frame, tag=16):
 
 
 class ForwardAck(_Frame, tag=17):
-    """That parcel is on the author's disk."""
+    """That `Forward` frame is on the sender's disk."""
 
     serial: Number
 

@@ -1,33 +1,41 @@
-"""A validator: its parts, and the routing of peers' frames to them."""
+"""A node: a follower that stores, syncs and serves blocks, with a validator in some epochs.
+
+Three things happen to a node. `on_frame` routes what a peer has sent, `on_accept` follows a
+client's transaction, and `on_commit` takes the next block, whether the validator has certified it
+or the fetcher has brought it.
+"""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 import trio
 
+from bbext_chain.core.committee import PartyId
+from bbext_chain.core.step import Fault
 from bbext_chain.ledger import council, rules
 from bbext_chain.ledger.block import Header
-from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.transaction import Transaction
-from bbext_node import frames
+from bbext_chain.ledger.validators import Change
+from bbext_node import frames, tuning
 from bbext_node.address import Address
+from bbext_node.chain.commit import CertifiedBlock, store_block
 from bbext_node.chain.hosted import Guest, Hosted
 from bbext_node.directory import Directory, own_link
-from bbext_node.epoch import Epoch
 from bbext_node.home.folder import TLS_KEY, NodeHome
 from bbext_node.links.mesh import Mesh
-from bbext_node.peers import Peer, Peers, Tally
+from bbext_node.peers import LinkId, NodeFault, Peer, Tally
 from bbext_node.stores import Stores, open_stores
+from bbext_node.sync.fetcher import Fetcher
 from bbext_node.sync.forwarding import Forwarder, ForwardingServer
 from bbext_node.sync.handshake import ChangeNews, StatusHandshake
-from bbext_node.sync.server import REPLY_BYTES, BlockServer
+from bbext_node.sync.server import BlockServer
+from bbext_node.validator.context import ValidatorContext
 from bbext_node.validator.dkg import DkgParticipant
-from bbext_node.validator.handoff import leave
-from bbext_node.validator.lanes import LaneDriver
-from bbext_node.validator.orphans import Orphans
-from bbext_node.validator.replica import Replica, peer_budget
+from bbext_node.validator.handoff import Handoff
+from bbext_node.validator.replica import peer_budget
+from bbext_node.validator.validator import Validator
 from bbext_node.wakeup import Wakeup
 
 logger = logging.getLogger(__name__)
@@ -58,93 +66,113 @@ class Node:
             pem=home.folder / TLS_KEY,
             network_id=genesis.chain_id,
             max_frame=MIB
-            + max(genesis.max_proposal_bytes, genesis.max_transaction_bytes + REPLY_BYTES),
+            + max(genesis.max_proposal_bytes, genesis.max_transaction_bytes + tuning.REPLY_BYTES),
             max_queued=2 * peer_budget(genesis, rules.FIRST),
             rules=rules.NEWEST,
             congestion_control=home.config.peers.congestion_control,
-            news=ChangeNews(chain),
+            news=ChangeNews(chain.epochs.history, self._learn),
         )
         self.directory = directory = Directory(home, chain, mesh)
         self.tally = Tally()
         self._stores = stores
-        self._handshake = StatusHandshake(chain, directory, mesh.send, self._on_proved)
-        self._server = BlockServer(chain, mesh, limits.catch_up_bytes_per_second)
-        self._forwarder = Forwarder(chain, directory, mesh, limits.max_wait_seconds)
-        self._desk = ForwardingServer(chain, mesh)
-        self._orphans = Orphans(chain)
-        self._changed = Wakeup()
-        chain.on_commit.append(self._on_commit)
-        chain.on_change.append(self._on_change)
-        for batch_store in stores.old_batch_stores():
-            self._orphans.add(batch_store)
-        self.epoch = self._new_term()
+        self._handshake = StatusHandshake(chain, self._learn, self._on_hello)
+        self._server = BlockServer(chain.store, limits.catch_up_bytes_per_second)
+        self._forwarder = Forwarder(chain, directory, limits.max_wait_seconds)
+        self._forwarding_server = ForwardingServer(chain)
+        self._handoff = Handoff(chain, directory, self._forwarder, stores.old_batch_stores())
+        self._validators_changed = Wakeup()
+        chain.on_accept.append(self.on_accept)
+        self._begin_epoch()
 
     @property
-    def me(self) -> int | None:
+    def me(self) -> PartyId | None:
         """This node's number among the validators of its next block, if it is one of them."""
-        return self.epoch.validator_set.index(self.home.key.public)
-
-    @property
-    def peers(self) -> Peers:
-        """The others of those validators, by their numbers."""
-        return self.epoch.peers
+        return self.chain.epochs.current.index(self.home.key.public)
 
     @property
     def voting(self) -> bool:
-        return self.epoch.voter is not None and self.epoch.voter.replica.voting
+        return self.validator is not None and self.validator.replica.voting
 
-    @property
-    def lanes(self) -> LaneDriver:
-        assert self.epoch.voter
-        return self.epoch.voter.lanes
-
-    @property
-    def replica(self) -> Replica:
-        assert self.epoch.voter
-        return self.epoch.voter.replica
+    def warnings(self) -> list[str]:
+        """Return what an operator should put right."""
+        return self.mesh.warnings()
 
     async def run(self, incoming: trio.SocketListener) -> None:
-        """Returns only if this validator has been removed, and has handed in all that it had."""
-        if self.chain.left_at is None and not self.chain.takes_writes:
+        """Serve until this validator has been removed, and has handed in all that it had."""
+        epochs, executor = self.chain.epochs, self.guest.executor if self.guest else None
+        if epochs.left_at is None and not epochs.is_member:
             logger.info(
                 "this node is not a validator yet; the validators refuse its links until they "
                 "have approved a proposal that adds its card"
             )
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.mesh.run, incoming, self)
-            nursery.start_soon(self._run_terms)
+            nursery.start_soon(self._run_epochs)
             nursery.start_soon(self._server.run)
-            nursery.start_soon(self._desk.run)
-            nursery.start_soon(self._orphans.run)
+            nursery.start_soon(self._forwarding_server.run)
+            nursery.start_soon(self._handoff.adopt_orphans)
             nursery.start_soon(DkgParticipant(self.chain, self.home.key, self._forwarder).run)
-            if self.guest:
-                nursery.start_soon(self.guest.executor.run)
-            while (last := self.chain.left_at) is None:
-                await self._changed.wait()
-            await leave(self.chain, self.directory, self._forwarder, last, self._of_other_leavers)
+            if executor:
+                nursery.start_soon(executor.run)
+            while (last_height := epochs.left_at) is None:
+                await self._validators_changed.wait()
+            await self._handoff.leave(last_height)
             nursery.cancel_scope.cancel()
 
+    def on_accept(self, _: Sequence[Transaction]) -> None:
+        if self.validator:
+            self.validator.batcher.wake()
+
+    def on_commit(self, certified: CertifiedBlock) -> None:
+        """Store the next block, and move every part of the node on to the next height."""
+        block = certified.built.block
+        ends_epoch = bool(block.header.successors)
+        # The block is on disk before anything acts on it or speaks of it.
+        store_block(self.chain, certified)
+        self._server.remember(block.header, certified.built.entries)
+        # The directory goes before the announcement, so that the right peers get that.
+        if ends_epoch or council.DKG_SESSION in block.facts:
+            self.directory.refresh()
+        self._announce(block.header)
+        # A plugin's observer goes before the validator, which asks its executor about the height.
+        for observer in self.chain.on_commit:
+            observer(block)
+        if ends_epoch:
+            self._end_epoch()
+        else:
+            if self.validator:
+                self.validator.on_commit(block)
+            self._fetcher.on_commit()
+        self.chain.grown.notify()
+        # Last, since the mempool and the batch store have only now let go of the block's bytes.
+        self.chain.bodies.seal_unpinned(self.chain.store.spans)
+
+    # The mesh calls the next three, with the number of a link.
+
     def on_connect(self, peer: int) -> None:
-        self._handshake.on_connect(self.directory.peers[peer])
+        self._handshake.on_connect(self.directory.peers[LinkId(peer)])
 
     def on_disconnect(self, peer: int, broke_framing: bool) -> None:
+        lost = self.directory.peers[LinkId(peer)]
         if broke_framing:
-            self.directory.peers[peer].report("bad-framing")
-        self._handshake.on_disconnect(self.directory.peers[peer])
-        self.epoch.wake()
+            lost.report(NodeFault.BAD_FRAMING)
+        self._handshake.on_disconnect(lost)
+        self._on_peer_height()
 
     def on_frame(self, peer: int, data: bytes) -> None:
-        sender = self.directory.peers[peer]
-        if sender.faults and peer not in self.directory.sought:
+        sender = self.directory.peers[LinkId(peer)]
+        is_sought = sender.link in self.directory.sought
+        if sender.faults and not is_sought:
+            # This shuts out a former validator that has been found faulty.
             self.directory.refresh()
             return
         match frame := frames.decode(data):
             case None:
-                sender.report("malformed")
+                sender.report(Fault.MALFORMED)
             case frames.Committed():
                 sender.tally = Tally(frame.received, frame.committed)
                 self._handshake.on_committed(sender, frame.height)
-                self.epoch.wake()
+                self._on_peer_height()
             case frames.Hello():
                 self._handshake.on_hello(sender, frame)
             case frames.Inquiry():
@@ -152,74 +180,97 @@ class Node:
             case frames.Changes():
                 self._handshake.on_changes(sender, frame)
             case frames.Forward():
-                self._desk.on_parcel(sender, frame)
+                self._forwarding_server.on_forward(sender, frame)
             case frames.ForwardAck():
-                self._forwarder.on_taken(sender, frame)
-            case _ if peer not in self.directory.sought:
+                self._forwarder.on_ack(sender, frame)
+            case _ if not is_sought:
                 pass
             case frames.Fetch() | frames.FetchCompact():
-                self._server.on_request(peer, frame)
+                self._server.on_request(sender, frame)
             case frames.Blocks() | frames.CompactBlocks():
-                self.epoch.fetcher.on_reply(peer, frame)
+                self._fetcher.on_reply(sender, frame)
             case frames.Certified():
-                if header := self._handshake.shown(sender, frame):
-                    self.epoch.on_certified(header, frame.certificate)
-            case _:
-                self.epoch.on_frame(peer, frame)
+                header = self._handshake.check_certified(sender, frame)
+                if header and self.validator:
+                    self.validator.replica.on_certified(header, frame.certificate)
+            case _ if self.validator:
+                self.validator.on_frame(sender, frame)
 
-    async def _run_terms(self) -> None:
+    async def _run_epochs(self) -> None:
         while True:
-            await self.epoch.run()
-            self._orphans.add(self.epoch.batch_store)
-            self.epoch = self._new_term()
-            validator_set = self.epoch.validator_set
-            place = "not among them" if self.me is None else f"node {self.me}"
+            with self._epoch_scope:
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(self._fetcher.run)
+                    if validator := self.validator:
+                        nursery.start_soon(validator.run)
+                        while True:
+                            self.on_commit(await validator.replica.next_block())
+            self._begin_epoch()
+            validator_set = self.chain.epochs.current
             logger.info(
                 "from block %d the chain has %d validators, and this node is %s",
                 validator_set.start,
                 validator_set.committee.n,
-                place,
+                "not among them" if self.me is None else f"node {self.me}",
             )
             self._handshake.begin_epoch()
             self._pass_on_certificate()
 
-    def _new_term(self) -> Epoch:
-        stores, executor = self._stores, self.guest.executor if self.guest else None
-        return Epoch(
-            self.home,
-            self.chain,
-            stores.batch_store(),
-            stores.journal,
-            self.directory,
-            self.mesh,
-            executor,
-        )
+    def _begin_epoch(self) -> None:
+        """Make the parts that last for one validator set."""
+        chain, batch_store = self.chain, self._stores.batch_store()
+        self._epoch_scope = trio.CancelScope()
+        self._handoff.begin_epoch(batch_store)
+        self.peers = self.directory.of(chain.epochs.current)
+        self.validator: Validator | None = None
+        if context := ValidatorContext.open(self.home, chain.epochs.current, chain.store):
+            executor, journal = self.guest.executor if self.guest else None, self._stores.journal
+            self.validator = Validator(context, chain, batch_store, journal, self.peers, executor)
+        builder = self.validator.builder if self.validator else None
+        max_wait = self.home.config.limits.max_wait_seconds
+        self._fetcher = Fetcher(chain, self.directory, builder, self.on_commit, max_wait)
 
-    def _on_proved(self, peer: Peer, height: int, hello: frames.Hello) -> None:
-        self.epoch.on_hello(peer.link, height, hello)
-        self.epoch.wake()
+    def _end_epoch(self) -> None:
+        """Stop the epoch's tasks. `_run_epochs` begins the next epoch once they have ended.
 
-    def _on_commit(self, block: Executed) -> None:
-        if block.header.successors or council.DKG_SESSION in block.facts:
-            self.directory.refresh()
-        received = sum(peer.traffic.bytes_received for peer in self.directory.peers.values())
-        self.tally = Tally(received, self.tally.committed + block.header.size)
-        frame = frames.encode(frames.Committed(block.header.height, *self.tally))
-        for peer in self.directory.sought:
-            self.mesh.send(peer, frame)
+        Frames for a validator are dropped meanwhile, and peers send them again after a `Hello`.
+        """
+        self._epoch_scope.cancel()
+        self.validator = None
+        self._validators_changed.notify()
 
-    def _on_change(self) -> None:
-        self.directory.refresh()
-        self._changed.notify()
-        if not self.epoch.is_over:
-            self._handshake.say_hello_again()
-            self._pass_on_certificate()
+    def _learn(self, changes: Iterable[Change]) -> None:
+        """Take changes of validators from a peer. Raises `InvalidBlock` at a false one."""
+        epochs = self.chain.epochs
+        before = epochs.history.newest
+        try:
+            epochs.learn(changes)
+        finally:
+            if epochs.history.newest is not before:
+                self.directory.refresh()
+                self._validators_changed.notify()
+                if not self._epoch_scope.cancel_called:
+                    self._handshake.say_hello_again()
+                    self._pass_on_certificate()
 
     def _pass_on_certificate(self) -> None:
-        """A change proves the last block of its set, which this node may be waiting to commit."""
-        for change in self.chain.validator_history.changes[self.epoch.validator_set.number :][:1]:
-            header = Header.decode(bytes.fromhex(change.header))
-            self.epoch.on_certified(header, bytes.fromhex(change.certificate))
+        if self.validator and (last := self.chain.epochs.last_block):
+            self.validator.replica.on_certified(*last)
 
-    def _of_other_leavers(self) -> Iterator[Transaction]:
-        return self._orphans.of_leavers(self.epoch.batch_store)
+    def _announce(self, header: Header) -> None:
+        received = sum(peer.traffic.bytes_received for peer in self.directory.peers.values())
+        self.tally = Tally(received, self.tally.committed + header.size)
+        frame = frames.encode(frames.Committed(header.height, *self.tally))
+        for peer in self.directory.sought.values():
+            peer.send(frame)
+
+    def _on_hello(self, peer: Peer, height: int, hello: frames.Hello) -> None:
+        """Act on a `Hello` that has proved its sender's height."""
+        if self.validator:
+            self.validator.on_hello(peer, height, hello)
+        self._on_peer_height()
+
+    def _on_peer_height(self) -> None:
+        self._fetcher.wake()
+        if self.validator:
+            self.validator.replica.wake()

@@ -1,16 +1,36 @@
-"""What a node knows about each other validator."""
+"""What a node knows about each of its peers.
+
+A peer has two numbers. Its `LinkId` is private to this process, and lasts as long as that does. Its
+`PartyId` is its place in a validator set, on which all nodes agree, and can change with the epoch.
+"""
 
 import logging
 from collections import Counter
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from enum import StrEnum
+from typing import NamedTuple, NewType
 
-from bbext_chain.core.committee import Committee
+from bbext_chain.core.committee import Committee, PartyId
+from bbext_chain.core.step import Fault
 from bbext_chain.ledger.transaction import Rejected
+from bbext_node import tuning
 from bbext_node.links.mesh import Mesh
-from bbext_node.links.secure import Traffic
+
+LinkId = NewType("LinkId", int)
 
 logger = logging.getLogger(__name__)
+
+
+class NodeFault(StrEnum):
+    """Misbehaviour outside the protocols, which have their own `Fault`. No honest node has one."""
+
+    BAD_FRAMING = "bad-framing"
+    FUTURE_HEIGHT = "future-height"
+    FLOOD = "flood"
+    INVALID_TRANSACTION = "invalid-transaction"
+    STALE_TRANSACTION = "stale-transaction"
+    EMPTY_BLOCKS = "empty-blocks"
+    BAD_BLOCK = "bad-block"
+    BAD_VOTE = "bad-vote"
 
 
 class Tally(NamedTuple):
@@ -20,28 +40,40 @@ class Tally(NamedTuple):
     committed: int = 0
 
 
-@dataclass
 class Peer:
-    link: int
-    traffic: Traffic
-    index: int
-    """Its number among the validators of this node's next block, if it is one of them."""
-    name: str = ""
-    height: int | None = None
-    """The height that it claims to have committed; None while it is not connected."""
-    heard_at: int = 0
-    proof: bytes = b""
-    """The highest height that it has entered, as far as this node has seen, and its signature."""
-    faults: Counter[str] = field(default_factory=Counter)
-    tally: Tally = field(default_factory=Tally)
+    def __init__(self, link: LinkId, mesh: Mesh) -> None:
+        self.link = link
+        self.name = ""
+        self.traffic = mesh.traffic[link]
+        self.height: int | None = None
+        """The height that it claims to have committed; None while it is not connected."""
+        self.left_at: int | None = None
+        """Its last height as a validator, if it is one no more."""
+        self.heard_at = 0
+        """The highest height that it has entered, as far as this node has seen."""
+        self.proof = b""
+        """Its signature on having entered that height."""
+        self.faults: Counter[str] = Counter()
+        self.tally = Tally()
+        self._mesh = mesh
 
-    def report(self, fault: str) -> None:
-        self.faults[fault] += 1
-        if self.faults[fault].bit_count() == 1:
-            logger.warning("%s is faulty: %s (%d so far)", self.name, fault, self.faults[fault])
+    @property
+    def queued(self) -> int:
+        """The bytes that wait to be sent to it."""
+        return self._mesh.queued(self.link)
+
+    def send(self, frame: bytes) -> None:
+        """Queue an encoded frame. It is lost if the link is down, or breaks."""
+        self._mesh.send(self.link, frame)
+
+    def report(self, fault: Fault | NodeFault) -> None:
+        count = self.faults[fault.value] = self.faults[fault.value] + 1
+        if count.bit_count() == 1:
+            logger.warning("%s is faulty: %s (%d so far)", self.name, fault, count)
 
     def report_transactions(self, rejection: Rejected) -> None:
-        self.report("stale-transaction" if rejection.code == "stale" else "invalid-transaction")
+        stale = rejection.code == "stale"
+        self.report(NodeFault.STALE_TRANSACTION if stale else NodeFault.INVALID_TRANSACTION)
 
     def note_entered(self, height: int, signature: bytes) -> None:
         if height > self.heard_at:
@@ -51,27 +83,20 @@ class Peer:
         return self.height is not None and self.height >= height
 
 
-Peers = dict[int, Peer]
-
-
-class Links:
-    """The links to one set of validators, by their numbers in it."""
-
-    def __init__(self, mesh: Mesh, peers: Peers) -> None:
-        self._mesh = mesh
-        self._links = {index: peer.link for index, peer in peers.items()}
-
-    def queued(self, peer: int) -> int:
-        return self._mesh.queued(self._links[peer])
-
-    def send(self, peer: int, frame: bytes) -> None:
-        self._mesh.send(self._links[peer], frame)
+Peers = dict[PartyId, Peer]
+"""The validators of one epoch, without this node."""
 
 
 def round_trip(peers: Peers, committee: Committee) -> float:
-    """The seconds to the slowest peer but t, so that no faulty peer can stretch it.
+    """Return the seconds to the slowest peer but t, so that no faulty peer can stretch it.
 
     Peers that are down count among those t.
     """
     times = sorted(p.traffic.busy_round_trip for p in peers.values() if p.height is not None)
     return max(times[: committee.quorum - 1], default=0.0)
+
+
+def answer_seconds(peers: Peers, committee: Committee) -> float:
+    """Return how long a healthy peer takes to answer a message: the round trip, and its work."""
+    work = tuning.WORK_SECONDS + tuning.WORK_SECONDS_PER_NODE * committee.n
+    return round_trip(peers, committee) + work

@@ -1,8 +1,12 @@
-"""Waking tasks when something has changed."""
+"""Sharing the event loop: waking tasks, and giving way to them."""
 
 import math
+from collections.abc import Iterable
 
 import trio
+
+_STEPS_PER_SLICE = 64
+"""This many signature checks take a few milliseconds, which a vote can wait."""
 
 
 class Wakeup:
@@ -23,3 +27,10 @@ class Wakeup:
                 await self._waiters.park()
         # A task that is cancelled after it was woken must not act on what it waited for.
         await trio.lowlevel.checkpoint_if_cancelled()
+
+
+async def cooperatively(steps: Iterable[None]) -> None:
+    """Run a long series of steps, such as signature checks, letting other tasks in between."""
+    for count, _ in enumerate(steps, 1):
+        if count % _STEPS_PER_SLICE == 0:
+            await trio.lowlevel.checkpoint()

@@ -14,9 +14,7 @@ from bbext_comet.index import Index
 from bbext_comet.pool import Pool
 from bbext_comet.rpc.http import Server
 from bbext_comet.settings import Settings, tcp_address
-from bbext_node.chain.chain import Chain
-from bbext_node.chain.hosted import Guest, Hosted, Listener
-from bbext_node.home.folder import CONFIG, DATA, NodeHome
+from bbext_node.host import CONFIG, DATA, Chain, Guest, Hosted, Listener, NodeHome
 from bbext_storage.folder import make_folder
 
 DIGEST = "comet_genesis_sha256"

@@ -16,7 +16,7 @@ from bbext_comet.draft import AUTHOR_TXS
 from bbext_comet.history import History
 from bbext_comet.pool import Pending, Pool, Sent
 from bbext_comet.state import State
-from bbext_node.chain.chain import Chain
+from bbext_node.host import Chain
 
 _BUNDLE_BYTES = 2**20 - 2**15
 """With its lengths and its envelope, it fits in one batch of a lane."""
@@ -67,7 +67,7 @@ class Bundler:
         self, connection: Connection, state: State, height: int, under_way: Collection[Sent]
     ) -> bool:
         pool, history = self._pool, self._history
-        is_member = self._chain.takes_writes and self._key.public in self._chain.validator_set.keys
+        is_member = self._chain.takes_writes and self._key.public in self._chain.epochs.current.keys
         if self._seen == pool.version or not is_member or time.time_ns() < history.genesis.time:
             return False
         self._seen = pool.version

@@ -29,8 +29,7 @@ from bbext_comet.pool import Pool
 from bbext_comet.runs import Run
 from bbext_comet.settings import Settings, socket_address
 from bbext_comet.state import State
-from bbext_node.chain.chain import Chain
-from bbext_node.chain.hosted import Executor, Verdict
+from bbext_node.host import Chain, Executor, Verdict
 
 FOLLOW_UP_SECONDS = 1.0
 """A header proves the state before its block, so a block with transactions gets one more."""

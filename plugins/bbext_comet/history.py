@@ -12,8 +12,7 @@ from bbext_comet.genesis import CometGenesis
 from bbext_comet.index import BlockRow, Index, TxRow
 from bbext_comet.notes import Note
 from bbext_comet.schema import Message
-from bbext_node.chain.chain import Chain
-from bbext_node.wakeup import Wakeup
+from bbext_node.host import Chain, Wakeup
 from bbext_storage.errors import damaged
 from bbext_storage.store import StoredBlock
 
@@ -41,7 +40,7 @@ class History:
         """They are settled up to two above `certified`, as the next header needs."""
         coming = council.successors(self._store) if height > self.certified + 1 else None
         return _validators(
-            (coming or self._chain.validator_history.at(height - self.genesis.offset)).keys
+            (coming or self._chain.epochs.history.at(height - self.genesis.offset)).keys
         )
 
     def is_leaving(self, key: bytes) -> bool:
@@ -52,7 +51,7 @@ class History:
     def authors(self, height: int) -> set[bytes]:
         """The keys whose bundles count. A former validator's may still be on their way, and the
         ledger takes only a bounded amount of them."""
-        validator_sets = self._chain.validator_history.validator_sets
+        validator_sets = self._chain.epochs.history.validator_sets
         return {
             key for r in validator_sets if r.start + self.genesis.offset <= height for key in r.keys
         }

@@ -14,7 +14,7 @@ import trio
 from bbext_comet import blocks, bundles
 from bbext_comet.abci.connection import Connection, Lost
 from bbext_comet.schema import Message, text
-from bbext_node.wakeup import Wakeup
+from bbext_node.host import Wakeup
 
 _NEW, _RECHECK = 0, 1
 _REMEMBERED = 10_000

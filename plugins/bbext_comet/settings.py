@@ -8,7 +8,7 @@ from typing import Annotated, Any, Self
 from msgspec import Meta
 
 from bbext_chain.ledger.documents import Document, DocumentError, from_json
-from bbext_node.address import Address
+from bbext_node.host import Address
 
 
 class Settings(Document):

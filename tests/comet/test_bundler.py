@@ -32,7 +32,8 @@ class Bench:
         given = genesis(genesis_time="2020-01-01T00:00:00Z")
         limits = SimpleNamespace(max_value_bytes=2**23, chain_id=bytes(32))
         chain = SimpleNamespace(mempool=self.mempool, genesis=limits, accept=self.accept)
-        chain.takes_writes, chain.validator_set = True, SimpleNamespace(keys=[KEY.public])
+        chain.takes_writes = True
+        chain.epochs = SimpleNamespace(current=SimpleNamespace(keys=[KEY.public]))
         validators = blocks.Validators([KEY.public])
         index = SimpleNamespace(ran_between=lambda *_: set(map(blocks.hash_of, ran)))
         history = SimpleNamespace(

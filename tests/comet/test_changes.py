@@ -76,6 +76,7 @@ def test_a_validator_is_replaced_by_two(tmp_path):
 
 def test_a_former_validators_bundles_count_and_a_coming_ones_do_not():
     sets = [SimpleNamespace(start=start, keys=[bytes([start])]) for start in (1, 5, 9)]
-    chain = SimpleNamespace(store=None, validator_history=SimpleNamespace(validator_sets=sets))
+    epochs = SimpleNamespace(history=SimpleNamespace(validator_sets=sets))
+    chain = SimpleNamespace(store=None, epochs=epochs)
     history = History(SimpleNamespace(offset=FIRST), chain, SimpleNamespace(last_height=lambda: 0))
     assert history.authors(FIRST + 8) == {b"\1", b"\5"}

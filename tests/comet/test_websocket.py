@@ -32,7 +32,7 @@ def client(budgets, peer):
     async def write(data):
         peer.receive_data(data)
 
-    node = SimpleNamespace(chain=SimpleNamespace(turns=ReadQueue(lambda: False)))
+    node = SimpleNamespace(chain=SimpleNamespace(reads=ReadQueue(())))
     bridge, wire = SimpleNamespace(history=None, node=node), SimpleNamespace(write=write)
     return _Client(bridge, budgets, wire, Connection(ConnectionType.SERVER))
 

@@ -48,7 +48,9 @@ def has_gap(net):
 EVIDENCE = {
     "liar": lambda net: reported(net),
     "late": lambda net: (
-        not proposed(net) and not sent(net, Whole) and net.nodes[3].lanes.batch_store.labels
+        not proposed(net)
+        and not sent(net, Whole)
+        and net.nodes[3].validator.lanes.batch_store.labels
     ),
     "two-nodes": lambda net: labels(net, 2) and sent(net, Whole, 0) and not sent(net, Whole, 2),
     "withholder": lambda net: proposed(net) and not sent(net, frames.Vote | Vouch),

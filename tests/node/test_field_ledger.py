@@ -59,4 +59,4 @@ async def test_a_few_false_shares_do_not_block_a_change(make_network, monkeypatc
     proposal, _ = await move(net, 3, Propose(0), through=3)
     await chain.accept([signed(net, node, Approve(proposal)) for node in range(4, 19)])
     await net.until(lambda: council.dkg_session(chain.store))
-    await net.until(lambda: chain.validator_set.number == 1)
+    await net.until(lambda: chain.epochs.current.number == 1)

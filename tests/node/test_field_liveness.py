@@ -14,6 +14,7 @@ from bbext_chain.ledger import council
 from bbext_chain.ledger.transaction import Kind, pack_batch
 from bbext_lab.memory_changes import approve_change, enrol
 from bbext_node import frames
+from bbext_node.validator.context import ValidatorContext
 from tests.harness import Author
 from tests.node.empty_heights import cause_empty_blocks
 from tests.recovery.lanes import FAULTY, HONEST, administer, writer
@@ -51,7 +52,7 @@ async def test_nodes_that_saved_a_change_and_lost_power_commit_its_block(net, au
 
     def keep_the_certificate(target, frame):
         """Node 3 helps to decide the epoch's last block, but shows it to node 2 alone."""
-        has_ended = chain.validator_set.number > 0
+        has_ended = chain.epochs.current.number > 0
         if not has_ended and not council.successors(chain.store):
             return [frame]
         if target == 2:
@@ -63,15 +64,15 @@ async def test_nodes_that_saved_a_change_and_lost_power_commit_its_block(net, au
     net.filters[FAULTY] = keep_the_certificate
     await net.kill(2)
     await approve_change(net, 0)
-    await net.until(lambda: chain.validator_set.number == 1)
+    await net.until(lambda: chain.epochs.current.number == 1)
     net.filters[2] = lambda target, frame: [frame] if target == FAULTY else []
     net.filters[0] = net.filters[1] = lambda target, frame: [] if target == 2 else [frame]
     await net.start(2)
-    await net.until(lambda: net.nodes[2].chain.validator_history.changes)
+    await net.until(lambda: net.nodes[2].chain.epochs.history.changes)
     await net.kill(FAULTY)
     net.isolate(2)
     net.filters.clear()
-    assert net.nodes[0].chain.validator_set.number == net.nodes[1].chain.validator_set.number == 0
+    assert net.nodes[0].chain.epochs.current.number == net.nodes[1].chain.epochs.current.number == 0
 
     for node in (0, 1):
         cut_power_after(net, node, frames.Changes)
@@ -119,7 +120,7 @@ async def test_a_revoked_keys_backlog_does_not_hold_up_other_writers(make_networ
     config = replace(home.config, limits=replace(home.config.limits, proposal_bytes=2**17))
     net.homes[0] = dataclasses.replace(home, config=config)
     await net.start()
-    net.nodes[0].lanes.own.window = 2**17
+    net.nodes[0].validator.lanes.own.window = 2**17
     revoked = await writer(net)
     await net.nodes[0].chain.accept([revoked.put(f"k{i}", bytes(2**17)) for i in range(17)])
     await administer(net, revoked, Kind.REVOKE)
@@ -130,7 +131,7 @@ async def test_a_revoked_keys_backlog_does_not_hold_up_other_writers(make_networ
 @pytest.mark.xfail(strict=True, reason="the inline batches of a false compact block are kept")
 async def test_a_false_compact_block_leaves_no_batches_behind(net, autojump_clock):
     net.faulty, liar = {FAULTY}, net.nodes[FAULTY]
-    context, streams = net.homes[FAULTY].context.lane_context, count(2**61)
+    context, streams = ValidatorContext.of_founder(net.homes[FAULTY]).lane_context, count(2**61)
     stranger = Author(net.home, SigningKey(os.urandom(32)))
 
     def made_up_entry():
@@ -161,4 +162,4 @@ async def test_a_false_compact_block_leaves_no_batches_behind(net, autojump_cloc
     net.heal()
     await net.grow(2, node=1)
     await net.settle()
-    assert net.nodes[0].lanes.batch_store.labels == []
+    assert net.nodes[0].validator.lanes.batch_store.labels == []

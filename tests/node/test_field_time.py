@@ -42,14 +42,13 @@ async def test_a_node_called_early_into_a_height_does_not_help_to_backdate_it(
     net, lag = make_network(), 0
     home = net.homes[FAULTY]
 
-    def make_backdating_engine(height, rules):
-        engine = home.context.make_engine(height, rules)
+    def make_backdating_engine(context, suite, height):
+        engine = home.engine(context, suite, height)
         propose = engine.input
         engine.input = lambda proposal: propose(Proposal(proposal.time - lag, proposal.payload))
         return engine
 
-    context = dataclasses.replace(home.context, make_engine=make_backdating_engine)
-    net.homes[FAULTY] = dataclasses.replace(home, context=context)
+    net.homes[FAULTY] = dataclasses.replace(home, engine=make_backdating_engine)
     await net.start()
     await net.commit(0)
     await net.settle()

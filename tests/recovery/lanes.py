@@ -10,6 +10,7 @@ from bbext_chain.lanes.machine import Lanes
 from bbext_chain.lanes.messages import Ready, Vouch, Whole
 from bbext_chain.ledger.transaction import Kind, pack_batch
 from bbext_node import frames
+from bbext_node.validator.context import ValidatorContext
 from tests.harness import Author
 
 FAULTY = 3
@@ -45,7 +46,7 @@ class Lane:
     def __init__(self, net, stream=1):
         net.faulty = {FAULTY}
         self._net = net
-        self._context = net.homes[FAULTY].context
+        self._context = ValidatorContext.of_founder(net.homes[FAULTY])
         self._stream = stream
         self._next = 0
 

@@ -5,6 +5,7 @@ from random import Random
 
 from bbext_chain.consensus.engine import Proposal
 from bbext_node import frames
+from bbext_node.validator.context import ValidatorContext
 from bbext_node.validator.height import Height
 
 NODES = range(4)
@@ -35,7 +36,7 @@ class Run:
         self.clock = count(1)
 
     def open(self, node, budget=2**30):
-        engine = self.homes[node].context.make_engine(1, 1)
+        engine = ValidatorContext.of_founder(self.homes[node]).make_engine(1, 1)
         return Height(1, engine, self.tapes[node], budget, lambda *f: self.faults.append(f), b"")
 
     def step(self):

@@ -13,7 +13,7 @@ async def test_a_block_that_is_being_built_is_dropped_when_the_chain_grows(
     await net.start()
     await net.commit(0)
     await net.settle()
-    builder, results = net.nodes[0].replica._builder, []
+    builder, results = net.nodes[0].validator.builder, []
     grown, run = trio.Event(), builder._run
 
     async def slow_run(*ingredients):

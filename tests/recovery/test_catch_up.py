@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from bbext_chain.ledger.genesis import MIB
 from bbext_lab.chaos.traitor import LIES
-from bbext_node import frames
+from bbext_node import frames, tuning
 from bbext_node.home.config import Limits
 from bbext_node.sync import fetcher, server
 
@@ -151,7 +151,7 @@ async def test_a_staller_that_claims_to_be_far_ahead_costs_one_timeout(
     behind.filters[0] = replies(lambda r: [frames.Blocks(r.request, [])] * empty_reply)
     await behind.start(3)
     behind.inject(0, 3, frames.Committed(2**62))
-    await behind.settle(within=fetcher.STALL_SECONDS + 0.5)
+    await behind.settle(within=tuning.STALL_SECONDS + 0.5)
     await trio.sleep(60)
     assert 0 < len(behind.frames(frames.Fetch, target=0)) < 15
 

@@ -33,11 +33,11 @@ async def net(make_network):
 async def change(net, through, add=0, remove=(), within=30):
     """Returns the newcomers once the change has taken effect and the leavers have stopped."""
     before, newcomers = net.nodes[through].chain, [enrol(net) for _ in range(add)]
-    number, leavers = before.validator_set.number, set(remove) & set(net.nodes)
+    number, leavers = before.epochs.current.number, set(remove) & set(net.nodes)
     if newcomers:
         await net.start(*newcomers)
     await approve_change(net, through, newcomers, remove)
-    await net.until(lambda: before.validator_history.newest.number > number, within)
+    await net.until(lambda: before.epochs.history.newest.number > number, within)
     await net.until(lambda: leavers <= net.removed and leavers.isdisjoint(net.nodes), within)
     await net.until(lambda: all(net.nodes[node].me is not None for node in newcomers), within)
     return newcomers
@@ -47,7 +47,7 @@ async def needs_all_of(net, *nodes):
     """Stop t others, so that each of `nodes` must vote for a block to commit."""
     await net.settle()
     spare = [node for node in validators(net, nodes[0]) if node not in nodes]
-    await net.kill(*spare[: net.nodes[nodes[0]].chain.validator_set.committee.t])
+    await net.kill(*spare[: net.nodes[nodes[0]].chain.epochs.current.committee.t])
     await net.commit(nodes[0], size=300_000)
 
 
@@ -99,9 +99,9 @@ async def test_all_validators_are_replaced_at_once_and_nothing_is_lost(net, auto
 
 async def strand(net):
     """Node 3 gets a batch signed by everyone, and dies before it makes an entry of that."""
-    net.nodes[3].lanes.machine.author.on_vouch = lambda *_: NOTHING
+    net.nodes[3].validator.lanes.machine.author.on_vouch = lambda *_: NOTHING
     tx = await net.submit(3, size=50_000)
-    await net.until(lambda: all(net.nodes[i].lanes.batch_store.labels for i in range(3)))
+    await net.until(lambda: all(net.nodes[i].validator.lanes.batch_store.labels for i in range(3)))
     await net.kill(3)
     return tx
 
@@ -125,7 +125,7 @@ async def test_a_dead_leavers_batch_commits_though_all_its_holders_leave_too(net
 async def test_a_batch_behind_a_gap_is_left_to_an_author_that_stays(net, autojump_clock):
     net.filters[3] = lambda _, frame: []
     await net.submit(3, size=50_000)
-    await net.until(lambda: net.nodes[3].lanes.batch_store.labels)
+    await net.until(lambda: net.nodes[3].validator.lanes.batch_store.labels)
     net.filters[3] = lambda _, frame: [frame] * isinstance(frame, frames.Lane)
     await strand(net)
     del net.filters[3]
@@ -169,21 +169,21 @@ async def test_a_node_that_slept_while_all_the_others_changed_finds_them(net, au
     await change(net, first, add=1, remove=[2])
     await net.start(3)
     await needs_all_of(net, 3, second)
-    assert net.nodes[3].chain.validator_set.number == 3
+    assert net.nodes[3].chain.epochs.current.number == 3
 
 
 async def test_a_wiped_newcomer_gets_its_share_of_the_coin_back(make_network, autojump_clock):
     net = make_network(engine="leader")
     await net.start()
     (newcomer,) = await change(net, 0, add=1, remove=[1])
-    share = net.nodes[newcomer].lanes.machine.context.keys.coin_share
+    share = net.nodes[newcomer].validator.lanes.machine.context.keys.coin_share
     await net.settle()
     await net.wipe(newcomer)
     await net.start(newcomer)
     await net.commit(0)
     await needs_all_of(net, newcomer)
     assert share is not None
-    assert net.nodes[newcomer].lanes.machine.context.keys.coin_share == share
+    assert net.nodes[newcomer].validator.lanes.machine.context.keys.coin_share == share
 
 
 async def test_a_newcomer_that_never_starts_stalls_only_its_own_proposal(net, autojump_clock):
@@ -191,7 +191,7 @@ async def test_a_newcomer_that_never_starts_stalls_only_its_own_proposal(net, au
     await approve_change(net, 0, [enrol(net)])
     await net.until(lambda: len(council.dkg_session(chain.store).acknowledged) == 4)
     await net.grow(2)
-    assert chain.validator_set.number == 0
+    assert chain.epochs.current.number == 0
     (newcomer,) = await change(net, 0, add=1)
     assert validators(net, 0) == [0, 1, 2, 3, newcomer]
 
@@ -208,10 +208,10 @@ def cheat(monkeypatch, dealer, victim):
     """`dealer` seals the share of `victim` to a wrong key."""
     honest = dealing.make_dealing
 
-    def make_dealing(context, key, recipients, t, entropy):
+    def make_dealing(context, key, recipients, t, entropy, **options):
         if key.public == dealer:
             recipients = [dealer if other == victim else other for other in recipients]
-        return honest(context, key, recipients, t, entropy)
+        return honest(context, key, recipients, t, entropy, **options)
 
     monkeypatch.setattr(dealing, "make_dealing", make_dealing)
 
@@ -223,7 +223,7 @@ async def test_a_dealer_that_cheats_a_newcomer_is_passed_over(net, monkeypatch, 
     await approve_change(net, 0, [newcomer], [3])
     await net.until(lambda: 1 in council.dkg_session(chain.store).dealers)
     await net.start(newcomer)
-    await net.until(lambda: chain.validator_set.number)
+    await net.until(lambda: chain.epochs.current.number)
     assert sorted(council.keys(chain.store).dealings) == [0, 2]
 
 
@@ -238,7 +238,7 @@ async def test_a_sleeper_that_was_cheated_votes_without_a_share(
     await net.start(3)
     await needs_all_of(net, 3)
     await net.grow(4, node=3)
-    assert net.nodes[3].lanes.machine.context.keys.coin_share is None
+    assert net.nodes[3].validator.lanes.machine.context.keys.coin_share is None
     assert "has no share of the coin" in caplog.text
 
 
@@ -271,11 +271,14 @@ async def test_an_entry_of_the_last_set_is_not_valid_under_the_next(net, autojum
     await net.commit(1, size=50_000)
     await net.settle()
     chain = net.nodes[0].chain
-    entry, before = chain.compact_blocks[chain.tip.height][-1], net.nodes[0].lanes.machine.context
+    entry, before = (
+        net.nodes[0]._server.recent_entries[chain.tip.height][-1],
+        net.nodes[0].validator.lanes.machine.context,
+    )
     await change(net, 0)
     await net.settle()
     assert entries.is_valid(before, entry)
-    assert not entries.is_valid(net.nodes[0].lanes.machine.context, entry)
+    assert not entries.is_valid(net.nodes[0].validator.lanes.machine.context, entry)
 
 
 async def test_a_removed_validator_is_served_no_block(net, autojump_clock):

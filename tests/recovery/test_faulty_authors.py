@@ -14,6 +14,7 @@ from bbext_chain.ledger.admission import TAIL_BYTES
 from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.transaction import Kind, Transaction
 from bbext_node import frames
+from bbext_node.validator.context import ValidatorContext
 from tests.recovery.lanes import FAULTY, HONEST, Lane, administer, faults, said, writer
 
 
@@ -77,8 +78,8 @@ async def test_entries_with_nothing_new_make_no_block(net, autojump_clock):
 
 async def test_a_validator_that_calls_for_empty_blocks_gets_few_and_is_named(net, autojump_clock):
     net.faulty = {FAULTY}
-    net.nodes[FAULTY].lanes.has_work = lambda: True
-    net.nodes[FAULTY].replica.wake()
+    net.nodes[FAULTY].validator.lanes.has_work = lambda: True
+    net.nodes[FAULTY].validator.replica.wake()
     await trio.sleep(24 * 3600)
     assert 3 < net.height(0) < 40
     assert faults(net) == {"empty-blocks"}
@@ -106,7 +107,7 @@ async def test_an_author_that_makes_blocks_wait_is_soon_made_to_wait(net, autoju
         lane.tell(Ready(await lane.certify(label, within=200)), to=(0, 1))
         await trio.sleep(0.01)
         latencies.append(0)
-        while net.nodes[0].chain.cursors.get(FAULTY) != label.position:
+        while net.nodes[0].validator.lanes.machine.cursors.get(FAULTY) != label.position:
             latencies[-1] += await net.commit(0)
         net.forget_frames()
     assert min(latencies) > 1
@@ -119,8 +120,8 @@ async def test_a_hoarded_certificate_expires_with_its_batch(net, monkeypatch, au
     entry = await lane.certify(lane.send([net.author.put("k", bytes(5000))], to=(0, 1)))
     await net.grow(4)
     await net.settle()
-    assert not any(entry.label in net.nodes[i].lanes.batch_store for i in HONEST)
-    machine = net.nodes[FAULTY].lanes.machine
+    assert not any(entry.label in net.nodes[i].validator.lanes.batch_store for i in HONEST)
+    machine = net.nodes[FAULTY].validator.lanes.machine
     machine.proposal = lambda *_: [entry]
     await net.grow(4)
 
@@ -134,7 +135,7 @@ async def test_a_false_message_earns_a_spell_of_not_being_heard(net, autojump_cl
 
 
 async def test_a_greedy_peer_gets_a_small_share_of_a_busy_author(net, nursery, autojump_clock):
-    lane, heard = Lane(net), net.nodes[FAULTY].lanes.on_frame
+    lane, heard = Lane(net), net.nodes[FAULTY].validator.lanes.on_frame
     net.uplinks[0] = 5 * MIB
 
     def ask_for_everything(peer, frame):
@@ -145,7 +146,7 @@ async def test_a_greedy_peer_gets_a_small_share_of_a_busy_author(net, nursery, a
             lane.tell(Ask(ready.entry), to=[0])
             lane.tell(Piece(ready.entry.label, Missing(b"\0")), to=[0])
 
-    net.nodes[FAULTY].lanes.on_frame = ask_for_everything
+    net.nodes[FAULTY].validator.lanes.on_frame = ask_for_everything
     for _ in range(24):
         await net.submit(0, size=MIB - 1000)
     await net.settle()
@@ -153,7 +154,9 @@ async def test_a_greedy_peer_gets_a_small_share_of_a_busy_author(net, nursery, a
 
 
 async def test_a_node_with_a_backlog_relays_only_a_fair_share(net, autojump_clock):
-    encoded = net.homes[FAULTY].context.lane_suite.encode(net.genesis.committee, bytes(4 * MIB))
+    encoded = ValidatorContext.of_founder(net.homes[FAULTY]).lane_suite.encode(
+        net.genesis.committee, bytes(4 * MIB)
+    )
     shard, lane = encoded.shard(0), Lane(net)
     net.uplinks[0] = MIB
     for _ in range(8):

@@ -20,7 +20,7 @@ async def test_a_wiped_node_catches_up_before_it_votes(net, autojump_clock):
     await net.start(3)
     await net.submit(3)
     await trio.sleep(2 * MAX_WAIT)
-    assert not net.nodes[3].replica.voting
+    assert not net.nodes[3].validator.replica.voting
     assert not net.frames(frames.Packet | frames.Vote, source=3)
     net.filters.clear()
     await net.settle()
@@ -45,7 +45,7 @@ async def test_a_wiped_node_sits_out_the_height_that_it_had_voted_in(
     await net.start(3)
     await net.submit(3)
     await trio.sleep(3 * MAX_WAIT)
-    assert not net.nodes[3].replica.voting
+    assert not net.nodes[3].validator.replica.voting
     net.filters.clear()
     for node in net.members:
         net.isolate(node)
@@ -67,10 +67,10 @@ async def test_one_witness_is_heeded_however_long_the_height_stands_still(net, a
     del net.filters[3]
     await net.start(3)
     await trio.sleep(3 * MAX_WAIT)
-    assert (net.height(3), net.nodes[3].replica.voting) == (1, False)
+    assert (net.height(3), net.nodes[3].validator.replica.voting) == (1, False)
     await net.commit(3)
     await net.settle()
-    assert net.nodes[3].replica.voting
+    assert net.nodes[3].validator.replica.voting
 
 
 @pytest.mark.parametrize("blocks", [0, 2])
@@ -100,7 +100,7 @@ async def test_a_wiped_node_that_reaches_no_quorum_does_not_vote(net, autojump_c
     await net.submit(3)
     await trio.sleep(3 * MAX_WAIT)
     assert net.height(3) == 1
-    assert not net.nodes[3].replica.voting
+    assert not net.nodes[3].validator.replica.voting
 
 
 async def test_a_liar_cannot_bench_the_nodes_of_a_new_chain(make_network, engine, autojump_clock):
@@ -120,4 +120,4 @@ async def test_a_liar_cannot_bench_a_wiped_node(net, autojump_clock):
     ]
     await net.start(3)
     await net.settle()
-    assert net.nodes[3].replica.voting
+    assert net.nodes[3].validator.replica.voting

@@ -56,7 +56,7 @@ async def test_a_batch_survives_a_power_cut_of_those_who_vouched(net, autojump_c
     label = said(net, Vouch)[0].label
     await net.kill(*net.members)
     await net.start(1, 2)
-    assert all(label in net.nodes[node].lanes.batch_store for node in (1, 2))
+    assert all(label in net.nodes[node].validator.lanes.batch_store for node in (1, 2))
 
 
 async def test_a_clock_that_was_once_ahead_loses_nothing(net, autojump_clock):
@@ -76,7 +76,9 @@ async def test_a_clock_that_was_once_ahead_loses_nothing(net, autojump_clock):
 
 async def test_a_batch_whose_position_another_has_taken_goes_again(net, autojump_clock):
     """As when two runs of a node choose one stream."""
-    net.nodes[0].lanes.machine.author.next = Position(net.nodes[0].chain.cursors[0].stream, 0)
+    net.nodes[0].validator.lanes.machine.author.next = Position(
+        net.nodes[0].validator.lanes.machine.cursors[0].stream, 0
+    )
     await net.submit(0)
     await net.commit(1)
     await net.settle()
@@ -94,7 +96,7 @@ async def test_a_batch_that_expires_goes_again_with_all_behind_it(net, monkeypat
 
 async def test_a_lane_whose_quota_is_full_of_abandoned_batches_gets_room(net, autojump_clock):
     for node in net.nodes.values():
-        holder = node.lanes.machine.holder
+        holder = node.validator.lanes.machine.holder
         holder._bounds = holder._bounds._replace(quota=100_000)
     for node in (1, 2, 3):
         net.filters[node] = without_lanes

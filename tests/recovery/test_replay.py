@@ -5,7 +5,8 @@ import pytest
 from bbext_node import frames
 from bbext_node.errors import NodeError
 from bbext_node.home.folder import NodeHome
-from bbext_node.validator.height import FAULTS_BEFORE_MUTING
+from bbext_node.tuning import FAULTS_BEFORE_MUTING
+from bbext_node.validator.context import ValidatorContext
 from tests.harness import make_chain
 from tests.recovery.one_height import NODES, Run
 
@@ -66,11 +67,13 @@ def test_what_is_signed_for_one_height_or_chain_is_void_in_another(homes, tmp_pa
     make_chain(tmp_path / "other", nodes=1)
     other = NodeHome.load(tmp_path / "other" / "node0")
     engines = [
-        homes[0].context.make_engine(1, 2),
-        homes[0].context.make_engine(5, 2),
-        other.context.make_engine(1, 2),
+        ValidatorContext.of_founder(homes[0]).make_engine(1, 2),
+        ValidatorContext.of_founder(homes[0]).make_engine(5, 2),
+        ValidatorContext.of_founder(other).make_engine(1, 2),
     ]
-    names = [engine.context.name for engine in engines] + [homes[0].context.lane_context.name]
+    names = [engine.context.name for engine in engines] + [
+        ValidatorContext.of_founder(homes[0]).lane_context.name
+    ]
     keys = engines[0].context.keys
     signature = keys.sign(names[0], b"statement")
     valid = [keys.verify(0, name, b"statement", signature) for name in names]

@@ -6,7 +6,7 @@ import trio
 from bbext_chain.lanes.messages import Reached, Vouch
 from bbext_chain.ledger.transaction import Transaction
 from bbext_node import frames
-from bbext_node.validator.deferred import LEAST_TRANSACTIONS
+from bbext_node.tuning import DEFERRED_TRANSACTIONS
 from tests.recovery.lanes import FAULTY, Lane, faults, said
 
 
@@ -16,7 +16,7 @@ def engine():
 
 
 def many(net):
-    return [net.author.put("key", b"value") for _ in range(LEAST_TRANSACTIONS + 8)]
+    return [net.author.put("key", b"value") for _ in range(DEFERRED_TRANSACTIONS + 8)]
 
 
 async def commit_many(net):

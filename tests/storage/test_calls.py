@@ -13,7 +13,7 @@ import trio
 from bbext_chain.ledger.kv import KeyValueStore
 from bbext_chain.ledger.transaction import Rejected
 from bbext_node.chain import calls, worker
-from bbext_node.chain.chain import Built
+from bbext_node.chain.commit import Built, CertifiedBlock, store_block
 from bbext_node.chain.reads import ReadQueue
 from bbext_node.chain.worker import ApplicationFailed
 from bbext_node.home.folder import NodeHome
@@ -89,7 +89,7 @@ def moody_chain(folder):
 
         def commit(value=b""):
             block = chain.ledger.execute(chain.tip, 0, [Author(folder.parent).put("key0", value)])
-            chain.commit(Built(block, {}, None), certificate(home, block))
+            store_block(chain, CertifiedBlock(Built(block, {}, None), certificate(home, block)))
 
         try:
             yield chain, commit
@@ -174,8 +174,8 @@ async def test_a_worker_holds_no_connection_and_no_lock_of_the_node(folder):
 
 @pytest.mark.parametrize(("busy", "seconds"), [(False, 10), (True, 73)])
 async def test_reads_get_an_eighth_of_a_busy_nodes_time(autojump_clock, busy, seconds):
-    turns = ReadQueue(lambda: busy)
+    reads = ReadQueue([None] * busy)
     for _ in range(10):
-        async with turns.take():
+        async with reads.take():
             autojump_clock.jump(1)
     assert round(trio.current_time()) == seconds

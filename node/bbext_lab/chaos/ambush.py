@@ -11,7 +11,9 @@ import threading
 from pathlib import Path
 
 from bbext_chain.ledger import council
-from bbext_node.chain.chain import Built, Chain
+from bbext_node.chain.chain import Chain
+from bbext_node.chain.commit import CertifiedBlock
+from bbext_node.node import Node
 
 STAGES = (
     "proposed",
@@ -40,7 +42,7 @@ def lay(folder: Path, number: int, stage: str, delay: float) -> None:
 
 def _reached(chain: Chain, number: int) -> int:
     """The index of the last stage that change `number` has reached, or -1."""
-    store, validator_set = chain.store, chain.validator_set
+    store, validator_set = chain.store, chain.epochs.current
     if validator_set.number >= number:
         return STAGES.index(
             "first block" if chain.tip.height >= validator_set.start else "handed over"
@@ -58,21 +60,21 @@ def _reached(chain: Chain, number: int) -> int:
 def _run(folder: Path) -> None:
     from bbext_tools.cli import main
 
-    commit = Chain.commit
+    commit = Node.on_commit
 
-    def commit_and_look(self: Chain, built: Built, certificate: bytes) -> None:
-        commit(self, built, certificate)
+    def commit_and_look(self: Node, certified: CertifiedBlock) -> None:
+        commit(self, certified)
         try:
             number, stage, delay = (folder / _ORDER).read_text().split()
         except FileNotFoundError:
             return
-        if _reached(self, int(number)) >= int(stage):
+        if _reached(self.chain, int(number)) >= int(stage):
             (folder / _ORDER).unlink()
             if not float(delay):
                 os.kill(os.getpid(), signal.SIGKILL)
             threading.Timer(float(delay), os.kill, (os.getpid(), signal.SIGKILL)).start()
 
-    Chain.commit = commit_and_look  # type: ignore[method-assign]
+    Node.on_commit = commit_and_look  # type: ignore[method-assign]
     sys.argv[1:] = ["node", "--home", str(folder)]
     main()
 

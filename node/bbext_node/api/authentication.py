@@ -92,7 +92,7 @@ class Authentication:
         chain = self._chain
         return (
             may_read(chain.genesis, chain.store, caller.key)
-            or caller.key in chain.validator_history.newest.keys
+            or caller.key in chain.epochs.history.newest.keys
             or (self._api_listener is not None and caller.key == self._api_listener.own_key)
         )
 

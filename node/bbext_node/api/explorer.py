@@ -59,12 +59,12 @@ async def _signed_by(
 
 
 def _listed(chain: Chain, entry: Entry) -> dict[str, Any]:
-    signer, kind = chain.author(entry)
+    signer, kind = chain.history.signer_and_kind(entry)
     item: dict[str, Any] = {
         "serial": entry.serial,
         "id": entry.id.hex(),
         "height": entry.height,
-        "time": chain.block_of(entry).header.time,
+        "time": chain.history.block_of(entry).header.time,
         "signer": signer.hex(),
         "kind": kind.name.lower(),
         "code": entry.result.code,
@@ -72,7 +72,7 @@ def _listed(chain: Chain, entry: Entry) -> dict[str, Any]:
     }
     if entry.size > _SUMMED_UP_BYTES:
         return item
-    if motion := _motion(tx := chain.transaction(entry)):
+    if motion := _motion(tx := chain.history.transaction(entry)):
         item["step"] = motion["step"]
     if done := _operations(chain, tx):
         item["writes"] = len(done.writes)
@@ -86,7 +86,7 @@ def _listed(chain: Chain, entry: Entry) -> dict[str, Any]:
 def contents(request: Request) -> Response:
     chain, start, limit = node_of(request).chain, number(request, "start", 0), page_size(request)
     entry = committed_entry(request)
-    tx = chain.transaction(entry)
+    tx = chain.history.transaction(entry)
     if done := _operations(chain, tx):
         return json_reply(_described(done, start, start + limit))
     if motion := _motion(tx):
@@ -103,7 +103,7 @@ def contents(request: Request) -> Response:
 async def access_of(request: Request) -> Response:
     chain, key = node_of(request).chain, hex32(request, "signer")
     genesis, store = chain.genesis, chain.store
-    validator = key in chain.validator_set.keys
+    validator = key in chain.epochs.current.keys
     return json_reply(
         {
             "key": key.hex(),

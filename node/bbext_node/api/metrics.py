@@ -63,7 +63,7 @@ class Metrics(Collector):
 
     def _of_chain(self) -> Iterator[Metric]:
         chain = self._node.chain
-        n = chain.validator_set.committee.n
+        n = chain.epochs.current.committee.n
         yield _gauge("height", "The last committed block", chain.tip.height)
         yield _gauge("block_time_seconds", "The time of that block", chain.tip.time / 1e6)
         yield _gauge("voting", "1 if this node takes part in consensus", self._node.voting)
@@ -96,8 +96,8 @@ class Metrics(Collector):
         clock = GaugeMetricFamily(
             "bbext_peer_clock_offset_seconds", "The peer's clock less this node's", labels=label
         )
-        for peer in self._node.peers.values():
-            name = [str(peer.index)]
+        for number, peer in self._node.peers.items():
+            name = [str(number)]
             linked.add_metric(name, peer.height is not None)
             for gauge, value in (
                 (height, peer.height),

@@ -85,8 +85,8 @@ def _version(chain: Chain, key: str, version: Version, entry: Entry) -> dict[str
         "serial": version.serial,
         "id": entry.id.hex(),
         "height": entry.height,
-        "time": chain.block_of(entry).header.time,
-        "signer": chain.author(entry)[0].hex(),
+        "time": chain.history.block_of(entry).header.time,
+        "signer": chain.history.signer_and_kind(entry)[0].hex(),
         **content,
     }
 
@@ -97,7 +97,7 @@ async def _chunks(chain: Chain, key: str, manifest: Manifest) -> AsyncGenerator[
     for chunk_id in ids:
         async with chain.reads.take():
             entry = chain.store.find([chunk_id]).get(chunk_id)
-            chunk = entry and operations.decode(chain.transaction(entry).payload_view).chunk
+            chunk = entry and operations.decode(chain.history.transaction(entry).payload_view).chunk
             if not chunk:
                 raise damaged(chain.store.database.path, f"chunk {chunk_id.hex()} is missing")
             digest.update(piece := bytes(chunk[1]))

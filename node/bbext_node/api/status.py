@@ -36,8 +36,8 @@ async def status(request: Request) -> Response:
             "chain_id": genesis.chain_id.hex(),
             "name": genesis.name,
             "node": node.me,
-            "nodes": chain.validator_set.committee.n,
-            "validator_changes": chain.validator_history.newest.number,
+            "nodes": chain.epochs.current.committee.n,
+            "validator_changes": chain.epochs.history.newest.number,
             "engine": genesis.engine,
             "mode": genesis.mode,
             "accumulator": genesis.accumulator,
@@ -52,15 +52,15 @@ async def status(request: Request) -> Response:
             "voting": node.voting,
             "mempool": {"transactions": len(chain.mempool), "bytes": chain.mempool.size},
             "refused_handshakes": node.mesh.refused_handshakes,
-            "warnings": node.mesh.warnings(),
+            "warnings": node.warnings(),
             "bandwidth": bandwidth(
                 node.tally,
                 (peer.tally for peer in node.peers.values()),
-                chain.validator_set.committee.t,
+                chain.epochs.current.committee.t,
             ),
             "peers": [
                 {
-                    "node": peer.index,
+                    "node": number,
                     "connected": peer.height is not None,
                     "problem": _problem(peer),
                     "known_rules": peer.traffic.rules,
@@ -69,7 +69,7 @@ async def status(request: Request) -> Response:
                     "bytes_sent": peer.traffic.bytes_sent,
                     "bytes_received": peer.traffic.bytes_received,
                 }
-                for peer in node.peers.values()
+                for number, peer in node.peers.items()
             ],
         }
     )

@@ -32,7 +32,7 @@ async def submit(request: Request) -> Response:
     entry = (await _wait_for(request, [tx_id], wait)).get(tx_id)
     if entry is None:
         return json_reply(summary(tx_id, None), 202)
-    return json_reply({**summary(tx_id, entry), "receipt": await chain.receipt(entry)})
+    return json_reply({**summary(tx_id, entry), "receipt": await chain.history.receipt(entry)})
 
 
 async def submit_batch(request: Request) -> Response:
@@ -52,22 +52,24 @@ async def show(request: Request) -> Response:
         chain.mempool.sync()
         return json_reply(summary(tx_id, None), 202)
     async with chain.reads.take():
-        signer, kind = chain.author(entry)
+        signer, kind = chain.history.signer_and_kind(entry)
     details = {"signer": signer.hex(), "kind": kind.name.lower()}
-    return json_reply({**summary(tx_id, entry), **details, "receipt": await chain.receipt(entry)})
+    return json_reply(
+        {**summary(tx_id, entry), **details, "receipt": await chain.history.receipt(entry)}
+    )
 
 
 @in_turn
 def show_raw(request: Request) -> Response:
-    return bytes_reply(node_of(request).chain.transaction(committed_entry(request)).raw)
+    return bytes_reply(node_of(request).chain.history.transaction(committed_entry(request)).raw)
 
 
 async def show_receipt(request: Request) -> Response:
     chain, key = node_of(request).chain, text(request, "key", "") or None
     entry = committed_entry(request)
-    receipt = await chain.receipt(entry)
+    receipt = await chain.history.receipt(entry)
     async with chain.reads.take():
-        receipt = receipt.with_record(chain.genesis, chain.transaction(entry), key)
+        receipt = receipt.with_record(chain.genesis, chain.history.transaction(entry), key)
     return bytes_reply(receipt.to_json(), media_type="application/json")
 
 
@@ -108,7 +110,7 @@ async def _accept(
     with request.app.state.budgets.upload_bytes.share() as share:
         transactions = parse(await read_body(request, limit, share))
         share.grow(_PARSED_BYTES * len(transactions))
-        await node_of(request).chain.accept(transactions)
+        await node_of(request).chain.admission.accept(transactions)
         return [tx.id for tx in transactions]
 
 

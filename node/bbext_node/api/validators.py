@@ -20,7 +20,7 @@ _PAGE_BYTES = MIB
 @in_turn
 def show(request: Request) -> Response:
     chain, addresses = node_of(request).chain, node_of(request).directory
-    validator_set, dkg_session = chain.validator_set, council.dkg_session(chain.store)
+    validator_set, dkg_session = chain.epochs.current, council.dkg_session(chain.store)
     members = [
         replace(m, address=m.address or str(addresses.address(m))) for m in validator_set.members
     ]
@@ -40,7 +40,7 @@ def show(request: Request) -> Response:
 @in_turn
 def changes(request: Request) -> Response:
     """A node that is catching up may know more of them than it has blocks for."""
-    validator_history, after = node_of(request).chain.validator_history, number(request, "after", 0)
+    validator_history, after = node_of(request).chain.epochs.history, number(request, "after", 0)
     page, size = [], 0
     for change, validator_set in zip(
         validator_history.changes[after:],

@@ -1,1 +1,1 @@
-"""Running decided blocks, and committing certified ones."""
+"""A node's copy of the chain: its mempool, its history, its validators and its application."""

@@ -12,6 +12,7 @@ from bbext_chain.ledger.kv import KeyValueStore
 from bbext_chain.ledger.transaction import Rejected, Transaction
 from bbext_node.chain.reads import ReadQueue
 from bbext_node.chain.worker import CALL_SECONDS, ApplicationFailed, Worker, run
+from bbext_node.wakeup import cooperatively
 from bbext_storage.store import ChainStore
 
 INFO_SECONDS = 2
@@ -55,7 +56,10 @@ class Calls:
         self._warned_at = -math.inf
 
     async def check(self, transactions: list[Transaction]) -> None:
-        await self._call("check", transactions)
+        if self.is_brief("check"):
+            await cooperatively(map(self._application.check, transactions))
+        elif transactions:
+            await self._call("check", transactions)
 
     async def query(self, path: str) -> bytes:
         """The answer at one height, whatever commits meanwhile."""

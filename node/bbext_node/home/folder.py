@@ -16,7 +16,6 @@ from bbext_chain.crypto.keys import Keyring
 from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.crypto.threshold import ThresholdKey
 from bbext_chain.extension.suite import Suite
-from bbext_chain.ledger import council
 from bbext_chain.ledger.application import Application
 from bbext_chain.ledger.documents import (
     Document,
@@ -25,12 +24,9 @@ from bbext_chain.ledger.documents import (
     from_json,
     require_plain_json,
 )
-from bbext_chain.ledger.facts import LedgerState
 from bbext_chain.ledger.genesis import Genesis
-from bbext_chain.ledger.validators import ValidatorSet
 from bbext_client.home import GENESIS, read_document
 from bbext_node.home.config import NodeConfig
-from bbext_node.validator.context import ValidatorContext
 
 T = TypeVar("T")
 
@@ -75,8 +71,8 @@ class NodeHome:
     key: SigningKey
     certificate: bytes
     application: Application
-    context: ValidatorContext | None
-    """Among the validators of genesis."""
+    keyring: Keyring | None
+    """Its keys among the validators of genesis. A newcomer has none."""
     engine: EngineFactory
     suite: Suite
 
@@ -97,27 +93,7 @@ class NodeHome:
         suite = _load_suite(folder, genesis)
         engine = _from_genesis(folder, "engine", partial(registry.load, "engine", genesis.engine))
         application = load_application(folder, genesis)
-        founders = ValidatorSet.founding(genesis)
-        context = (
-            ValidatorContext.of(genesis, founders, keyring, engine, suite) if keyring else None
-        )
-        return cls(folder, genesis, config, key, certificate, application, context, engine, suite)
-
-    def context_among(
-        self, validator_set: ValidatorSet, state: LedgerState
-    ) -> ValidatorContext | None:
-        """`validator_set` is that of the block after `state`."""
-        if (keys := council.keys(state)) is None:
-            return self.context
-        if (me := validator_set.index(self.key.public)) is None:
-            return None
-        if validator_set.members[me].certificate != self.certificate.hex():
-            raise DocumentError(
-                f"{self.folder / TLS_KEY} does not hold the certificate on the card of node {me}"
-            )
-        return ValidatorContext.after_change(
-            self.genesis, validator_set, keys, self.key, self.engine, self.suite
-        )
+        return cls(folder, genesis, config, key, certificate, application, keyring, engine, suite)
 
 
 def _check_new_genesis(folder: Path, genesis: Genesis) -> None:

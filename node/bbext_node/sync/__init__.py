@@ -1,1 +1,1 @@
-"""Fetching certified blocks from peers, and serving them."""
+"""Keeping up with peers: the status handshake, fetching and serving blocks, and forwarding."""

@@ -2,45 +2,62 @@
 
 Nothing fetched is trusted: a block needs its certificate, its link to the block before, the
 transactions under its root, and the same results when it is run here. A block comes whole from
-one peer, so a bad one names its liar. Peers take turns. One that lies or stalls is shunned for a
-while, and one that wastes time goes behind the others for ten times as long.
+one peer, so a bad one names its liar. Peers are asked in rotation. One that lies or stalls is left
+out for a while, and one that wastes time goes behind the others for ten times as long.
 
-A node that is only just behind has the batches already. It asks for outlines, which say what
-entries the blocks were made of, and fetches whole blocks only if that fails.
+A validator that is only just behind has the batches already. It asks for *compact blocks*, which
+list the entries that the blocks were made of, and fetches whole blocks only if that fails.
 """
 
 import logging
 import math
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable
-from typing import TypeVar
+from dataclasses import dataclass, field
+from typing import Protocol, TypeVar
 
 import trio
 
+from bbext_chain.core.limits import Backoff
+from bbext_chain.lanes.entries import Entry, Label
 from bbext_chain.lanes.holder import LINGER_HEIGHTS
 from bbext_chain.ledger.block import HEADER_BYTES, Header, InvalidBlock
 from bbext_chain.ledger.execution import OtherWrites
 from bbext_chain.ledger.transaction import Rejected, Transaction
-from bbext_node import frames
-from bbext_node.chain.chain import Built, Chain
+from bbext_node import frames, tuning
+from bbext_node.chain.chain import Chain
+from bbext_node.chain.commit import Built, CertifiedBlock
 from bbext_node.directory import Directory
-from bbext_node.peers import Peer
+from bbext_node.peers import NodeFault, Peer, answer_seconds
 from bbext_node.sync.server import is_full
-from bbext_node.validator.builder import Builder
-from bbext_node.validator.outbox import HEIGHTS_AHEAD
-from bbext_node.validator.pacemaker import pace
 from bbext_node.wakeup import Wakeup
 
-STALL_SECONDS = 2.0
-
-_TURN_SECONDS = 4.0
-_MAX_SHUN_SECONDS = 8.0
 _PENALTY = 10
+
+Request = TypeVar("Request", frames.Fetch, frames.FetchCompact)
 
 logger = logging.getLogger(__name__)
 
 
-Request = TypeVar("Request", frames.Fetch, frames.FetchCompact)
+class CompactBuilder(Protocol):
+    """What a validator's `Builder` does for the fetcher."""
+
+    seconds: float
+
+    def expects(self, label: Label) -> bool: ...
+
+    async def from_compact(
+        self, header: Header, entries: list[Entry], note: bytes
+    ) -> Built | None: ...
+
+
+@dataclass
+class _Source:
+    """How a peer has done at serving blocks."""
+
+    backoff: Backoff = field(default_factory=lambda: Backoff(*tuning.SOURCE_RETRY_SECONDS))
+    retry_at: float = -math.inf
+    place_in_line: float = -math.inf
 
 
 class _Stalled(Exception):
@@ -48,72 +65,64 @@ class _Stalled(Exception):
 
 
 class Fetcher:
-    """For the blocks of one set of validators. A node that is none of them has no `builder`."""
+    """For one epoch. `commit` is `Node.on_commit`, and a follower has no `builder`."""
 
     def __init__(
         self,
         chain: Chain,
-        builder: Builder | None,
         directory: Directory,
-        send: Callable[[int, bytes], None],
+        builder: CompactBuilder | None,
+        commit: Callable[[CertifiedBlock], None],
         max_wait: float,
     ) -> None:
         self._chain = chain
-        self._builder = builder
+        self._history = chain.epochs.history
         self._directory = directory
-        self._validators = directory.of(chain.validator_set)
-        self._send = send
+        self._builder = builder
+        self._commit = commit
         self._max_wait = max_wait
-        self.wakeup = Wakeup()
-        """To be raised when a peer's height changes."""
-        self._pending: tuple[int, frames.Fetch | frames.FetchCompact] | None = None
+        self._validators = directory.of(chain.epochs.current)
+        self._wakeup = Wakeup()
+        self._pending: tuple[Peer, frames.Fetch | frames.FetchCompact] | None = None
         self._reply: frames.Blocks | frames.CompactBlocks | None = None
-        self._disputed: set[int] = set()
-        self._failures: Counter[int] = Counter()
-        self._shunned_until: defaultdict[int, float] = defaultdict(lambda: -math.inf)
-        self._place_in_line = self._shunned_until.copy()
-        chain.epoch.on_commit.append(lambda _: self._settle_dispute())
+        self._sources: defaultdict[Peer, _Source] = defaultdict(_Source)
+        self._disputed: dict[Peer, None] = {}
+        """The peers whose next block gives other writes here than its header says."""
 
-    def on_reply(self, peer: int, reply: frames.Blocks | frames.CompactBlocks) -> None:
+    def wake(self) -> None:
+        """Look again, since a peer's height has changed."""
+        self._wakeup.notify()
+
+    def on_reply(self, peer: Peer, reply: frames.Blocks | frames.CompactBlocks) -> None:
         if self._pending == (peer, reply.request):
             self._pending, self._reply = None, reply
-            self.wakeup.notify()
+            self._wakeup.notify()
+
+    def on_commit(self) -> None:
+        """Name the peers whose block did not run, since the true one has."""
+        while self._disputed:
+            self._disputed.popitem()[0].report(NodeFault.BAD_BLOCK)
 
     async def run(self) -> None:
         while True:
             peer, start = await self._choose_source(), self._chain.tip.height
-            wasted_from = trio.current_time()
-            try:
-                await self._catch_up_from(peer)
-                del self._failures[peer.link]
-                wasted_from += _TURN_SECONDS
-            except (InvalidBlock, Rejected):
-                peer.report("bad-block")
-                self._shun(peer)
-            except OtherWrites:
-                # Either the peer's marks are false, or this node is wrong. More peers will tell.
-                self._disputed.add(peer.link)
-                newest = self._chain.validator_history.newest
-                witnesses = (p.link in self._disputed for p in self._directory.of(newest).values())
-                if sum(witnesses) >= newest.committee.one_honest:
-                    raise
-                self._shun(peer)
-            except _Stalled:
-                logger.info("%s does not serve blocks; turning to another", peer.name)
-                self._shun(peer)
+            source, wasted_from = self._sources[peer], trio.current_time()
+            if await self._try_source(peer):
+                source.backoff.reset()
+                wasted_from += tuning.SOURCE_SECONDS
+            else:
+                source.retry_at = trio.current_time() + source.backoff.next()
             now = trio.current_time()
-            self._place_in_line[peer.link] = max(
-                now + _PENALTY * max(now - wasted_from, 0), self._shunned_until[peer.link]
-            )
+            source.place_in_line = max(now + _PENALTY * max(now - wasted_from, 0), source.retry_at)
             self._pending = self._reply = None
             if (gained := self._chain.tip.height - start) > 0:
-                level = logging.INFO if gained > HEIGHTS_AHEAD else logging.DEBUG
+                level = logging.INFO if gained > tuning.HEIGHTS_AHEAD else logging.DEBUG
                 logger.log(level, "caught up from height %d to %d", start, start + gained)
 
     async def _choose_source(self) -> Peer:
-        """Wait until fetching is worth its bytes.
+        """Wait until fetching is worth its bytes, and return the peer to ask.
 
-        A node that is only just behind has the rest of its height on the way, and gives that
+        A validator that is only just behind has the rest of its height on the way, and gives that
         a moment.
         """
         height, since = -1, 0.0
@@ -122,59 +131,79 @@ class Fetcher:
             ahead = [peer for peer in self._directory.sought.values() if peer.has_reached(own + 1)]
             if not ahead:
                 height = -1
-                await self.wakeup.wait()
+                await self._wakeup.wait()
                 continue
             if height != own:
                 height, since = own, now
-            peer = min(ahead, key=lambda p: (self._place_in_line[p.link], -(p.height or 0)))
-            due = self._shunned_until[peer.link]
-            if self._builder and not peer.has_reached(own + HEIGHTS_AHEAD + 1):
-                usual = pace(self._validators, self._chain.validator_set.committee)
+            peer = min(ahead, key=lambda p: (self._sources[p].place_in_line, -(p.height or 0)))
+            due = self._sources[peer].retry_at
+            if self._builder and not peer.has_reached(own + tuning.HEIGHTS_AHEAD + 1):
+                usual = answer_seconds(self._validators, self._chain.epochs.current.committee)
                 settle = 2 * (usual + self._builder.seconds)
                 due = max(due, since + min(settle, self._max_wait))
             if now >= due:
                 return peer
-            await self.wakeup.wait(due)
+            await self._wakeup.wait(due)
+
+    async def _try_source(self, peer: Peer) -> bool:
+        """Fetch from `peer` for a while. Return whether it served what it was asked for."""
+        try:
+            await self._catch_up_from(peer)
+            return True
+        except (InvalidBlock, Rejected):
+            peer.report(NodeFault.BAD_BLOCK)
+        except OtherWrites:
+            # Either the peer's marks are false, or this node is wrong. More peers will tell.
+            self._disputed[peer] = None
+            newest = self._history.newest
+            witnesses = self._disputed.keys() & self._directory.of(newest).values()
+            if len(witnesses) >= newest.committee.one_honest:
+                raise
+        except _Stalled:
+            logger.info("%s does not serve blocks; turning to another", peer.name)
+        return False
 
     async def _catch_up_from(self, peer: Peer) -> None:
-        start, honest = self._chain.tip.height, True
-        is_current = self._chain.is_current
-        if self._builder and is_current and not peer.has_reached(start + LINGER_HEIGHTS):
-            honest = await self._recall_from(peer, self._builder)
-        if self._chain.tip.height == start or not honest:
-            await self._fetch_from(peer)
-        if not honest:
-            raise InvalidBlock("the outline is not that of the block")
+        start, matched = self._chain.tip.height, True
+        is_near = self._chain.epochs.is_in_newest and not peer.has_reached(start + LINGER_HEIGHTS)
+        if self._builder and is_near:
+            matched = await self._fetch_compact(peer, self._builder)
+        if self._chain.tip.height == start or not matched:
+            await self._fetch_whole(peer)
+        # Only now is it certain that the peer was wrong, and not this node's application.
+        if not matched:
+            raise InvalidBlock("the entries are not those of the block")
 
-    async def _recall_from(self, peer: Peer, builder: Builder) -> bool:
-        """False if an outline makes another block here than the certified one."""
+    async def _fetch_compact(self, peer: Peer, builder: CompactBuilder) -> bool:
+        """Commit compact blocks. Return False if one makes another block than the certified one."""
         self._ask(peer, frames.FetchCompact(self._chain.tip.height + 1))
         reply = await self._receive(peer)
         assert isinstance(reply, frames.CompactBlocks)
-        for outline in reply.compact_blocks:
-            encoded, note = outline.header[:HEADER_BYTES], outline.header[HEADER_BYTES:]
-            header = self._chain.validator_history.certified_header(encoded, outline.certificate)
+        for compact in reply.compact_blocks:
+            encoded, note = compact.header[:HEADER_BYTES], compact.header[HEADER_BYTES:]
+            header = self._history.certified_header(encoded, compact.certificate)
             if header.height <= self._chain.tip.height:
                 continue
             if header.height != self._chain.tip.height + 1:
-                raise InvalidBlock("the outlines are not the ones asked for")
-            labels = [entry.label for entry in outline.entries if entry.inline is None]
+                raise InvalidBlock("the compact blocks are not the ones asked for")
+            labels = [entry.label for entry in compact.entries if entry.inline is None]
+            # Repairing over half of a block costs more than fetching it whole.
             if 2 * sum(label.size for label in labels if not builder.expects(label)) > header.size:
                 break
-            built = await builder.from_compact(header, outline.entries, _TURN_SECONDS, note)
+            built = await builder.from_compact(header, compact.entries, note)
             if header.height > self._chain.tip.height:
                 if built is None:
                     break
                 if built.block.header != header:
                     return False
-                self._chain.commit(built, outline.certificate)
+                self._commit(CertifiedBlock(built, compact.certificate))
         return True
 
-    async def _fetch_from(self, peer: Peer) -> None:
+    async def _fetch_whole(self, peer: Peer) -> None:
         request = self._ask(peer, frames.Fetch(self._chain.tip.height + 1, 0))
         transactions: list[Transaction] = []
         size = 0
-        turn_ends = trio.current_time() + _TURN_SECONDS
+        ends_at = trio.current_time() + tuning.SOURCE_SECONDS
         while True:
             reply = await self._receive(peer)
             assert isinstance(reply, frames.Blocks)
@@ -185,7 +214,7 @@ class Fetcher:
             whole = filled == last.transaction_count
             # The next reply travels while this one is applied. The last height is for consensus.
             following = max(last.height, self._chain.tip.height) + 1
-            more = peer.has_reached(following + 1) and trio.current_time() < turn_ends
+            more = peer.has_reached(following + 1) and trio.current_time() < ends_at
             more &= not last.successors
             if more and whole:
                 request = self._ask(peer, frames.Fetch(following, 0))
@@ -204,28 +233,27 @@ class Fetcher:
                 return
 
     def _ask(self, peer: Peer, request: Request) -> Request:
-        self._pending = (peer.link, request)
-        self._send(peer.link, frames.encode(request))
+        self._pending = (peer, request)
+        peer.send(frames.encode(request))
         return request
 
     async def _receive(self, peer: Peer) -> frames.Blocks | frames.CompactBlocks:
         since = trio.current_time()
         while self._reply is None:
-            deadline = min(
-                max(since, peer.traffic.large_received_at) + STALL_SECONDS, since + self._max_wait
-            )
+            silent_since = max(since, peer.traffic.large_received_at)
+            deadline = min(silent_since + tuning.STALL_SECONDS, since + self._max_wait)
             if peer.height is None or trio.current_time() >= deadline:
                 raise _Stalled
-            await self.wakeup.wait(deadline)
+            await self._wakeup.wait(deadline)
         reply, self._reply = self._reply, None
         return reply
 
     def _check_order(self, request: frames.Fetch, parts: list[frames.BlockPart]) -> list[Header]:
-        """The certified headers of parts that run on from `request` without a gap."""
+        """Return the certified headers of parts that run on from `request` without a gap."""
         headers = []
         height, start = request.height, request.start
         for part in parts:
-            header = self._chain.validator_history.certified_header(part.header, part.certificate)
+            header = self._history.certified_header(part.header, part.certificate)
             end = part.start + len(part.transactions)
             whole = end == header.transaction_count
             cut_short = part is parts[-1] and end < header.transaction_count and is_full(parts)
@@ -241,13 +269,4 @@ class Fetcher:
         # Consensus may have committed this height while it was on its way.
         if header.height > self._chain.tip.height:
             block = self._chain.ledger.replay(self._chain.tip, header, transactions, part.marks)
-            self._chain.commit(Built(block, {}, None), part.certificate)
-
-    def _settle_dispute(self) -> None:
-        while self._disputed:
-            self._directory.peers[self._disputed.pop()].report("bad-block")
-
-    def _shun(self, peer: Peer) -> None:
-        self._failures[peer.link] += 1
-        seconds = min(2.0 ** min(self._failures[peer.link] - 2, 8), _MAX_SHUN_SECONDS)
-        self._shunned_until[peer.link] = trio.current_time() + seconds
+            self._commit(CertifiedBlock(Built(block, {}, None), part.certificate))

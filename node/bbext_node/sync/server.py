@@ -2,21 +2,19 @@
 
 import trio
 
+from bbext_chain.lanes.entries import Entry
+from bbext_chain.lanes.holder import LINGER_HEIGHTS
 from bbext_chain.ledger import facts
-from bbext_chain.ledger.genesis import MIB
-from bbext_node import frames
-from bbext_node.chain.chain import Chain
+from bbext_chain.ledger.block import Header
+from bbext_node import frames, tuning
 from bbext_node.frames import REPLY_BLOCKS, REPLY_TRANSACTIONS
-from bbext_node.links.mesh import Mesh
+from bbext_node.peers import Peer
+from bbext_node.tuning import REPLY_BYTES
 from bbext_node.wakeup import Wakeup
-
-REPLY_BYTES = 4 * MIB
+from bbext_storage.store import ChainStore
 
 _ENTRY_BYTES = REPLY_BYTES // REPLY_TRANSACTIONS
-_MIN_COST = 256 * 1024
-# Small transactions cost time rather than bytes. One peer gets a third of this node's at most.
-_REST_PER_WORK = 2
-_BACKLOG_POLL_SECONDS = 0.02
+"""What each entry counts towards a reply, which keeps their number within the frame's limit."""
 
 
 def is_full(parts: list[frames.BlockPart]) -> bool:
@@ -26,45 +24,54 @@ def is_full(parts: list[frames.BlockPart]) -> bool:
 
 
 class BlockServer:
-    def __init__(self, chain: Chain, mesh: Mesh, bytes_per_second: int) -> None:
-        self._store = chain.store
-        self._compact_blocks = chain.compact_blocks
-        self._mesh = mesh
+    def __init__(self, store: ChainStore, bytes_per_second: int) -> None:
+        self.recent_entries: dict[int, list[Entry]] = {}
+        """By height, the entries of this epoch's blocks whose batches peers still hold."""
+        self._store = store
         self._rate = bytes_per_second
-        self._requests: dict[int, frames.Fetch | frames.FetchCompact] = {}
-        self._served: set[int] = set()
+        self._requests: dict[Peer, frames.Fetch | frames.FetchCompact] = {}
+        self._served: set[Peer] = set()
         self._asked = Wakeup()
 
-    def on_request(self, peer: int, request: frames.Fetch | frames.FetchCompact) -> None:
+    def remember(self, header: Header, entries: list[Entry] | None) -> None:
+        """Keep what a new block was made of, to serve it as a compact block."""
+        if header.successors:
+            self.recent_entries.clear()
+        elif entries is not None:
+            self.recent_entries[header.height] = entries
+        self.recent_entries.pop(header.height - LINGER_HEIGHTS, None)
+
+    def on_request(self, peer: Peer, request: frames.Fetch | frames.FetchCompact) -> None:
         self._requests[peer] = request
         self._asked.notify()
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             while True:
-                for peer in self._requests.keys() - self._served:
-                    self._served.add(peer)
-                    nursery.start_soon(self._serve, peer)
+                for peer in self._requests:
+                    if peer not in self._served:
+                        self._served.add(peer)
+                        nursery.start_soon(self._serve, peer)
                 await self._asked.wait()
 
-    async def _serve(self, peer: int) -> None:
+    async def _serve(self, peer: Peer) -> None:
         while peer in self._requests:
-            while self._mesh.queued(peer) > REPLY_BYTES:
-                await trio.sleep(_BACKLOG_POLL_SECONDS)
+            while peer.queued > REPLY_BYTES:
+                await trio.sleep(tuning.BACKLOG_POLL_SECONDS)
             request, started = self._requests.pop(peer), trio.current_time()
             if isinstance(request, frames.Fetch):
                 reply = frames.encode(frames.Blocks(request, self._read(request)))
             else:
-                reply = frames.encode(frames.CompactBlocks(request, self._recall(request)))
-            self._mesh.send(peer, reply)
-            cost = max(len(reply), _MIN_COST)
+                reply = frames.encode(frames.CompactBlocks(request, self._read_compact(request)))
+            peer.send(reply)
+            cost = max(len(reply), tuning.LEAST_REPLY_COST)
             del reply
             worked = trio.current_time() - started
-            await trio.sleep(max(cost / self._rate, _REST_PER_WORK * worked))
+            await trio.sleep(max(cost / self._rate, tuning.REST_PER_SERVING * worked))
         self._served.remove(peer)
 
     def _read(self, request: frames.Fetch) -> list[frames.BlockPart]:
-        """Consecutive parts from the requested place: one transaction at least, if there is one."""
+        """Read consecutive parts from the requested place, with at least one transaction."""
         parts: list[frames.BlockPart] = []
         start, room, slots = request.start, REPLY_BYTES, REPLY_TRANSACTIONS
         for height in range(request.height, request.height + REPLY_BLOCKS):
@@ -86,10 +93,10 @@ class BlockServer:
                 break
         return parts
 
-    def _recall(self, request: frames.FetchCompact) -> list[frames.CompactBlock]:
+    def _read_compact(self, request: frames.FetchCompact) -> list[frames.CompactBlock]:
         compact_blocks, room = [], REPLY_BYTES
         for height in range(request.height, request.height + REPLY_BLOCKS):
-            entries, block = self._compact_blocks.get(height), self._store.block(height)
+            entries, block = self.recent_entries.get(height), self._store.block(height)
             if entries is None or block is None:
                 break
             room -= sum(_ENTRY_BYTES + len(e.signatures) + len(e.inline or b"") for e in entries)

@@ -22,15 +22,13 @@ from bbext_chain.ledger.transaction import (
     reloaded,
     unpack_batch,
 )
+from bbext_node import tuning
 from bbext_storage.bodies import Bodies, Record
 from bbext_storage.log import Place
 from bbext_storage.store import ChainStore
 
 _PLACE = struct.Struct(">QQI")
 _EPOCH_BYTES = 4
-_PARSED_BYTES = 2 * 2**20
-_OLD_SEGMENTS = 32
-"""A batch that waits this long is moved, or one small batch could keep a whole segment open."""
 
 
 @dataclass
@@ -46,7 +44,7 @@ class _Kept:
 
 
 class BatchStore:
-    """Each set of validators has its own: this one is for the set after `epoch` changes.
+    """Each epoch has its own, since labels number their authors within one validator set.
 
     `me` is this node's number in that set, or None if it has none or the set is not known yet.
     """
@@ -64,11 +62,11 @@ class BatchStore:
 
     @property
     def labels(self) -> list[Label]:
-        """Of the batches that are not yet ordered."""
+        """The labels of the batches that are not yet ordered."""
         return list(self._waiting)
 
     def fresh(self, label: Label) -> Mapping[bytes, bytes]:
-        """The signers, by transaction, of what the batch would add to the chain."""
+        """Return the signers, by transaction, of what the batch would add to the chain."""
         return self._waiting[label].fresh if label in self._waiting else {}
 
     def put(self, label: Label, batch: bytes, transactions: list[Transaction]) -> None:
@@ -86,7 +84,7 @@ class BatchStore:
         self._index(label, transactions, record, listed)
 
     def put_inline(self, label: Label, transactions: list[Transaction]) -> None:
-        """Its entry holds it, so it need not survive a restart."""
+        """Add an inline batch, in memory only. Its entry brings it back after a restart."""
         self._waiting[label] = _Kept(parsed=transactions, fresh=self._fresh_of(transactions))
 
     def restore(self, kind: Record, record: Place, data: bytes, standing: Standing) -> None:
@@ -113,13 +111,13 @@ class BatchStore:
         return [reloaded(self._bodies.read(place), i) for i, place in places.items()]
 
     def new_transactions(self, label: Label) -> tuple[list[Transaction], dict[bytes, Place]]:
-        """Those of a batch that are in no block, and where they lie."""
+        """Return the transactions of a batch that are in no block, and where they lie."""
         kept = self._waiting[label]
         places = {i: place for i, place in kept.places.items() if i in kept.fresh}
         return [tx for tx in kept.parsed if tx.id in kept.fresh] or self.load(places), places
 
     def read(self, label: Label) -> bytes | None:
-        """The whole batch. Once it is ordered, what no block names of it may be gone."""
+        """Read a whole batch. After it is ordered, sealing may have dropped parts of it."""
         source = self._waiting[label].source if label in self else self._ordered.get(label)
         places = [source] if isinstance(source, Place) else _listed(source or b"")
         if not places or not all(self._bodies.is_whole(place.segment) for place in places):
@@ -134,7 +132,7 @@ class BatchStore:
             self._let_go(kept)
 
     def advance(self, standing: Standing, committed: set[bytes]) -> None:
-        """A block holds the transactions `committed`, and has left the lanes at `standing`."""
+        """Move past a block that holds `committed`, and has left the lanes at `standing`."""
         for label, kept in list(self._waiting.items()):
             if not standing.is_ahead(label):
                 self.drop(label)
@@ -144,7 +142,7 @@ class BatchStore:
             for transaction_id in kept.fresh.keys() & committed:
                 del kept.fresh[transaction_id]
             oldest = min(kept.pinned, default=self._bodies.newest)
-            if label.author != self.me and oldest < self._bodies.newest - _OLD_SEGMENTS:
+            if label.author != self.me and oldest < self._bodies.newest - tuning.OLD_SEGMENTS:
                 self._move(label, kept)
 
     def _move(self, label: Label, kept: _Kept) -> None:
@@ -165,7 +163,7 @@ class BatchStore:
         pinned = {record.segment, *(place.segment for place in by_id.values())}
         fresh = self._fresh_of(transactions)
         in_memory = sum(other.size for other, kept in self._waiting.items() if kept.parsed)
-        parsed = transactions if in_memory + label.size <= _PARSED_BYTES else []
+        parsed = transactions if in_memory + label.size <= tuning.PARSED_BYTES else []
         self._waiting[label] = _Kept(by_id, parsed, fresh, pinned, source)
         self._bodies.pins.update(pinned)
 
@@ -179,7 +177,7 @@ class BatchStore:
 
 
 def epoch_of(record: bytes) -> int:
-    """Which shelf a batch's record belongs on."""
+    """Return the epoch that a batch's record belongs to."""
     end = 2 + int.from_bytes(record[:2])
     return int.from_bytes(record[end : end + _EPOCH_BYTES])
 

@@ -10,21 +10,25 @@ from typing import NamedTuple
 import trio
 
 from bbext_chain.consensus.engine import Decision
-from bbext_chain.lanes import entries
-from bbext_chain.lanes.entries import Entry, Label
+from bbext_chain.core.step import Fault
+from bbext_chain.lanes.entries import Entry, Label, split_certificate, unpack_payload
 from bbext_chain.lanes.order import Order
 from bbext_chain.ledger import facts, rules
 from bbext_chain.ledger.application import BlockInput
 from bbext_chain.ledger.block import Header, InvalidBlock, Tip
 from bbext_chain.ledger.transaction import Rejected
-from bbext_node.chain.chain import Built, Chain, cooperatively
+from bbext_node import tuning
+from bbext_node.chain.chain import Chain
+from bbext_node.chain.commit import Built
 from bbext_node.chain.hosted import Executor, Verdict
 from bbext_node.peers import Peers
 from bbext_node.validator.lanes import LaneDriver
 from bbext_node.validator.verifier import Verifier
+from bbext_node.wakeup import cooperatively
 from bbext_storage.log import Place
 
 Bare = Sequence[tuple[int, bytes]]
+"""By proposer, payloads that are batches and not entries. Only the first rules allow them."""
 
 
 class _Recipe(NamedTuple):
@@ -43,14 +47,14 @@ class Builder:
     def __init__(
         self,
         chain: Chain,
-        driver: LaneDriver,
+        lanes: LaneDriver,
         verifier: Verifier,
         peers: Peers,
         executor: Executor | None,
     ) -> None:
         self.executor = executor
         self._chain = chain
-        self._driver = driver
+        self._lanes = lanes
         self._verifier = verifier
         self._peers = peers
         self._last: tuple[object, Built] | None = None
@@ -58,39 +62,38 @@ class Builder:
         self._running = trio.StrictFIFOLock()
         self.seconds = 0.0
         """How long the last block took to run here, and so about how long elsewhere."""
-        chain.epoch.on_commit.append(lambda _: self._abandon())
 
     def expects(self, label: Label) -> bool:
-        """Whether the batch is here, or known to be on its way."""
-        return self._driver.machine.holder.expects(label)
+        """Return whether the batch is here, or known to be on its way."""
+        return self._lanes.machine.holder.expects(label)
 
     async def from_decision(self, decision: Decision) -> Built | None:
+        """Order the decided entries, collect their batches, and execute them."""
         proposals, bare, certificates = [], [], []
         for proposer, payload in decision.payloads:
             if self.executor:
-                certificate, payload = entries.split_certificate(payload)
+                certificate, payload = split_certificate(payload)
                 certificates.append(certificate)
-            if (proposed := entries.unpack_payload(payload)) is not None:
+            if (proposed := unpack_payload(payload)) is not None:
                 proposals.append((proposer, proposed))
             elif payload and self._chain.ledger.rules < rules.BOUNDED:
                 bare.append((proposer, payload))
             elif payload and proposer in self._peers:
-                self._peers[proposer].report("bad-proposal")
-        order, faults = self._driver.machine.order(proposals)
-        self._driver.apply(faults)
+                self._peers[proposer].report(Fault.BAD_PROPOSAL)
+        order, faults = self._lanes.machine.order(proposals)
+        self._lanes.apply(faults)
         asked = certificates if self.executor else None
         return await self._build(order, _Recipe(decision.time, tuple(bare), certificates=asked))
 
-    async def from_compact(
-        self, header: Header, outline: list[Entry], seconds: float, note: bytes = b""
-    ) -> Built | None:
-        """The block that a peer says these entries make, if their batches come in time."""
-        order, _ = self._driver.machine.order([(self._driver.machine.me, outline)])
-        if order.entries != outline:
+    async def from_compact(self, header: Header, entries: list[Entry], note: bytes) -> Built | None:
+        """Build the block that a peer says these entries make, if their batches come in time."""
+        order, _ = self._lanes.machine.order([(self._lanes.machine.me, entries)])
+        if order.entries != entries:
             raise InvalidBlock("the entries are not valid, or not in their order")
-        return await self._build(order, _Recipe(header.time, note=note), seconds)
+        return await self._build(order, _Recipe(header.time, note=note), tuning.SOURCE_SECONDS)
 
-    def _abandon(self) -> None:
+    def cancel(self) -> None:
+        """Stop building, since the block has been committed."""
         self._last = None
         for scope in self._scopes:
             scope.cancel()
@@ -104,11 +107,11 @@ class Builder:
         self._scopes.add(scope)
         try:
             with scope:
-                self._driver.apply(self._driver.machine.collect(order))
+                self._lanes.apply(self._lanes.machine.collect(order))
                 for entry in order.entries:
                     await self._verifier.collect(entry)
                 scope.deadline = math.inf
-                # A decision and an outline can name the same block, which is then run once.
+                # A decision and a compact block can name the same block, which is then run once.
                 async with self._running:
                     if self._last is None or self._last[0] != ingredients:
                         self._last = ingredients, await self._run(tip, order, recipe)
@@ -129,7 +132,7 @@ class Builder:
                     self._peers[proposer].report_transactions(rejection)
         for entry in order.entries:
             await trio.lowlevel.checkpoint_if_cancelled()
-            transactions, found = self._driver.batch_store.new_transactions(entry.label)
+            transactions, found = self._lanes.batch_store.new_transactions(entry.label)
             # Copies of a transaction can differ in their signatures, and the first one counts.
             places |= {i: place for i, place in found.items() if i not in selection.chosen}
             selection.add(transactions)

@@ -12,7 +12,7 @@ from collections.abc import Collection
 import trio
 
 from bbext_chain.core.committee import Committee
-from bbext_node.peers import Peers
+from bbext_node.peers import NodeFault, Peers
 
 _FIRST_SECONDS = 1.0
 _MAX_DOUBLINGS = 12
@@ -52,4 +52,4 @@ class Calling:
             for peer in self._peers.keys() & (moved or callers):
                 self._empty_blocks[peer] += 1
                 if peer in self.idlers:
-                    self._peers[peer].report("empty-blocks")
+                    self._peers[peer].report(NodeFault.EMPTY_BLOCKS)

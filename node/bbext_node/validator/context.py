@@ -1,92 +1,98 @@
-"""What a node needs in order to act as one of a set of validators."""
+"""The keys and protocol settings with which a node acts as a validator in one epoch."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from hashlib import sha256
 from typing import Self
 
 from bbext_chain import registry
-from bbext_chain.consensus.engine import ENGINE_OVERHEAD, Engine, EngineFactory
-from bbext_chain.core.committee import Committee, Context
+from bbext_chain.consensus.engine import ENGINE_OVERHEAD, Engine
+from bbext_chain.core.committee import Committee, Context, PartyId
 from bbext_chain.crypto import dealing, powers
 from bbext_chain.crypto.keys import Keyring
-from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.extension.suite import Mode, Suite
 from bbext_chain.ledger import council
-from bbext_chain.ledger.genesis import Genesis, lane_mode, max_payload_bytes
+from bbext_chain.ledger.documents import DocumentError
+from bbext_chain.ledger.facts import LedgerState
+from bbext_chain.ledger.genesis import lane_mode, max_payload_bytes
 from bbext_chain.ledger.validators import ValidatorSet
+from bbext_node.home.folder import TLS_KEY, NodeHome
 
 logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class ValidatorContext:
-    me: int
+    home: NodeHome
+    validator_set: ValidatorSet
+    me: PartyId
     keyring: Keyring
-    make_engine: Callable[[int, int], Engine]
-    """For a height, and the version of the rules there."""
-    lane_context: Context
-    lane_suite: Suite
+    suite: Suite
+
+    @classmethod
+    def of_founder(cls, home: NodeHome) -> Self:
+        """Return the context of a validator in genesis, for the first epoch."""
+        assert home.keyring
+        founders = ValidatorSet.founding(home.genesis)
+        return cls(home, founders, founders.keys.index(home.key.public), home.keyring, home.suite)
+
+    @classmethod
+    def open(cls, home: NodeHome, validator_set: ValidatorSet, state: LedgerState) -> Self | None:
+        """Return the context for the block after `state`, if this node is in `validator_set`.
+
+        After a change, the share of the coin is opened from the chain, so no node has to store it.
+        """
+        if (me := validator_set.index(home.key.public)) is None:
+            return None
+        if (keys := council.keys(state)) is None:
+            return cls.of_founder(home)
+        if validator_set.members[me].certificate != home.certificate.hex():
+            raise DocumentError(
+                f"{home.folder / TLS_KEY} does not hold the certificate on the card of node {me}"
+            )
+        share, suite = _coin_share(home, validator_set, me, keys), home.suite
+        if keys.powers:
+            accumulator_key = powers.accumulator_key(keys.powers)
+            accumulator = registry.make_accumulator(home.genesis.accumulator, accumulator_key)
+            suite = replace(suite, accumulator=accumulator)
+        keyring = Keyring(validator_set.keys, keys.coin, home.key, share)
+        return cls(home, validator_set, me, keyring, suite)
 
     @property
     def committee(self) -> Committee:
-        return self.lane_context.committee
+        return self.validator_set.committee
 
-    @classmethod
-    def of(
-        cls,
-        genesis: Genesis,
-        validator_set: ValidatorSet,
-        keyring: Keyring,
-        engine: EngineFactory,
-        suite: Suite,
-    ) -> Self:
-        me, chain_id = validator_set.keys.index(keyring.signing_key.public), genesis.chain_id
+    @property
+    def lane_context(self) -> Context:
+        """Its name is the signing domain of lanes. That names the epoch, and is no height's."""
+        name = self.home.genesis.chain_id
+        if self.validator_set.number:
+            name = sha256(name + self.validator_set.digest).digest()
+        return Context(self.committee, self.me, name, self.keyring)
 
-        def make_engine(height: int, rules: int) -> Engine:
-            context = Context(validator_set.committee, me, chain_id + height.to_bytes(8), keyring)
-            limit = max_payload_bytes(genesis, rules) + ENGINE_OVERHEAD
-            return engine(context, replace(suite, max_value=limit), height)
+    @property
+    def lane_suite(self) -> Suite:
+        return replace(self.suite, mode=Mode(lane_mode(self.home.genesis)))
 
-        # It is shorter than the name of any height, and no entry counts under another set.
-        name = (
-            sha256(chain_id + validator_set.digest).digest() if validator_set.number else chain_id
-        )
-        lanes = Context(validator_set.committee, me, name, keyring)
-        return cls(me, keyring, make_engine, lanes, replace(suite, mode=Mode(lane_mode(genesis))))
-
-    @classmethod
-    def after_change(
-        cls,
-        genesis: Genesis,
-        validator_set: ValidatorSet,
-        keys: council.Keys,
-        key: SigningKey,
-        engine: EngineFactory,
-        suite: Suite,
-    ) -> Self:
-        """The share of the coin is opened from the chain, so a node never has to store it."""
-        keyring = Keyring(
-            validator_set.keys, keys.coin, key, _coin_share(genesis, validator_set, keys, key)
-        )
-        if keys.powers:
-            accumulator_key = powers.accumulator_key(keys.powers)
-            accumulator = registry.make_accumulator(genesis.accumulator, accumulator_key)
-            suite = replace(suite, accumulator=accumulator)
-        return cls.of(genesis, validator_set, keyring, engine, suite)
+    def make_engine(self, height: int, rules: int) -> Engine:
+        """Make the engine for a height, under that version of the rules."""
+        genesis = self.home.genesis
+        name = genesis.chain_id + height.to_bytes(8)
+        suite = replace(self.suite, max_value=max_payload_bytes(genesis, rules) + ENGINE_OVERHEAD)
+        return self.home.engine(Context(self.committee, self.me, name, self.keyring), suite, height)
 
 
 def _coin_share(
-    genesis: Genesis, validator_set: ValidatorSet, keys: council.Keys, key: SigningKey
+    home: NodeHome, validator_set: ValidatorSet, me: PartyId, keys: council.Keys
 ) -> int | None:
-    context, committee = council.context(genesis, keys.proposal), validator_set.committee
-    me, shares = validator_set.keys.index(key.public), []
+    context, committee = council.context(home.genesis, keys.proposal), validator_set.committee
+    shares = []
     for dealer, dealt in keys.dealings.items():
+        dealer_key = validator_set.keys[dealer]
         try:
             shares.append(
                 dealing.open_share(
-                    context, validator_set.keys[dealer], dealt, committee.n, committee.t, me, key
+                    context, dealer_key, dealt, committee.n, committee.t, me, home.key
                 )
             )
         except dealing.BadDealing as error:

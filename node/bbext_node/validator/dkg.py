@@ -36,7 +36,7 @@ class DkgParticipant:
     async def run(self) -> None:
         while True:
             dkg_session = council.dkg_session(self._chain.store)
-            is_current = self._chain.is_current
+            is_current = self._chain.epochs.is_in_newest
             if not (dkg_session and is_current and self._key.public in dkg_session.keys):
                 self._verdicts.clear()
                 await self._chain.grown.wait()
@@ -99,7 +99,7 @@ class DkgParticipant:
         ids = [tx.id for tx in transactions]
         while (current := council.dkg_session(chain.store)) and current.id == proposal:
             async with trio.open_nursery() as nursery:
-                if self._key.public in chain.validator_set.keys:
+                if self._key.public in chain.epochs.current.keys:
                     nursery.start_soon(self._queue, transactions)
                 else:
                     nursery.start_soon(

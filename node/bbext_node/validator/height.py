@@ -17,13 +17,12 @@ import msgspec
 
 from bbext_chain.consensus.engine import Decision, Engine, Proposal
 from bbext_chain.core.party import Effects, Party
-from bbext_chain.core.step import Timer
+from bbext_chain.core.step import Fault, Timer
 from bbext_chain.core.wire import UNDECODABLE
-from bbext_node import frames
+from bbext_node import frames, tuning
 from bbext_node.errors import NodeError
 from bbext_node.home.folder import JOURNAL
-
-FAULTS_BEFORE_MUTING = 3
+from bbext_node.peers import NodeFault
 
 _PROPOSAL, _PACKET, _TIMER, _WITNESS = range(4)
 _PROPOSAL_HEAD = struct.Struct(">BQ")
@@ -38,7 +37,7 @@ class Recorder(Protocol):
 
 
 def packet_cost(packet: frames.Packet) -> int:
-    """What a packet takes from its author's budget: its bytes, and the bookkeeping around them."""
+    """Return what a packet takes from its sender's budget: its bytes, and their bookkeeping."""
     return len(packet.data) + _PACKET_COST
 
 
@@ -54,7 +53,7 @@ class Height:
         engine: Engine,
         journal: Recorder,
         budget: int,
-        report: Callable[[int, str], None],
+        report: Callable[[int, Fault | NodeFault], None],
         signature: bytes,
     ) -> None:
         self.number = number
@@ -96,11 +95,11 @@ class Height:
         self._on_proposal(proposal)
 
     def receive(self, peer: int, packet: frames.Packet) -> None:
-        # A peer that is shown to be faulty is owed no hearing, and must not fill the journal.
-        if (peer, packet.serial) in self._serials or self._faults[peer] >= FAULTS_BEFORE_MUTING:
+        is_muted = self._faults[peer] >= tuning.FAULTS_BEFORE_MUTING
+        if is_muted or (peer, packet.serial) in self._serials:
             return
         if self._spent[peer] + packet_cost(packet) > self._budget * self._attempts:
-            self._report(peer, "flood")
+            self._report(peer, NodeFault.FLOOD)
             return
         head = _PACKET_HEAD.pack(_PACKET, peer, packet.serial)
         self._journal.record(self.number, head, packet.data)

@@ -1,4 +1,4 @@
-"""Runs the `Lanes` machine on the links and the clock."""
+"""Runs the `Lanes` machine on the links and the clock: it sends batches and gathers signatures."""
 
 import heapq
 import math
@@ -14,44 +14,32 @@ from bbext_chain.lanes.entries import Label
 from bbext_chain.lanes.holder import LINGER_HEIGHTS
 from bbext_chain.lanes.machine import Lanes
 from bbext_chain.lanes.messages import Arrived, Bounds, Dropped, Opened, Output
+from bbext_chain.lanes.order import Cursors
 from bbext_chain.lanes.own import OwnLane
+from bbext_chain.ledger import facts
 from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.genesis import MIB, Genesis
 from bbext_chain.ledger.transaction import batch_size
-from bbext_node import frames
+from bbext_node import frames, tuning
 from bbext_node.chain.chain import Chain
-from bbext_node.home.config import Limits
-from bbext_node.peers import Links, Peers, round_trip
+from bbext_node.peers import Peers, round_trip
 from bbext_node.validator.batch_store import BatchStore
 from bbext_node.validator.context import ValidatorContext
 from bbext_node.validator.tolls import Tolls
 from bbext_node.wakeup import Wakeup
 
-WINDOW_BYTES = 16 * MIB
-"""What an author has under way, from sending to commit, unless one transaction is larger."""
-BATCH_TRANSACTIONS = 4096
-RELAYED_BYTES = 128 * 1024
-"""Below this, a second hop takes longer than sending the batch to everyone."""
-
-_LEAST_WAIT_SECONDS = 0.05
 _MUTED_SECONDS = (0.1, 0.5, 2.0, 10.0, 60.0)
 
 
 def bounds_of(genesis: Genesis) -> Bounds:
-    """A quota holds an author's window, and one that it has abandoned or that we lag behind."""
+    """Size the lanes. A quota holds an author's window twice, for a restart or a lagging peer."""
     batch = max(batch_size(genesis.max_transaction_bytes), min(MIB, genesis.max_proposal_bytes))
-    return Bounds(batch, genesis.max_proposal_bytes, 5 * max(WINDOW_BYTES, batch) // 2)
+    return Bounds(batch, genesis.max_proposal_bytes, 5 * max(tuning.WINDOW_BYTES, batch) // 2)
 
 
 class LaneDriver:
     def __init__(
-        self,
-        context: ValidatorContext,
-        limits: Limits,
-        chain: Chain,
-        batch_store: BatchStore,
-        peers: Peers,
-        links: Links,
+        self, context: ValidatorContext, chain: Chain, batch_store: BatchStore, peers: Peers
     ) -> None:
         self.batch_store = batch_store
         self.bounds = bounds_of(chain.genesis)
@@ -62,7 +50,7 @@ class LaneDriver:
         self.mode = context.lane_suite.mode
         self.large_batch_at: dict[int, float] = {}
         """When each author's last batch set out that was worth relaying."""
-        self.own: OwnLane[dict[bytes, bytes]] = OwnLane(self.machine, WINDOW_BYTES)
+        self.own: OwnLane[dict[bytes, bytes]] = OwnLane(self.machine, tuning.WINDOW_BYTES)
         """For each batch under way, it has the signer of each transaction, by its id."""
         self.idlers: Collection[int] = ()
         """Authors whose entries have led to empty blocks, and for now call for none."""
@@ -72,26 +60,24 @@ class LaneDriver:
         self._muted_until: dict[int, float] = {}
         self._party = Party(self.machine)
         self._chain = chain
-        self._epoch = chain.validator_set.number
+        self._epoch = context.validator_set.number
         self._peers = peers
-        self._links = links
-        self._max_wait = limits.max_wait_seconds
+        self._max_wait = context.home.config.limits.max_wait_seconds
         self._opened: OrderedDict[tuple[int, ...], float] = OrderedDict()
         self._timers: list[tuple[float, int, Timer]] = []
         self._timer_numbers = count()
         self._timer_set = Wakeup()
-        self.apply(self.machine.advance(chain.tip.height, chain.cursors))
+        self.apply(self.machine.advance(chain.tip.height, self._cursors()))
         for label in batch_store.labels:
             self.apply(self.machine.holder.keep(label))
-        chain.epoch.on_commit.append(self._on_commit)
 
     def read(self, label: Label) -> bytes | None:
         return self.batch_store.read(label)
 
     def can_send(self, peer: int) -> bool:
-        """A peer that is far behind has no room for batches, and will fetch the blocks."""
+        """Return whether `peer` can take a batch. One that is far behind will fetch the blocks."""
         near = self._peers[peer].has_reached(self._chain.tip.height - LINGER_HEIGHTS)
-        return near and self._links.queued(peer) < self.bounds.quota // 2
+        return near and self._peers[peer].queued < self.bounds.quota // 2
 
     def has_work(self) -> bool:
         return self.own.has_work(
@@ -99,7 +85,7 @@ class LaneDriver:
         )
 
     def adds_something(self, label: Label) -> bool:
-        """Whether the batch is here, with a transaction that would enter the next block."""
+        """Return whether the batch is here, with a transaction that would enter the next block."""
         if label in self._barren or label not in self.batch_store:
             return False
         if any(map(self._chain.ledger.admission.may_enter, self.batch_store.fresh(label).values())):
@@ -122,32 +108,36 @@ class LaneDriver:
         for listener in self.on_change:
             listener()
 
-    async def run(self) -> None:
+    async def run_timers(self) -> None:
         while True:
             while self._timers and self._timers[0][0] <= trio.current_time():
                 self._perform(self._party.fire(heapq.heappop(self._timers)[2]))
             await self._timer_set.wait(self._timers[0][0] if self._timers else None)
 
-    def _on_commit(self, block: Executed) -> None:
+    def advance(self, block: Executed) -> None:
+        """Move the lanes and the batch store past a committed block."""
         self._barren.clear()
-        step = self.machine.advance(block.header.height, self._chain.cursors)
+        step = self.machine.advance(block.header.height, self._cursors())
         self.batch_store.advance(self.machine.standing, {tx.id for tx in block.transactions})
         self.apply(step)
+
+    def _cursors(self) -> Cursors:
+        return facts.cursors(self.machine.committee, self._chain.store)
 
     def _perform(self, effects: Effects[Output]) -> None:
         for recipients, data in effects.packets:
             frame = frames.encode(frames.Lane(memoryview(data), self._epoch))
             for peer in recipients:
-                self._links.send(peer, frame)
+                self._peers[peer].send(frame)
         for peer, fault in effects.faults:
             if peer in self._peers:
-                self._peers[peer].report(str(fault))
+                self._peers[peer].report(fault)
                 self._mute(peer)
         for output in effects.outputs:
             match output:
                 case Opened(path, label):
                     self._note_opened(path)
-                    if label.size >= RELAYED_BYTES:
+                    if label.size >= tuning.RELAYED_BYTES:
                         self.large_batch_at[label.author] = trio.current_time()
                 case Arrived():
                     self.on_arrival(output)
@@ -170,9 +160,9 @@ class LaneDriver:
             self._opened.popitem(last=False)
 
     def _deadline(self, timer: Timer) -> float:
-        """A batch's last parties get as long again as the others took, and cannot stretch that."""
+        """Return when a timer fires. A batch's last signers get as long again as the first took."""
         now = trio.current_time()
-        wait = 2 * round_trip(self._peers, self.machine.committee) + _LEAST_WAIT_SECONDS
+        wait = 2 * round_trip(self._peers, self.machine.committee) + tuning.LEAST_LANE_WAIT_SECONDS
         if timer.wait is Wait.GRACE:
             wait += now - self._opened.get(timer.path, now - self._max_wait)
         return now + min(wait, self._max_wait)

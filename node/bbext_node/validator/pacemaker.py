@@ -11,25 +11,18 @@ import trio
 
 from bbext_chain.core.committee import Committee
 from bbext_chain.core.step import Timer, Wait
-from bbext_node.peers import Peers, round_trip
+from bbext_node import tuning
+from bbext_node.peers import Peers, answer_seconds
 from bbext_node.validator.height import Height
 
-_ROUND_TRIPS = {Wait.GRACE: 1.0, Wait.PATIENCE: 2.0, Wait.LEADER: 2.5}
-# What a round trip takes beyond the link: each node's work, which grows with their number.
-_WORK_SECONDS, _WORK_SECONDS_PER_NODE = 0.01, 0.005
-_MAX_DOUBLINGS = 8
-_RECENT_HEIGHTS = 8
-_SLOW_WAITS, _SKIPPED_TURNS = 1.5, 8
-# After a pause of this process, what peers sent in the meantime is read before a timer fires.
-_RECHECK_SECONDS = 0.01
+_ANSWERS = {
+    Wait.GRACE: tuning.GRACE_ANSWERS,
+    Wait.PATIENCE: tuning.PATIENCE_ANSWERS,
+    Wait.LEADER: tuning.LEADER_ANSWERS,
+}
 
 
-def pace(peers: Peers, committee: Committee) -> float:
-    """The seconds in which a peer that is well answers a message."""
-    return round_trip(peers, committee) + _WORK_SECONDS + _WORK_SECONDS_PER_NODE * committee.n
-
-
-class Timers:
+class Pacemaker:
     def __init__(self, peers: Peers, committee: Committee, max_wait: float) -> None:
         self._peers = peers
         self._committee = committee
@@ -56,8 +49,12 @@ class Timers:
     def note_decision(self, height: int) -> None:
         skipped = {p: end for p, end in self._skipped_until.items() if end > height}
         timer, took = self._first_leader, trio.current_time() - self._quorum_at
-        if timer and timer.peer is not None and took > _SLOW_WAITS * self._duration(timer):
-            skipped.setdefault(timer.peer, height + _SKIPPED_TURNS * self._committee.n)
+        if (
+            timer
+            and timer.peer is not None
+            and took > tuning.SLOW_LEADER_WAITS * self._duration(timer)
+        ):
+            skipped.setdefault(timer.peer, height + tuning.SKIPPED_TURNS * self._committee.n)
         # With more than t, some are honest, and the oldest get their turns back.
         self._skipped_until = dict(list(skipped.items())[::-1][: self._committee.t][::-1])
 
@@ -69,9 +66,11 @@ class Timers:
                 self._deadlines[timer] = now + self._duration(timer)
                 if _awaits_first_leader(timer):
                     self._first_leader = timer
-            elif now > self._deadlines[timer] + _RECHECK_SECONDS and timer not in self._overdue:
+            elif (
+                now > self._deadlines[timer] + tuning.RECHECK_SECONDS and timer not in self._overdue
+            ):
                 self._overdue.add(timer)
-                self._deadlines[timer] = now + _RECHECK_SECONDS
+                self._deadlines[timer] = now + tuning.RECHECK_SECONDS
             if now < self._deadlines[timer] and self._is_worth_waiting(timer, height.number):
                 soonest = min(soonest, self._deadlines[timer])
             else:
@@ -82,13 +81,15 @@ class Timers:
         return soonest
 
     def _duration(self, timer: Timer) -> float:
-        seconds = _ROUND_TRIPS.get(timer.wait, 4.0) * pace(self._peers, self._committee)
-        doublings = min(timer.attempt // self._committee.n, _MAX_DOUBLINGS)
+        seconds = _ANSWERS.get(timer.wait, tuning.OTHER_ANSWERS) * answer_seconds(
+            self._peers, self._committee
+        )
+        doublings = min(timer.attempt // self._committee.n, tuning.TIMEOUT_DOUBLINGS)
         return min((seconds + 2 * self._block_seconds) * (1 << doublings), self._max_wait)
 
     def _is_worth_waiting(self, timer: Timer, height: int) -> bool:
         """A grace period that names no peer is for all of them."""
-        if _awaits_all(timer) and height <= self._missed_at + _RECENT_HEIGHTS:
+        if _awaits_all(timer) and height <= self._missed_at + tuning.UNANIMITY_HEIGHTS:
             return False
         if _awaits_first_leader(timer) and timer.peer in self._skipped_until:
             return False

@@ -11,50 +11,45 @@ import math
 
 import trio
 
-from bbext_chain.ledger.genesis import MIB
-from bbext_node.peers import Links, Peers, round_trip
+from bbext_node import tuning
+from bbext_node.peers import Peers, round_trip
 from bbext_node.validator.lanes import LaneDriver
-
-_LEAST_BATCH_BYTES, _BATCH_SECONDS = MIB, 0.3
-_RATE_SECONDS = 0.7
-_POLL_SECONDS = (0.002, 0.02)
-_LONGEST_WAIT_SECONDS = 1.0
 
 
 class Pacing:
-    def __init__(self, driver: LaneDriver, peers: Peers, links: Links, max_bytes: int) -> None:
+    def __init__(self, driver: LaneDriver, peers: Peers, max_bytes: int) -> None:
         self._max_bytes = min(max_bytes, driver.bounds.batch)
         self._driver = driver
         self._committee = driver.machine.committee
         self._peers = peers
-        self._links = links
         self._sent_at = trio.current_time()
         self._deadline: float | None = None
         self._rate = 0.0
 
     @property
     def poll_seconds(self) -> float:
-        least, most = _POLL_SECONDS
+        least, most = tuning.LINK_POLL_SECONDS
         return min(max(round_trip(self._peers, self._committee) / 4, least), most)
 
     @property
     def batch_bytes(self) -> int:
-        """Each batch costs a commitment, signatures and a sync, which counts on fast links."""
-        return min(max(int(self._rate * _BATCH_SECONDS), _LEAST_BATCH_BYTES), self._max_bytes)
+        return min(
+            max(int(self._rate * tuning.BATCH_SECONDS), tuning.LEAST_BATCH_BYTES), self._max_bytes
+        )
 
     def has_room(self) -> bool:
         linked = set(filter(self._driver.can_send, self._peers))
-        backlog = max(self.batch_bytes, _LEAST_BATCH_BYTES) // 2
-        full = {peer for peer in linked if self._links.queued(peer) >= backlog}
+        backlog = max(self.batch_bytes, tuning.LEAST_BATCH_BYTES) // 2
+        full = {peer for peer in linked if self._peers[peer].queued >= backlog}
         if len(linked - full) + 1 < self._committee.quorum:
             return False
         now = trio.current_time()
         if self._deadline is None:
-            self._deadline = now + min(now - self._sent_at, _LONGEST_WAIT_SECONDS)
+            self._deadline = now + min(now - self._sent_at, tuning.SLOW_LINK_SECONDS)
         return full <= self._driver.machine.author.behind or now >= self._deadline
 
     def note_sent(self, size: int) -> None:
         now = trio.current_time()
-        kept = math.exp((self._sent_at - now) / _RATE_SECONDS)
-        self._rate = self._rate * kept + size / _RATE_SECONDS
+        kept = math.exp((self._sent_at - now) / tuning.RATE_SECONDS)
+        self._rate = self._rate * kept + size / tuning.RATE_SECONDS
         self._sent_at, self._deadline = now, None

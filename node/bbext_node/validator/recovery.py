@@ -1,4 +1,4 @@
-"""Where a node with no journal may start to vote.
+"""Amnesia recovery: where a node with no journal may start to vote.
 
 A node whose data was wiped or restored may have voted in heights that it no longer remembers, and
 a second, different vote there would make it faulty. So it first asks its peers, and believes only
@@ -8,17 +8,16 @@ It sits out a certified height. A faulty peer may hold the only copy of that cer
 honest signers lack a vote to make their own. So the node passes the certificate on to them.
 """
 
+import math
+
 import trio
 
-from bbext_chain.core.committee import Committee
-from bbext_node import frames
-from bbext_node.peers import Peer
-
-_STRAGGLER_SECONDS = 1.0
+from bbext_chain.core.committee import Committee, PartyId
+from bbext_node import frames, tuning
 
 
 def entry_statement(chain_id: bytes, height: int) -> bytes:
-    """What a validator signs before it says anything in a height."""
+    """Return what a validator signs before it says anything in a height."""
     return b"bbext/entered/1" + chain_id + height.to_bytes(8)
 
 
@@ -28,15 +27,15 @@ class AmnesiaRecovery:
     def __init__(self, committee: Committee, journal_height: int) -> None:
         self._committee = committee
         self._first = journal_height or None
-        self._reported: set[int] = set()
+        self._reported: set[PartyId] = set()
         self._last_entered = self._last_certified = 0
         self._certified: frames.Certified | None = None
-        self._shown_to: set[int] = set()
-        self.deadline: float | None = None
+        self._shown_to: set[PartyId] = set()
+        self.deadline = math.inf
         """When `admits` may change its mind by the clock alone."""
 
-    def add(self, peer: int, height: int, certified: frames.Certified, entered: int) -> None:
-        """`peer` has proved that block `height` is certified, and that we entered `entered`."""
+    def add(self, peer: PartyId, height: int, certified: frames.Certified, entered: int) -> None:
+        """Note `peer`'s proofs that block `height` is certified, and that we entered `entered`."""
         self._shown_to.discard(peer)
         if self._first is not None:
             return
@@ -44,22 +43,24 @@ class AmnesiaRecovery:
         self._last_entered = max(self._last_entered, entered)
         if height > self._last_certified:
             self._last_certified, self._certified = height, certified
-        if self.deadline is None and len(self._reported) + 1 >= self._committee.quorum:
-            self.deadline = trio.current_time() + _STRAGGLER_SECONDS
+        if self.deadline == math.inf and len(self._reported) + 1 >= self._committee.quorum:
+            self.deadline = trio.current_time() + tuning.STRAGGLER_SECONDS
 
     def admits(self, height: int) -> bool:
-        """Whether to vote in `height`, the one after the last block."""
+        """Return whether to vote in `height`, the one after the last block."""
         if self._first is None:
-            due = self.deadline is not None and trio.current_time() >= self.deadline
+            due = trio.current_time() >= self.deadline
             if not due and len(self._reported) + 1 < self._committee.n:
                 return False
-            self._first, self.deadline = max(self._last_entered, self._last_certified) + 1, None
+            self._first, self.deadline = max(self._last_entered, self._last_certified) + 1, math.inf
         return height >= self._first
 
-    def certificate_for(self, peer: Peer) -> frames.Certified | None:
-        """The certificate that keeps this node out, once on each link, if `peer` is short of it."""
-        short = peer.height == self._last_certified - 1
-        if self._first is None or not short or peer.index in self._shown_to:
+    def certificate_for(self, peer: PartyId, height: int | None) -> frames.Certified | None:
+        """Return the certificate that keeps this node out, if `peer` at `height` lacks just that.
+
+        Each link gets it once.
+        """
+        if self._first is None or height != self._last_certified - 1 or peer in self._shown_to:
             return None
-        self._shown_to.add(peer.index)
+        self._shown_to.add(peer)
         return self._certified

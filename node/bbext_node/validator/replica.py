@@ -1,9 +1,9 @@
-"""The driver of consensus: it owns the order of journal, network and commit.
+"""The driver of consensus: it owns the order of journal, network and certificate.
 
 A node opens a height when its lanes have work, or when its peers call for one. Until then it only
 holds their packets. Packets for the open height are applied as they arrive. Everything else happens
-in `run`, once for all the packets of a turn of the event loop. A node keeps voting in a height
-until it holds that height's certificate.
+in `next_block`, once for all the packets of one pass of the event loop. A node keeps voting in a
+height until it holds that height's certificate.
 """
 
 import logging
@@ -14,29 +14,26 @@ from collections import defaultdict
 import trio
 
 from bbext_chain.consensus.engine import Decision, Proposal
+from bbext_chain.core.committee import PartyId
+from bbext_chain.core.step import Fault
 from bbext_chain.crypto import signing
 from bbext_chain.lanes.entries import PAYLOAD_BYTES, pack_payload, pack_with_certificate
 from bbext_chain.ledger import council, facts
-from bbext_chain.ledger.block import (
-    Header,
-    encode_certificate,
-    is_vote,
-    sign_vote,
-)
+from bbext_chain.ledger.block import Header, encode_certificate, is_vote, sign_vote
 from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.genesis import MIB, Genesis, max_payload_bytes
-from bbext_node import frames
-from bbext_node.chain.chain import Built, Chain
-from bbext_node.home.config import Limits
-from bbext_node.peers import Links, Peers
-from bbext_node.validator import pacemaker
+from bbext_node import frames, tuning
+from bbext_node.chain.chain import Chain
+from bbext_node.chain.commit import Built, CertifiedBlock
+from bbext_node.peers import NodeFault, Peers, answer_seconds
 from bbext_node.validator.builder import Builder
 from bbext_node.validator.calling import Calling
 from bbext_node.validator.context import ValidatorContext
 from bbext_node.validator.height import Height
 from bbext_node.validator.lanes import LaneDriver
 from bbext_node.validator.mailbox import Mail
-from bbext_node.validator.outbox import HEIGHTS_AHEAD, Outbox
+from bbext_node.validator.outbox import Outbox
+from bbext_node.validator.pacemaker import Pacemaker
 from bbext_node.validator.recovery import AmnesiaRecovery, entry_statement
 from bbext_node.wakeup import Wakeup
 from bbext_storage.journal import Journal
@@ -47,7 +44,7 @@ logger = logging.getLogger(__name__)
 
 
 def peer_budget(genesis: Genesis, version: int) -> int:
-    """More than an honest peer sends in one attempt: its payload, and two shards of every one."""
+    """Return more than an honest peer sends in one attempt: its payload, and two shards of each."""
     return 4 * max_payload_bytes(genesis, version) + 16 * MIB
 
 
@@ -55,13 +52,11 @@ class Replica:
     def __init__(
         self,
         context: ValidatorContext,
-        limits: Limits,
         chain: Chain,
         journal: Journal,
         lanes: LaneDriver,
         builder: Builder,
         peers: Peers,
-        links: Links,
     ) -> None:
         self._context = context
         self._chain = chain
@@ -69,20 +64,19 @@ class Replica:
         self._lanes = lanes
         self._builder = builder
         self._peers = peers
-        self._links = links
-        self._committee = context.committee
-        self._outbox = Outbox(links.send)
-        self._recovery = AmnesiaRecovery(self._committee, journal.height)
-        self._timers = pacemaker.Timers(peers, self._committee, limits.max_wait_seconds)
-        self._calling = Calling(self._committee, peers)
+        self._committee = committee = context.committee
+        self._outbox = Outbox(peers)
+        self._recovery = AmnesiaRecovery(committee, journal.height)
+        self._pacemaker = Pacemaker(peers, committee, context.home.config.limits.max_wait_seconds)
+        self._calling = Calling(committee, peers)
         self._mail: defaultdict[int, Mail] = defaultdict(Mail)
         self._wakeup = Wakeup()
+        self._decided = Wakeup()
         self._dirty = True
-        self._joined = False
-
-        chain.epoch.on_commit.append(self._on_commit)
-        lanes.on_change.append(self._on_lanes_change)
-        self._next_height()
+        self._recovered = False
+        self._shown: tuple[Header, bytes] | None = None
+        """A header of this height and its certificate, which others have made."""
+        self._start_next_height()
         if journal.height == self._number:
             self._open()
 
@@ -90,64 +84,71 @@ class Replica:
     def voting(self) -> bool:
         """Whether this node would open the next height.
 
-        All blocks of a set that has ended are certified already. And a node that has lost its data
-        must not take that set's word for where it may vote, or vote alone if the set was of one.
+        It would not in an epoch that is known to have ended, whose blocks are all certified. A node
+        that has lost its data must not let those validators tell it where it may vote.
         """
-        return self._joined and self._chain.is_current
+        return self._recovered and self._chain.epochs.is_in_newest
 
-    def _on_commit(self, block: Executed) -> None:
+    async def next_block(self) -> CertifiedBlock:
+        """Take part in heights until this node holds the next block, with its certificate."""
+        deadline = math.inf
+        while True:
+            if self._dirty:
+                await trio.lowlevel.checkpoint()
+            else:
+                await self._wakeup.wait(deadline)
+            self._dirty = False
+            deadline = self._step()
+            self._flush()
+            if certified := self._certify():
+                return certified
+
+    async def vote_on_decisions(self) -> None:
+        """Execute each decided block and sign it. `next_block` goes on meanwhile."""
+        done = None
+        while True:
+            height = self._height
+            if height is not None and height.decision is not None and height is not done:
+                done = height
+                await self._vote(height, height.decision)
+            else:
+                await self._decided.wait()
+
+    def on_commit(self, block: Executed) -> None:
         wanted = bool(block.transactions) or trio.current_time() >= self._due
         self._calling.on_block(wanted, facts.moved(block.marks))
         self._lanes.idlers = self._calling.idlers
-        self._next_height()
-
-    def _next_height(self) -> None:
-        self._number = self._chain.tip.height + 1
-        self._chain.ledger.require_known_rules(self._number)
-        self._budget = peer_budget(self._chain.genesis, self._chain.ledger.rules)
-        executor = self._builder.executor
-        self._due = trio.current_time() + executor.pause() if executor else math.inf
-        """When this height is to have a block, even an empty one."""
-        if council.successors(self._chain.store):
-            self._due = trio.current_time()
-        self._height: Height | None = None
-        self._built: Built | None = None
-        self._certified: tuple[Header, bytes] | None = None
-        self._building = False
-        self._signatures: dict[int, bytes] = {}
-        self._synced_frames = 0
-        self._mail.pop(self._number - 1, None)
-        self._journal.prune(self._number - 1)
-        self._outbox.open(self._number, [])
-        if not self._joined:
-            self._try_to_join()
-        self.wake()
+        self._start_next_height()
 
     def wake(self) -> None:
         self._dirty = True
         self._wakeup.notify()
 
-    def on_hello(self, peer: int, height: int, hello: frames.Hello) -> None:
+    def on_lanes_change(self) -> None:
+        if self._height is None or not self._height.proposed:
+            self.wake()
+
+    def on_hello(self, peer: PartyId, height: int, hello: frames.Hello) -> None:
         statement = entry_statement(self._chain.genesis.chain_id, hello.heard_at)
-        proved = signing.verify(self._signer(self._context.me), statement, hello.proof)
+        proved = signing.verify(self._context.keyring.signing_key.public, statement, hello.proof)
         certified = frames.Certified(hello.header, hello.certificate)
         self._recovery.add(peer, height, certified, hello.heard_at if proved else 0)
         self._outbox.rewind(peer)
         self.wake()
 
-    def on_entered(self, peer: int, entered: frames.Entered) -> None:
-        is_open = self._is_open(peer, entered.height)
-        if entered.height <= self._chain.tip.height + HEIGHTS_AHEAD:
+    def on_entered(self, peer: PartyId, entered: frames.Entered) -> None:
+        is_expected = self._expects(peer, entered.height)
+        if entered.height <= self._chain.tip.height + tuning.HEIGHTS_AHEAD:
             self._peers[peer].note_entered(entered.height, entered.signature)
-        if is_open:
+        if is_expected:
             self._mail[entered.height].entered.setdefault(peer, entered.signature)
             if self._height is None:
                 self.wake()
             elif entered.height == self._number:
                 self._height.witness(peer, entered.signature)
 
-    def on_packet(self, peer: int, packet: frames.Packet) -> None:
-        if not self._is_open(peer, packet.height):
+    def on_packet(self, peer: PartyId, packet: frames.Packet) -> None:
+        if not self._expects(peer, packet.height):
             return
         if len(packet.data) > _SHORT_PACKET_BYTES and self._peers[peer].faults:
             # Only the first rules allow a long proposal, and a known liar gets no second try.
@@ -156,10 +157,10 @@ class Replica:
             self._height.receive(peer, packet)
             self.wake()
         elif not self._mail[packet.height].hold(peer, packet, self._budget):
-            self._peers[peer].report("flood")
+            self._report(peer, NodeFault.FLOOD)
 
-    def on_vote(self, peer: int, vote: frames.Vote) -> None:
-        if self._is_open(peer, vote.height):
+    def on_vote(self, peer: PartyId, vote: frames.Vote) -> None:
+        if self._expects(peer, vote.height):
             self._mail[vote.height].votes.setdefault(peer, vote.signature)
             if self._built is not None:
                 self.wake()
@@ -167,79 +168,82 @@ class Replica:
     def on_certified(self, header: Header, certificate: bytes) -> None:
         """Take a valid certificate that came without its block."""
         if header.height == self._number:
-            self._certified = header, certificate
+            self._shown = header, certificate
             self.wake()
 
-    async def run(self) -> None:
-        deadline = None
-        async with trio.open_nursery() as nursery:
-            while True:
-                if not self._dirty:
-                    await self._wakeup.wait(deadline)
-                self._dirty = False
-                if not self._joined:
-                    self._try_to_join()
-                deadline = self._recovery.deadline
-                if self._height is None and self.voting:
-                    deadline = self._opening_time()
-                    if deadline <= trio.current_time():
-                        self._open()
-                if (height := self._height) is not None:
-                    if len(self._mail[height.number].entered) + 1 >= self._committee.quorum:
-                        self._timers.note_quorum()
-                    deadline = min(self._propose(height), self._timers.fire_due(height))
-                    if height.decision is not None and not self._building:
-                        self._building = True
-                        self._timers.note_decision(height.number)
-                        nursery.start_soon(self._sign, height, height.decision)
-                self._flush()
-                self._certify()
-                if self._dirty:
-                    await trio.lowlevel.checkpoint()
+    def _start_next_height(self) -> None:
+        chain, executor = self._chain, self._builder.executor
+        self._number = chain.tip.height + 1
+        chain.ledger.require_known_rules(self._number)
+        self._budget = peer_budget(chain.genesis, chain.ledger.rules)
+        self._due = trio.current_time() + executor.pause() if executor else math.inf
+        """When this height is to have a block, even an empty one."""
+        if council.successors(chain.store):
+            self._due = trio.current_time()
+        self._height: Height | None = None
+        self._built: Built | None = None
+        self._shown = None
+        self._has_decided = False
+        self._signatures: dict[PartyId, bytes] = {}
+        self._synced_frames = 0
+        self._mail.pop(self._number - 1, None)
+        self._journal.prune(self._number - 1)
+        self._outbox.open(self._number, [])
+        self._try_to_recover()
+        self.wake()
 
-    def _signer(self, node: int) -> bytes:
-        return self._context.keyring.signers[node]
+    def _step(self) -> float:
+        """Open the height, propose and fire timers, as each is due. Return when to look again."""
+        self._try_to_recover()
+        if self._height is None:
+            if not self.voting:
+                return self._recovery.deadline
+            if trio.current_time() < (opening := self._opening_time()):
+                return opening
+        height = self._height or self._open()
+        if len(self._mail[height.number].entered) + 1 >= self._committee.quorum:
+            self._pacemaker.note_quorum()
+        deadline = min(self._propose(height), self._pacemaker.fire_due(height))
+        if height.decision is not None and not self._has_decided:
+            self._has_decided = True
+            self._pacemaker.note_decision(height.number)
+            self._decided.notify()
+        return deadline
 
-    def _on_lanes_change(self) -> None:
-        if self._height is None or not self._height.proposed:
-            self.wake()
-
-    def _is_open(self, peer: int, height: int) -> bool:
-        """Whether a message for `height` is of use."""
-        if height > self._chain.tip.height + HEIGHTS_AHEAD:
-            self._peers[peer].report("future-height")
-            return False
-        return height > self._chain.tip.height
-
-    def _try_to_join(self) -> None:
-        self._joined = self._recovery.admits(self._number)
-        if self._joined:
+    def _try_to_recover(self) -> None:
+        if self._recovered:
+            return
+        if self._recovery.admits(self._number):
+            self._recovered = True
             logger.info("voting from height %d", self._number)
             return
-        for peer in self._peers.values():
-            if certified := self._recovery.certificate_for(peer):
-                self._links.send(peer.index, frames.encode(certified))
+        for number, peer in self._peers.items():
+            if certified := self._recovery.certificate_for(number, peer.height):
+                peer.send(frames.encode(certified))
 
     def _opening_time(self) -> float:
         if self._journal.height == self._number or self._lanes.has_work():
             return -math.inf
         return min(self._due, self._calling.due(self._mail[self._number].entered))
 
-    def _open(self) -> None:
+    def _open(self) -> Height:
+        """Start the engine, replay any journal of this height, and give it the held packets."""
         number, context, chain_id = self._number, self._context, self._chain.genesis.chain_id
         signature = context.keyring.signing_key.sign(entry_statement(chain_id, number))
         engine = context.make_engine(number, self._chain.ledger.rules)
-        self._height = Height(number, engine, self._journal, self._budget, self._report, signature)
-        self._timers.begin(self._builder.seconds)
-        for peer, proof in self._height.witnessed.items():
+        height = Height(number, engine, self._journal, self._budget, self._report, signature)
+        self._height = height
+        self._pacemaker.begin(self._builder.seconds)
+        for peer, proof in height.witnessed.items():
             self._peers[peer].note_entered(number, proof)
         mail = self._mail[number]
         for peer, proof in mail.entered.items():
-            self._height.witness(peer, proof)
+            height.witness(peer, proof)
         packets, mail.packets = mail.packets, {}
         for (peer, _), packet in packets.items():
-            self._height.receive(peer, packet)
-        self._outbox.open(number, self._height.outbox)
+            height.receive(peer, packet)
+        self._outbox.open(number, height.outbox)
+        return height
 
     def _propose(self, height: Height) -> float:
         """Propose if it is time to, or return when to look again."""
@@ -253,7 +257,7 @@ class Replica:
             if not height.wanted:
                 return self._due
             # The work that has woken the others is on its way here too.
-            due = self._timers.opened_at + pacemaker.pace(self._peers, self._committee) / 2
+            due = self._pacemaker.opened_at + answer_seconds(self._peers, self._committee) / 2
             if trio.current_time() < due:
                 return due
         proposal = self._lanes.machine.proposal(height.number % self._committee.n)
@@ -271,61 +275,68 @@ class Replica:
         if self._height is not None and len(self._height.outbox) > self._synced_frames:
             self._journal.sync()
             self._synced_frames = len(self._height.outbox)
-        for peer in self._peers.values():
-            self._outbox.flush(peer)
+        self._outbox.flush()
 
-    async def _sign(self, height: Height, decision: Decision) -> None:
+    async def _vote(self, height: Height, decision: Decision) -> None:
         self._decided_at = self._one_short_at = trio.current_time()
         if self._builder.executor:
             # An executor cannot run a block twice, so the decision must survive a crash. A lone
             # validator sends no packets, and so has not synced its journal yet.
             self._journal.sync()
-        built = await self._builder.from_decision(decision) if self._height is height else None
+        built = await self._builder.from_decision(decision)
         if built is None or self._height is not height:
             return
         self._built = built
-        signature = sign_vote(
-            self._context.keyring.signing_key, built.block.header.hash, built.statement
-        )
+        key = self._context.keyring.signing_key
+        signature = sign_vote(key, built.block.header.hash, built.statement)
         self._signatures[self._context.me] = signature
         vote = frames.encode(frames.Vote(height.number, signature))
         height.outbox.append((tuple(self._peers), vote))
         self._flush()
         self.wake()
 
-    def _certify(self) -> None:
-        if self._built is None:
-            return
-        header = self._built.block.header
-        statement, votes = self._built.statement, self._mail[header.height].votes
+    def _certify(self) -> CertifiedBlock | None:
+        """Check the votes that have come, and return the block once it has a certificate."""
+        if (built := self._built) is None:
+            return None
+        header, signers = built.block.header, self._context.keyring.signers
+        votes = self._mail[header.height].votes
         for peer, signature in votes.items():
-            if signature is not None and len(self._signatures) < self._committee.quorum:
+            if signature is not None and not self._committee.is_quorum(self._signatures):
                 votes[peer] = None
-                if is_vote(self._signer(peer), header.hash, statement, signature):
+                if is_vote(signers[peer], header.hash, built.statement, signature):
                     self._signatures[peer] = signature
                     if len(self._signatures) < self._committee.quorum:
                         self._one_short_at = trio.current_time()
                 else:
-                    self._report(peer, "bad-vote")
-        if len(self._signatures) >= self._committee.quorum:
-            self._charge_tolls(self._built)
-            self._chain.commit(self._built, encode_certificate(self._signatures, statement))
-        elif self._certified is not None and self._certified[0] == header:
-            self._chain.commit(self._built, self._certified[1])
+                    self._report(peer, NodeFault.BAD_VOTE)
+        if self._committee.is_quorum(self._signatures):
+            self._charge_tolls(built)
+            return CertifiedBlock(built, encode_certificate(self._signatures, built.statement))
+        if self._shown is not None and self._shown[0] == header:
+            return CertifiedBlock(built, self._shown[1])
+        return None
 
     def _charge_tolls(self, built: Built) -> None:
         """Charge the wait for the last vote to those authors that have not voted themselves."""
         others_took = self._one_short_at - self._decided_at
-        usual = others_took + pacemaker.pace(self._peers, self._committee)
+        usual = others_took + answer_seconds(self._peers, self._committee)
         holder, signers = self._lanes.machine.holder, self._signatures
         repaired = {
             entry.label: entry.label.author not in signers
             and holder.lacked_by(entry.label, signers)
-            for entry in built.outline or ()
+            for entry in built.entries or ()
             if entry.inline is None
         }
         self._lanes.tolls.charge(repaired, trio.current_time() - self._one_short_at - usual)
 
-    def _report(self, peer: int, fault: str) -> None:
+    def _expects(self, peer: PartyId, height: int) -> bool:
+        """Return whether a frame for `height` is of use, and name a peer that is too far ahead."""
+        if height > self._chain.tip.height + tuning.HEIGHTS_AHEAD:
+            self._report(peer, NodeFault.FUTURE_HEIGHT)
+            return False
+        return height > self._chain.tip.height
+
+    def _report(self, peer: PartyId, fault: Fault | NodeFault) -> None:
         if peer in self._peers:
-            self._peers[peer].report(str(fault))
+            self._peers[peer].report(fault)

@@ -16,37 +16,40 @@ from bbext_chain.lanes.entries import Entry, Label
 from bbext_chain.lanes.holder import LINGER_HEIGHTS
 from bbext_chain.lanes.messages import Arrived
 from bbext_chain.ledger.transaction import Rejected, Transaction, unpack_batch
-from bbext_node.chain.chain import Chain, cooperatively
+from bbext_node.chain.chain import Chain
 from bbext_node.peers import Peers
+from bbext_node.tuning import BATCH_TRANSACTIONS
 from bbext_node.validator.deferred import DeferredVerification
-from bbext_node.validator.lanes import BATCH_TRANSACTIONS, LaneDriver
-from bbext_node.wakeup import Wakeup
+from bbext_node.validator.lanes import LaneDriver
+from bbext_node.wakeup import Wakeup, cooperatively
 
 _FIRST_REST_SECONDS, _LONGEST_REST_SECONDS = 0.005, 2.0
 
 
 class Verifier:
-    def __init__(self, driver: LaneDriver, chain: Chain, peers: Peers) -> None:
-        self._driver = driver
-        self._holder = driver.machine.holder
-        self._batch_store = driver.batch_store
+    def __init__(self, lanes: LaneDriver, chain: Chain, peers: Peers) -> None:
+        self._lanes = lanes
+        self._holder = lanes.machine.holder
+        self._batch_store = lanes.batch_store
         self._chain = chain
         self._peers = peers
         self._arrived: defaultdict[int, dict[Label, tuple[Arrived, float]]] = defaultdict(dict)
         """Each with the time until which it may wait for its certificate."""
-        self._reserve = DeferredVerification(driver, peers)
+        self._deferral = DeferredVerification(lanes, peers)
         self._wakeups: defaultdict[int, Wakeup] = defaultdict(Wakeup)
         self._changed = Wakeup()
-        driver.on_arrival = self._on_arrival
+
+    def wake(self) -> None:
+        self._deferral.wake()
 
     async def run(self, author: int) -> None:
-        arrived, paid_at, rest = self._arrived[author], self._driver.tolls.paid_at, 0.0
+        arrived, paid_at, rest = self._arrived[author], self._lanes.tolls.paid_at, 0.0
         while True:
             while not arrived or trio.current_time() < paid_at[author]:
                 await self._wakeups[author].wait(paid_at[author] if arrived else None)
             label = next(iter(arrived))
             arrival, deadline = arrived[label]
-            await self._reserve.wait(label, deadline)
+            await self._deferral.wait(label, deadline)
             useful = await self._take(arrival)
             del arrival
             arrived.pop(label, None)
@@ -57,7 +60,7 @@ class Verifier:
                 await trio.sleep(rest)
 
     async def collect(self, entry: Entry) -> None:
-        """Return once the shelf has the batch of a decided entry. This waits in no line."""
+        """Return once the batch store has the batch of a decided entry. This skips the queue."""
         label = entry.label
         while label not in self._batch_store:
             if entry.inline is not None:
@@ -68,18 +71,18 @@ class Verifier:
             else:
                 await self._changed.wait()
 
-    def _on_arrival(self, arrival: Arrived) -> None:
+    def on_arrival(self, arrival: Arrived) -> None:
         label = arrival.label
         if label not in self._batch_store:
             arrived = self._arrived[label.author]
             for passed in [waiting for waiting in arrived if not self._holder.is_ahead(waiting)]:
                 del arrived[passed]
-            arrived[label] = arrival, self._reserve.put_off(arrival)
+            arrived[label] = arrival, self._deferral.defer(arrival)
             self._wakeups[label.author].notify()
             self._changed.notify()
 
     async def _take(self, arrival: Arrived) -> bool:
-        """Whether the batch adds anything to the chain, or would have just now."""
+        """Verify, store and sign a batch. Return whether it held a new transaction."""
         label = arrival.label
         if label in self._batch_store or not self._holder.is_ahead(label):
             return True
@@ -98,7 +101,7 @@ class Verifier:
                     self._holder.discard(label)
                     return False
             self._keep(label, arrival.batch, transactions)
-        if label not in self._batch_store or self._driver.adds_something(label):
+        if label not in self._batch_store or self._lanes.adds_something(label):
             return True
         # A client may send a transaction to two nodes, and then one of them is second.
         heights = self._chain.store.heights([tx.id for tx in transactions]).values()
@@ -109,9 +112,9 @@ class Verifier:
         if label in self._batch_store or not self._holder.is_ahead(label):
             return
         self._batch_store.put(label, batch, transactions)
-        # A HAVE promises that the batch survives a crash.
+        # The signature promises that the batch survives a crash.
         self._batch_store.sync()
-        self._driver.apply(self._holder.keep(label))
+        self._lanes.apply(self._holder.keep(label))
         self._changed.notify()
 
     def _put_inline(self, label: Label, batch: bytes) -> list[Transaction]:
@@ -128,7 +131,7 @@ class Verifier:
         except Rejected as rejection:
             self._report(label, rejection)
         self._batch_store.put_inline(label, transactions)
-        self._driver.announce_change()
+        self._lanes.announce_change()
         return transactions
 
     def _without_committed(

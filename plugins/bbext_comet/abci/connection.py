@@ -7,8 +7,7 @@ from pathlib import Path
 import trio
 
 from bbext_comet.schema import DecodeError, Message, framed, pb, text
-from bbext_node.address import Address
-from bbext_node.wakeup import Wakeup
+from bbext_node.host import Address, Wakeup
 
 _MAX_FRAME_BYTES = 2**31 - 1
 _MAX_LENGTH_BYTES = 5

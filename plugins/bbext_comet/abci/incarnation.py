@@ -8,7 +8,7 @@ from pathlib import Path
 
 import trio
 
-from bbext_node.address import Address
+from bbext_node.host import Address
 
 UNKNOWN = bytes(32)
 

@@ -25,7 +25,7 @@ from bbext_comet.abci import courier
 from bbext_comet.abci.connection import Connection, Lost, dial
 from bbext_comet.abci.incarnation import UNKNOWN, incarnation
 from bbext_comet.schema import Message, pb
-from bbext_node.address import Address
+from bbext_node.host import Address
 from bbext_storage.errors import file_errors
 
 _PHASE, _LABEL = "call", "block"

@@ -10,7 +10,7 @@ from bbext_comet.history import History
 from bbext_comet.pool import Pool, Refusal
 from bbext_comet.rpc.parameters import Kind
 from bbext_comet.settings import Settings
-from bbext_node.node import Node
+from bbext_node.host import Node
 
 Answer = Callable[[], Awaitable[Any]]
 

@@ -19,9 +19,14 @@ from bbext_comet.rpc.search_routes import PAGE_BYTES
 from bbext_comet.rpc.subscriptions import METHODS
 from bbext_comet.rpc.websocket import WebSockets
 from bbext_comet.settings import Settings
-from bbext_node.api.http.budgets import SMALL_REPLY_BYTES, Share
-from bbext_node.api.replies import STATUS_OF_CODE, bytes_reply
-from bbext_node.api.transactions import MAX_BATCH_TRANSACTIONS, read_body
+from bbext_node.host import (
+    MAX_BATCH_TRANSACTIONS,
+    SMALL_REPLY_BYTES,
+    STATUS_OF_CODE,
+    Share,
+    bytes_reply,
+    read_body,
+)
 
 _URL_ID = -1
 _REQUESTS_PER_TURN = 64

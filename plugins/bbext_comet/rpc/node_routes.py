@@ -33,7 +33,7 @@ def status(bridge: Bridge) -> Json:
     reached = history.height - history.genesis.offset + _NEARLY_THERE
     ahead = sum(peer.has_reached(reached + 1) for peer in node.peers.values())
     behind = (
-        ahead >= node.epoch.validator_set.committee.one_honest or node.chain.tip.height > reached
+        ahead >= node.chain.epochs.current.committee.one_honest or node.chain.tip.height > reached
     )
     key, listen = node.home.key.public, node.home.config.peers.listen
     power = blocks.POWER if key in history.validators(history.height + 1).keys else 0
@@ -49,7 +49,7 @@ def status(bridge: Bridge) -> Json:
 
 
 def net_info(bridge: Bridge) -> Json:
-    node, validator_set = bridge.node, bridge.node.epoch.validator_set
+    node, validator_set = bridge.node, bridge.node.chain.epochs.current
     addresses = list(map(node.directory.address, validator_set.members))
     peers = [
         {
@@ -101,7 +101,7 @@ def _landmark(history: History, which: str, height: int | None) -> Json:
 
 
 def _node_info(bridge: Bridge, key: bytes, address: str, rpc_address: str) -> Json:
-    history, number = bridge.history, bridge.node.epoch.validator_set.index(key)
+    history, number = bridge.history, bridge.node.chain.epochs.current.index(key)
     started = history.index.last_height() is not None
     return {
         "protocol_version": {

@@ -15,11 +15,17 @@ from bbext_chain.ledger.transaction import Rejected
 from bbext_comet.rpc import protocol
 from bbext_comet.rpc.bridge import Bridge
 from bbext_comet.rpc.subscriptions import METHODS, Subscriptions
-from bbext_node.address import is_loopback
-from bbext_node.api.http.budgets import SMALL_REPLY_BYTES, Budgets, Share
-from bbext_node.api.http.connection import IDLE_SECONDS, TRANSFER_SECONDS
-from bbext_node.api.http.wire import PIECE_BYTES, Wire
-from bbext_node.wakeup import Wakeup
+from bbext_node.host import (
+    IDLE_SECONDS,
+    PIECE_BYTES,
+    SMALL_REPLY_BYTES,
+    TRANSFER_SECONDS,
+    Budgets,
+    Share,
+    Wakeup,
+    Wire,
+    is_loopback,
+)
 
 MAX_CLIENTS = 100
 PING_SECONDS = 25

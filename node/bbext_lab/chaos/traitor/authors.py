@@ -14,9 +14,9 @@ from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.transaction import NONCE_BYTES, Kind, Transaction, pack_batch
 from bbext_lab.chaos.load import signed_write
-from bbext_lab.chaos.traitor.trait import Trait, Traitor, context_of, lane_message
+from bbext_lab.chaos.traitor.trait import Trait, Traitor, lane_message
 from bbext_node import frames
-from bbext_node.validator.lanes import BATCH_TRANSACTIONS
+from bbext_node.tuning import BATCH_TRANSACTIONS
 
 _QUEUED_BYTES = MIB
 _REPLAYED_BYTES = 16 * MIB
@@ -36,7 +36,8 @@ class Writes(Trait):
         self._cursor = START
 
     def start(self) -> None:
-        self.lanes, self.chain = self.traitor.node.lanes, self.traitor.node.chain
+        assert self.traitor.node.validator
+        self.lanes, self.chain = self.traitor.node.validator.lanes, self.traitor.node.chain
         self.author = self.lanes.machine.author
 
     def tick(self) -> None:
@@ -46,7 +47,7 @@ class Writes(Trait):
         )
         if now < self._due or free + 1 < self.chain.genesis.committee.quorum:
             return
-        cursor = self.chain.cursors.get(context_of(node.home).me, START)
+        cursor = self.lanes.machine.standing.cursor(self.lanes.machine.me)
         if cursor != self._cursor:
             self._cursor, self._moved_at = cursor, now
         elif now > self._moved_at + self.stuck_seconds:

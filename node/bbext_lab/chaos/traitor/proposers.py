@@ -7,17 +7,18 @@ from typing import Any, cast
 from bbext_chain.consensus import fast, leader
 from bbext_chain.consensus.engine import Decision, Engine, Proposal, Wanted
 from bbext_chain.core import wire
-from bbext_chain.core.committee import PartyId
+from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.machine import Machine
 from bbext_chain.core.party import Effects, Party
 from bbext_chain.core.step import Message, Path, Send, Step, Timer
+from bbext_chain.extension.suite import Suite
 from bbext_chain.lanes import entries
 from bbext_chain.lanes.entries import Label
 from bbext_chain.ledger.transaction import pack_batch
 from bbext_lab.chaos.traitor.trait import Trait, context_of
 from bbext_node import frames
 from bbext_node.home.folder import NodeHome
-from bbext_node.validator.pacemaker import pace
+from bbext_node.peers import answer_seconds
 
 _LATE_PACES = 1.7
 """With the way there, this is a little less than the others wait for a leader."""
@@ -87,10 +88,10 @@ class Twins(Machine[Proposal, Output]):
 def proposing(home: NodeHome, faces: Callable[[int], Faces]) -> NodeHome:
     """`home` with an engine that proposes what `faces` gives for the height, and nothing else."""
 
-    def make_engine(height: int, rules: int) -> Engine:
-        return Twins(home, lambda: context_of(home).make_engine(height, rules), faces(height))
+    def engine(context: Context, suite: Suite, height: int) -> Engine:
+        return Twins(home, lambda: home.engine(context, suite, height), faces(height))
 
-    return replace(home, context=replace(context_of(home), make_engine=make_engine))
+    return replace(home, engine=engine)
 
 
 class NeverProposes(Trait):
@@ -101,7 +102,11 @@ class NeverProposes(Trait):
 class ProposesJustInTime(Trait):
     def delay(self, frame: frames.Frame) -> float:
         home, peers = self.traitor.home, self.traitor.node.peers
-        return _LATE_PACES * pace(peers, home.genesis.committee) if is_proposal(home, frame) else 0
+        return (
+            _LATE_PACES * answer_seconds(peers, home.genesis.committee)
+            if is_proposal(home, frame)
+            else 0
+        )
 
 
 class Censors(Trait):

@@ -98,8 +98,7 @@ class Traitor:
 
 def context_of(home: NodeHome) -> ValidatorContext:
     """A traitor is one of the founders, and misbehaves only while they are the validators."""
-    assert home.context
-    return home.context
+    return ValidatorContext.of_founder(home)
 
 
 def lane_message(frame: frames.Frame) -> Any:

@@ -1,0 +1,114 @@
+"""The chosen numbers of lanes, consensus and sync. They affect cost and latency, never safety.
+
+Numbers on which all nodes must agree are rules, and stand in `bbext_chain`.
+"""
+
+from bbext_chain.ledger.genesis import MIB
+
+# Batches.
+
+WINDOW_BYTES = 16 * MIB
+"""What an author has under way, from sending to commit, unless one transaction is larger. It fills
+200 Mbit/s for as long as a block takes on a wide-area link."""
+UNCERTIFIED_BYTES = 8 * MIB
+"""The part of the window that may lack a certificate, and so may still lie in peers' memory."""
+BATCH_TRANSACTIONS = 4096
+"""Peers refuse a batch with more, since each transaction costs them a signature check."""
+LEAST_BATCH_BYTES = MIB
+BATCH_SECONDS = 0.3
+"""A full batch is what the lane sends in this time, and at least `LEAST_BATCH_BYTES`. Each batch
+costs a commitment, signatures and a sync, which counts on fast links."""
+RATE_SECONDS = 0.7
+"""The span over which the lane's rate is averaged: a few batches."""
+PARTIAL_BATCHES = 2
+INLINE_BATCHES = 8
+"""How many batches that are not full, and how many in all, may be under way before a small one
+waits to grow. Eight inline batches are what one block takes from an author."""
+RELAYED_BYTES = 128 * 1024
+"""Below this, a second hop takes longer than sending the batch to everyone."""
+BUSY_LANE_SECONDS = 5.0
+"""A peer that has sent a large batch this recently needs its uplink, and is a poor relay."""
+LINK_POLL_SECONDS = (0.002, 0.02)
+"""The least and the most time between two looks at whether the links have room for a batch."""
+SLOW_LINK_SECONDS = 1.0
+"""The longest that a batch waits for the slowest links, once a quorum's have room."""
+LEAST_LANE_WAIT_SECONDS = 0.05
+"""What a lane's timer adds to two round trips, for a peer's sync to disk."""
+RETRANSMIT_SECONDS = (2.0, 16.0)
+"""The first and the longest pause before a lane that stands still repeats itself."""
+STREAM_SPREAD = 2**20
+"""The range of the random part of a stream's number, which sets it apart from forgotten ones."""
+
+# Verifying and keeping batches.
+
+DEFERRED_TRANSACTIONS = 128
+"""A batch with fewer is verified at once, which costs less than the risk of a late signature."""
+CHECK_SECONDS, LONGEST_CHECK_SECONDS = 0.001, 0.5
+"""How long a deferring node expects the others to take for each transaction, and for a batch."""
+PROMPT_BATCHES = 8
+"""After a late certificate, this many of the author's batches are verified at once."""
+PARSED_BYTES = 2 * MIB
+"""Batches up to this total stay parsed in memory, which saves small ones a read from disk."""
+OLD_SEGMENTS = 32
+"""A batch that waits this long is moved, or one small batch could keep a whole segment open."""
+
+# Heights.
+
+HEIGHTS_AHEAD = 2
+"""A node takes frames for this many heights after its last block. It is part of the protocol."""
+WORK_SECONDS, WORK_SECONDS_PER_NODE = 0.01, 0.005
+"""What an answer takes beyond the round trip: each node's work, which grows with their number."""
+GRACE_ANSWERS, PATIENCE_ANSWERS, LEADER_ANSWERS, OTHER_ANSWERS = 1.0, 2.0, 2.5, 4.0
+"""The length of each kind of timer, in answers. A leader must first hear of the height and of its
+entries, and then be heard."""
+TIMEOUT_DOUBLINGS = 8
+"""Timers double each time that all n leaders have failed, until they outlast any real delay."""
+RECHECK_SECONDS = 0.01
+"""After a pause of this process, what peers sent in the meantime is read before a timer fires."""
+FOLLOW_SECONDS = 1.0
+"""How long a node with no work waits before it follows fewer than t + 1 peers into a height."""
+SLOW_LEADER_WAITS = 1.5
+SKIPPED_TURNS = 8
+"""A leader whose height took this many of its timeouts gets no time in its next turns."""
+UNANIMITY_HEIGHTS = 8
+"""After waiting in vain for all n votes, a node takes the quorum's path at once for this long."""
+FAULTS_BEFORE_MUTING = 3
+"""A peer with this many faults in a height is not heard in it, so it cannot fill the journal."""
+STRAGGLER_SECONDS = 1.0
+"""A node without a journal waits this long for the last t peers, who may know of its votes."""
+
+# Sync and forwarding.
+
+REPLY_BYTES = 4 * MIB
+"""A reply of blocks ends after this much, which bounds the memory at both ends."""
+LEAST_REPLY_COST = 256 * 1024
+"""What even an empty reply counts against a peer's rate, so that requests are bounded too."""
+REST_PER_SERVING = 2
+"""Small transactions cost time rather than bytes, so one peer gets a third of a node's at most."""
+BACKLOG_POLL_SECONDS = 0.02
+"""The time between two looks at whether a link has room for the next reply."""
+STALL_SECONDS = 2.0
+"""A peer that sends nothing for this long has stalled, and another is asked for the blocks."""
+SOURCE_SECONDS = 4.0
+"""How long a node fetches from one peer before it tries the next, which may be faster."""
+SOURCE_RETRY_SECONDS = (0.5, 8.0)
+"""The first and the longest pause before a peer that has stalled or lied is asked again."""
+CHANGES_BYTES = MIB
+FORWARD_BYTES = MIB
+"""A frame of changes, or of forwarded transactions, ends after this much."""
+SLOWEST_BYTES_PER_SECOND = 64 * 1024
+"""Forwarding gives up on a peer whose link is slower than this."""
+PEER_POLL_SECONDS = 0.1
+"""The time between two looks at the peers, while forwarding or leaving."""
+FULL_MEMPOOL_SECONDS = 1.0
+"""The pause before transactions are offered to a full mempool again."""
+ORPHAN_SECONDS, ORPHAN_AFTER_GAP_SECONDS = 5.0, 30.0
+"""How long an orphan waits for its author to send it again, and behind a gap for other holders."""
+
+
+def rest_after(seconds: float) -> float:
+    """Return the pause after work that a faulty peer could ask for without end.
+
+    That leaves the peer a fifth of a node's time, and no pause holds up an honest one for long.
+    """
+    return min(4 * seconds, 1.0)
