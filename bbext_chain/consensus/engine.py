@@ -33,6 +33,7 @@ class Decision(NamedTuple):
     """The block's time, and the chosen payloads by proposer, in block order.
 
     The time lies between two honest clocks, or with `fast`, within two seconds of one.
+    `timestamps.py` makes those clocks ones that were read after the payloads were fixed.
     """
 
     time: int

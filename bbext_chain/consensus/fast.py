@@ -8,6 +8,11 @@ A node votes for a proposal only if its time is close to the node's own. A chose
 honest vote, so the block's time is close to an honest clock, and an honest node holds the proposal.
 A leader with nothing to propose loses its attempt at once, which leaves the height to those who do.
 
+If the context has a clock, the leader dates its proposal as it sends it, and a voter reads the time
+only once it holds the proposal. So no block is dated long before its content existed, however long
+the height has been open, and `acs` gets timestamp certificates to the same end. With no clock, as
+under rules 1 and 2, the time of a node's input serves for the whole height.
+
 The engine is meant for short payloads. A digest is a plain hash, which keeps coding and the
 accumulator off the usual path, and a node that lacks the chosen proposal gets whole copies.
 """
@@ -20,6 +25,7 @@ from msgspec import Meta
 from bbext_chain.consensus.acs import CommonSubset
 from bbext_chain.consensus.ballot import BLANK, Ballot
 from bbext_chain.consensus.engine import MAX_TIME, Decision, Proposal, Wanted
+from bbext_chain.consensus.timestamps import build_engine
 from bbext_chain.core import wire
 from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.machine import Machine
@@ -67,7 +73,7 @@ class Attempt(Machine[Proposal, Decision | None]):
         self._max_payload = suite.max_value
         self._leader = leader
         self._number = number
-        self._clock: int | None = None
+        self._input_time: int | None = None
         self._received: set[tuple[PartyId, type[Message]]] = set()
         self._proposed: bytes | None = None
         self._held: dict[bytes, Propose] = {}
@@ -81,9 +87,9 @@ class Attempt(Machine[Proposal, Decision | None]):
         return BLANK in (self._ballot.own, self._ballot.result)
 
     def input(self, value: Proposal) -> Step[Decision | None]:
-        self._clock = value.time
+        self._input_time = value.time
         if self.me == self._leader:
-            return Step.broadcast(Propose(value.time, value.payload))
+            return Step.broadcast(Propose(self._now(), value.payload))
         if self._proposed is not None:
             return self._judge()
         wake = Step.send((self._leader,), Wake())
@@ -122,11 +128,15 @@ class Attempt(Machine[Proposal, Decision | None]):
         holders = self._ballot.votes.voters.get(own, set())
         return self._serve(set(self.context.others) - holders) + super().close()
 
+    def _now(self) -> int:
+        assert self._input_time is not None
+        return self.context.clock.read() if self.context.clock else self._input_time
+
     def _judge(self) -> Step[Decision | None]:
-        if self._clock is None or self._proposed is None:
+        if self._input_time is None or self._proposed is None:
             return NOTHING
         proposal = self._held[self._proposed]
-        acceptable = proposal.payload and abs(proposal.time - self._clock) <= MAX_SKEW
+        acceptable = proposal.payload and abs(proposal.time - self._now()) <= MAX_SKEW
         return self._vote(self._proposed if acceptable else BLANK)
 
     def _vote(self, digest: bytes) -> Step[Decision | None]:
@@ -164,6 +174,8 @@ class Attempt(Machine[Proposal, Decision | None]):
 
 class FastPath(Machine[Proposal, Output]):
     """Children 0 and 1 are the attempts, and child 2 is `acs`. Each is built when first needed."""
+
+    reads_clock = True
 
     def __init__(self, context: Context, suite: Suite, height: int) -> None:
         super().__init__(context)
@@ -233,7 +245,7 @@ class FastPath(Machine[Proposal, Output]):
         if stage not in self.children:
             context, leader = self.context.child(stage), (self._height + stage) % self.committee.n
             self.children[stage] = (
-                CommonSubset(context, self._suite, self._height)
+                build_engine(CommonSubset, context, self._suite, self._height)
                 if stage == FALLBACK
                 else Attempt(context, self._suite, leader, stage)
             )

@@ -6,6 +6,7 @@ from functools import cache
 from typing import Self
 
 from bbext_chain.coding.erasure import MAX_SHARDS
+from bbext_chain.core.clock import Clock
 from bbext_chain.crypto.keys import Keyring
 
 PartyId = int
@@ -44,6 +45,11 @@ class Committee:
         return self.t + 1
 
     @property
+    def honest_majority(self) -> int:
+        """The smallest set in which most are sure to be honest, so its median is between theirs."""
+        return 2 * self.t + 1
+
+    @property
     def honest_in_quorum(self) -> int:
         """How many parties in any quorum are sure to be honest."""
         return self.n - 2 * self.t
@@ -72,6 +78,8 @@ class Context:
     me: PartyId
     name: bytes = b""
     keyring: Keyring | None = None
+    clock: Clock | None = None
+    """Only an engine has one, and only under rules that ask for true block times."""
 
     @property
     def keys(self) -> Keyring:
@@ -85,7 +93,8 @@ class Context:
 
     def child(self, key: int) -> Self:
         """The context of the sub-protocol under `key`."""
-        return type(self)(self.committee, self.me, self.name + key.to_bytes(4), self.keyring)
+        name = self.name + key.to_bytes(4)
+        return type(self)(self.committee, self.me, name, self.keyring, self.clock)
 
 
 @cache

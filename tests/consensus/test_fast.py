@@ -139,6 +139,12 @@ def test_a_node_that_lacks_the_chosen_proposal_gets_a_true_copy(shown, seed):
     assert not network.faults
 
 
+def test_one_payload_under_two_times_is_two_proposals(seed):
+    network = starved_node(Propose(NOW, b"payload"), Propose(NOW + 1, b"payload"))
+    network.random.seed(seed)
+    assert decided(network) == Decision(NOW, ((0, b"payload"),))
+
+
 def test_closing_sends_the_proposal_and_the_stance_that_others_lack():
     network = starved_node(Propose(NOW, b"payload"))
     deliver_while(network, lambda packet: packet.target != 3)

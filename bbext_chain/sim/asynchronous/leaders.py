@@ -69,7 +69,10 @@ def censored(proposal: Proposal, random: Random) -> Proposal:
 
 class FalseClock(Wiretap):
     def input(self, value: Proposal) -> Effects[Any]:
-        return super().input(mistimed(value, self.random))
+        proposal = mistimed(value, self.random)
+        if clock := self.machine.context.clock:
+            clock.set(proposal.time)
+        return super().input(proposal)
 
 
 class Censor(Wiretap):

@@ -22,6 +22,11 @@ from bbext_chain.sim.stage import SENDER, Stage
 _ENVELOPE = 24
 
 
+def other_value(value: bytes) -> bytes:
+    """A value of the same length that conflicts with this one."""
+    return bytes([value[0] ^ 1]) + value[1:] if value else value
+
+
 class AsyncStage(Stage):
     """A scenario reads `honest`, calls `perform` with the inputs, and judges `outputs`.
 
@@ -92,12 +97,15 @@ class AsyncStage(Stage):
 
         That is one copy to everyone, and two shards and two short messages between each pair.
         """
-        committee, size = self.case.committee, self.suite.max_value
+        committee, size = self.case.committee, self._longest_value()
         shard = erasure_code(committee.n, committee.quorum).shard_size(size)
         witness = 32 * max((committee.n - 1).bit_length(), 1)
         pair = 2 * (shard + witness) + 4 * _ENVELOPE
         per_value = (committee.n - 1) * (size + _ENVELOPE + len(self.honest) * pair)
         return self._oracle_bytes + len(self._values) * per_value
+
+    def _longest_value(self) -> int:
+        return self.suite.max_value
 
     def _rank(self, parties: list[PartyId]) -> None:
         adversary = self.case.adversary
