@@ -13,7 +13,7 @@ from typing import Any, cast
 import sqlalchemy as sa
 from sqlalchemy.dialects import sqlite
 
-from bbext_storage import schema
+from bbext_storage import page_cache, schema
 from bbext_storage.chores import Chores
 from bbext_storage.errors import StorageError, damaged, disk_full, file_errors
 from bbext_storage.syncs import sync_path, timed
@@ -30,7 +30,7 @@ _SETTINGS = (
     "journal_mode = WAL",
     "synchronous = FULL",
     "secure_delete = OFF",
-    "cache_size = -24000",
+    f"cache_size = -{page_cache.MOST_KIB}",
     "journal_size_limit = 67108864",
 )
 PRAGMAS = (*LAYOUT, *_SETTINGS)
@@ -67,6 +67,7 @@ class Database:
         self._chores = Chores()
         self._in_background = False
         self._unmoved = 0
+        self._cache = page_cache.PageCache()
         self._engine = sa.create_engine(
             "sqlite://",
             creator=lambda: sqlite3.connect(uri, uri=True),
@@ -151,6 +152,8 @@ class Database:
         Once those add up, they move from the WAL to the main file in the background.
         """
         self._chores.finish()
+        if resize := self._cache.resize(dirtied):
+            self.run(resize)
         self._unmoved += dirtied
         if (due := self._unmoved >= _BACKGROUND_BYTES) != self._in_background:
             self._in_background = due
