@@ -29,7 +29,8 @@ class Directory:
     def __init__(self, home: NodeHome, chain: Chain, mesh: Mesh) -> None:
         self._chain = chain
         self._mesh = mesh
-        self._founders = [Address.parse(address) for address in home.config.peers.addresses]
+        listed = home.config.peers.addresses[: len(home.genesis.validators)]
+        self._founders = [Address.parse(address) for address in listed]
         self._own = Member(key=home.key.public.hex(), certificate=home.certificate.hex())
         self._links = {v.certificate: LinkId(i) for i, v in enumerate(home.genesis.validators)}
         self._links.setdefault(self._own.certificate, own_link(home))

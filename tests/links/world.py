@@ -50,8 +50,10 @@ class World:
     """Parties from 0 to n - 1. Identity n is a stranger's."""
 
     def __init__(self, folder, n=2):
-        base = free_base_port(n + 1)
-        *self.addresses, self.spare = (Address("127.0.0.1", base + i) for i in range(n + 1))
+        base = free_base_port(n + 2)
+        *self.addresses, self.spare, self.second_spare = (
+            Address("127.0.0.1", base + i) for i in range(n + 2)
+        )
         identities = [make_identity(f"party {party}") for party in range(n + 1)]
         self.certificates = [identity.certificate for identity in identities[:n]]
         self.pems = [folder / f"{party}.pem" for party in range(n + 1)]

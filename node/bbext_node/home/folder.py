@@ -83,7 +83,7 @@ class NodeHome:
         if not (folder / DATABASE).exists():
             _check_new_genesis(folder, genesis)
         config = read_document(folder / CONFIG, NodeConfig.parse)
-        if len(config.peers.addresses) != len(genesis.validators):
+        if len(config.peers.addresses) < len(genesis.validators):
             raise DocumentError(
                 f"{folder / CONFIG}: field `peers.addresses`: has {len(config.peers.addresses)} "
                 f"addresses, and genesis has {len(genesis.validators)} validators"

@@ -7,12 +7,14 @@ first keeps the link if it still answers.
 
 import logging
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import trio
 from msgspec.structs import replace
 
+from bbext_node.address import Address
 from bbext_node.errors import NodeError
 from bbext_node.links.connection import Connection
 from bbext_node.links.dialling import connect
@@ -75,14 +77,21 @@ class Handshakes:
             except OSError as error:
                 raise NodeError(f"cannot read {self._pem}: {error.strerror or error}") from None
 
-    async def dial(self, peer: int, attempt: int) -> Greeted | None:
-        """A link to `peer`, which the caller closes. A failure is reported."""
-        party = self._parties[peer]
-        assert party.address
+    async def probe(self, address: Address, attempt: int) -> int | None:
+        """Return the party that answers at `address`, if any, and hang up. Nothing is reported."""
+        with suppress(OSError, UnicodeError, Refusal):
+            tcp = await connect(address, attempt)
+            with tcp.socket, trio.move_on_after(HANDSHAKE_SECONDS):
+                return await self._identify(SecureSocket(tcp, self._client, server=False))
+        return None
+
+    async def dial(self, peer: int, address: Address, attempt: int) -> Greeted | None:
+        """Return a link to `peer`, which the caller closes. A failure is reported."""
+        moved = "" if address == self._parties[peer].address else f"has moved to {address}, and "
         try:
-            tcp = await connect(party.address, attempt)
+            tcp = await connect(address, attempt)
         except (OSError, UnicodeError) as error:
-            self.report(peer, explain(error))
+            self.report(peer, moved + explain(error))
             return None
         reached = None
         try:
@@ -101,9 +110,9 @@ class Handshakes:
                 raise TimeoutError
         except (OSError, Refusal) as error:
             self.refused += 1
-            self.report(peer, explain(error))
+            self.report(peer, moved + explain(error))
             if is_rejection(error):
-                await self.tell_news(peer, attempt)
+                await self.tell_news(peer, address, attempt)
             return None
         finally:
             if not reached:
@@ -124,9 +133,7 @@ class Handshakes:
                 if self._news and await self._news.hear(visitor.tcp):
                     return None
                 link = SecureSocket(visitor.tcp, self._server, server=True)
-                if (owner := await self._identify(link)) == self._me:
-                    raise Refusal("has this node's own key")
-                peer = owner
+                peer = await self._identify(link)
                 theirs = await self._greet_back(peer, link, visitor.host)
             except (OSError, Refusal) as error:
                 failure = error
@@ -135,9 +142,9 @@ class Handshakes:
             return None
         return Greeted(peer, link, theirs) if theirs.keep and not theirs.twin else None
 
-    async def tell_news(self, peer: int, attempt: int) -> None:
+    async def tell_news(self, peer: int, address: Address, attempt: int) -> None:
         if self._news:
-            await self._news.tell(self._parties[peer], attempt)
+            await self._news.tell(self._parties[peer].certificate, address, attempt)
 
     def tune(self, tcp: trio.SocketStream | trio.SocketListener) -> str:
         """Choose the congestion control, and return the one that is now in use."""
@@ -172,6 +179,8 @@ class Handshakes:
         except Refusal:
             await link.send(self.greeting.encode())
             raise
+        if peer == self._me:
+            raise Refusal("has this node's own key")
         held, party = self._connections.get(peer), self._parties[peer]
         twin = held is not None and held.process != theirs.process and await held.is_alive()
         if twin:
@@ -185,8 +194,11 @@ class Handshakes:
         return replace(theirs, twin=twin, keep=keep)
 
     def _refuse(self, peer: int | None, host: str, failure: Exception) -> None:
+        if peer is not None and isinstance(failure, ConnectionError):
+            # A party that hangs up after the TLS handshake has only probed this address.
+            return
         self.refused += 1
-        if peer is not None and isinstance(failure, Refusal):
+        if peer is not None and peer != self._me and isinstance(failure, Refusal):
             self.report(peer, explain(failure))
         elif self.refused.bit_count() == 1:
             logger.warning(

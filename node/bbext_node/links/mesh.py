@@ -25,6 +25,7 @@ from bbext_node.links.greeting import HIGHEST_VERSION, LOWEST_VERSION, Greeting
 from bbext_node.links.handshakes import Greeted, Handshakes
 from bbext_node.links.health import Health
 from bbext_node.links.listener import Visitor, answer_all
+from bbext_node.links.locator import Locator
 from bbext_node.links.notices import News
 from bbext_node.links.pacing import LOSS_TOLERANT, Uplink
 from bbext_node.links.party import Party
@@ -50,6 +51,7 @@ class Listener(Protocol):
 class Mesh:
     """Party `me` among the owners of `certificates`. `pem` is the file of its TLS identity.
 
+    `addresses` starts with one for each of them. Any more are fallback addresses: see `Locator`.
     `rules` is the newest chain rules that this program knows. Peers read it in their `traffic`.
     `congestion_control` names one of Linux's. The default is BBR, where the system allows it.
     `news` is told to a party that does not know this one's certificate, and heard from such a one.
@@ -97,7 +99,9 @@ class Mesh:
             congestion_control,
             news,
         )
-        places = enumerate(zip(certificates, addresses, strict=True))
+        founders = len(certificates)
+        self._locator = Locator(me, addresses, founders, self._connections, self._handshakes.probe)
+        places = enumerate(zip(certificates, addresses[:founders], strict=True))
         self.link_with({i: Party(f"node {i}", *place, dialled=i > me) for i, place in places})
 
     @property
@@ -114,6 +118,7 @@ class Mesh:
                 self._callers.pop(peer).cancel()
         self._parties |= parties
         self._handshakes.admit(parties)
+        self._locator.seek(parties)
         for peer in sorted(parties.keys() - self.traffic.keys() - {self.me}):
             self.traffic[peer] = Traffic()
             self._health.unlinked(peer, "has not been heard from yet")
@@ -136,6 +141,7 @@ class Mesh:
         listening = Address(*incoming.socket.getsockname()[:2])
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._start_callers, nursery, listening, listener)
+            nursery.start_soon(self._locator.run)
             answer = partial(self._answer, listener)
             await answer_all(incoming, answer, len(self.traffic), self._health)
 
@@ -186,13 +192,23 @@ class Mesh:
                 self._handshakes.report(
                     peer,
                     f"is up, but its dials do not reach this node, which listens on {listening}; "
-                    "check peers.addresses there, and any firewall",
+                    "put this node's address into peers.addresses there, and check any firewall",
                 )
                 # It may be dialling an address that this node has left.
-                await self._handshakes.tell_news(peer, attempt)
+                address = await self._locator.locate(peer, attempt)
+                await self._handshakes.tell_news(peer, address, attempt)
 
     async def _dial_unless_linked(self, peer: int, attempt: int) -> Greeted | None:
-        return None if peer in self._connections else await self._handshakes.dial(peer, attempt)
+        if peer in self._connections:
+            return None
+        address = await self._locator.locate(peer, attempt)
+        reached = await self._handshakes.dial(peer, address, attempt)
+        if reached and address != (party := self._parties[peer]).address:
+            self._health.log(
+                ("moved", peer),
+                f"{party.name} does not answer at {party.address}, and was found at {address}",
+            )
+        return reached
 
     async def _keep(self, nursery: trio.Nursery, greeted: Greeted, listener: Listener) -> None:
         """Wait while a dialled link is served. It outlasts its caller, whose address may change."""
@@ -231,6 +247,7 @@ class Mesh:
             broke_framing = True
         if self._connections.get(peer) is connection:
             del self._connections[peer]
+            self._locator.on_disconnect(peer)
             self._health.unlinked(peer, connection.ending)
             listener.on_disconnect(peer, broke_framing)
 

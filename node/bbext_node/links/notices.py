@@ -13,8 +13,8 @@ from typing import Protocol
 
 import trio
 
+from bbext_node.address import Address
 from bbext_node.links.dialling import connect
-from bbext_node.links.party import Party
 from bbext_node.links.secure import SecureSocket
 from bbext_node.links.tls import pinned_context
 
@@ -43,16 +43,16 @@ class Notices:
         self._server.verify_mode = ssl.CERT_NONE
         self._hearing = 0
 
-    async def tell(self, party: Party, attempt: int) -> None:
-        if not (party.address and self._news.count()):
+    async def tell(self, certificate: bytes, address: Address, attempt: int) -> None:
+        if not self._news.count():
             return
         with contextlib.suppress(OSError, UnicodeError), trio.move_on_after(_TELLING_SECONDS):
-            context = pinned_context(self._pem, [party.certificate], server=False)
-            tcp = await connect(party.address, attempt)
+            context = pinned_context(self._pem, [certificate], server=False)
+            tcp = await connect(address, attempt)
             with tcp.socket:
                 await tcp.socket.send(_MARK)
                 link = SecureSocket(tcp, context, server=False)
-                if await link.handshake() == party.certificate:
+                if await link.handshake() == certificate:
                     known = int.from_bytes(await link.receive_exactly(_NUMBER_BYTES))
                     for item in map(self._news.item, range(known, self._news.count())):
                         await link.send(len(item).to_bytes(_NUMBER_BYTES) + item)

@@ -5,6 +5,8 @@ import os
 import socket
 import ssl
 
+_IF_MOVED = "if it has moved, put its new address into peers.addresses"
+
 
 class Refusal(Exception):
     """Something answers at the other end, and there can be no link to it."""
@@ -22,7 +24,7 @@ def explain(error: Exception) -> str:
         case ssl.SSLCertVerificationError():
             return (
                 "shows a certificate that is not a validator's of this chain; "
-                "it belongs to another chain, or the address is wrong"
+                f"it belongs to another chain, or the address is wrong; {_IF_MOVED}"
             )
         case ssl.SSLError() if is_rejection(error):
             return (
@@ -33,16 +35,17 @@ def explain(error: Exception) -> str:
             reason = getattr(error, "reason", None) or type(error).__name__
             return f"does not speak a validator's TLS ({reason}); check the address and port"
         case socket.gaierror() | UnicodeError():
-            return f"has a name that does not resolve ({getattr(error, 'strerror', error)})"
+            reason = getattr(error, "strerror", error)
+            return f"has a name that does not resolve ({reason}); {_IF_MOVED}"
         case ConnectionRefusedError():
-            return "is not reachable: connection refused; check that it runs and listens there"
+            return f"is not reachable: connection refused; check that it runs, and {_IF_MOVED}"
         case TimeoutError():
-            return "does not answer: timed out; check the address and any firewall"
+            return f"does not answer: timed out; check any firewall, and {_IF_MOVED}"
         case ConnectionError():
             return "has closed the connection"
         case OSError(errno=errno.EMFILE | errno.ENFILE):
             return "cannot be dialled, as this node has too many open files; raise its limit"
         case OSError(errno=int(code)):
-            return f"is not reachable: {os.strerror(code).lower()}"
+            return f"is not reachable: {os.strerror(code).lower()}; {_IF_MOVED}"
         case _:
             return f"is not reachable: {error}"
