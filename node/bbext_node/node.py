@@ -157,7 +157,7 @@ class Node:
         if broke_framing:
             lost.report(NodeFault.BAD_FRAMING)
         self._handshake.on_disconnect(lost)
-        self._on_peer_height()
+        self._wake()
 
     def on_frame(self, peer: int, data: bytes) -> None:
         sender = self.directory.peers[LinkId(peer)]
@@ -172,7 +172,7 @@ class Node:
             case frames.Committed():
                 sender.tally = Tally(frame.received, frame.committed)
                 self._handshake.on_committed(sender, frame.height)
-                self._on_peer_height()
+                self._wake()
             case frames.Hello():
                 self._handshake.on_hello(sender, frame)
             case frames.Inquiry():
@@ -214,7 +214,6 @@ class Node:
                 "not among them" if self.me is None else f"node {self.me}",
             )
             self._handshake.begin_epoch()
-            self._pass_on_certificate()
 
     def _begin_epoch(self) -> None:
         """Make the parts that last for one validator set."""
@@ -251,11 +250,7 @@ class Node:
                 self._validators_changed.notify()
                 if not self._epoch_scope.cancel_called:
                     self._handshake.say_hello_again()
-                    self._pass_on_certificate()
-
-    def _pass_on_certificate(self) -> None:
-        if self.validator and (last := self.chain.epochs.last_block):
-            self.validator.replica.on_certified(*last)
+                self._wake()
 
     def _announce(self, header: Header) -> None:
         received = sum(peer.traffic.bytes_received for peer in self.directory.peers.values())
@@ -268,9 +263,10 @@ class Node:
         """Act on a `Hello` that has proved its sender's height."""
         if self.validator:
             self.validator.on_hello(peer, height, hello)
-        self._on_peer_height()
+        self._wake()
 
-    def _on_peer_height(self) -> None:
+    def _wake(self) -> None:
+        """Have sync and consensus look again, since a peer or a change has shown a height."""
         self._fetcher.wake()
         if self.validator:
             self.validator.replica.wake()

@@ -45,7 +45,6 @@ def cut_power_after(net, index, kind):
     node.on_frame = on_frame
 
 
-@pytest.mark.xfail(strict=True, reason="a saved change's certificate is not used after a restart")
 @pytest.mark.parametrize("engine", ["fast", "acs"])
 async def test_nodes_that_saved_a_change_and_lost_power_commit_its_block(net, autojump_clock):
     net.faulty, chain = {FAULTY}, net.nodes[FAULTY].chain

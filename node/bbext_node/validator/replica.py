@@ -313,8 +313,10 @@ class Replica:
         if self._committee.is_quorum(self._signatures):
             self._charge_tolls(built)
             return CertifiedBlock(built, encode_certificate(self._signatures, built.statement))
-        if self._shown is not None and self._shown[0] == header:
-            return CertifiedBlock(built, self._shown[1])
+        # The votes that made another node's certificate may never come, if a voter is faulty.
+        for known in (self._shown, self._chain.epochs.last_block):
+            if known is not None and known[0] == header:
+                return CertifiedBlock(built, known[1])
         return None
 
     def _charge_tolls(self, built: Built) -> None:
