@@ -127,7 +127,6 @@ async def test_a_revoked_keys_backlog_does_not_hold_up_other_writers(make_networ
     assert faults_of_honest_nodes(net) == {}
 
 
-@pytest.mark.xfail(strict=True, reason="the inline batches of a false compact block are kept")
 async def test_a_false_compact_block_leaves_no_batches_behind(net, autojump_clock):
     net.faulty, liar = {FAULTY}, net.nodes[FAULTY]
     context, streams = ValidatorContext.of_founder(net.homes[FAULTY]).lane_context, count(2**61)

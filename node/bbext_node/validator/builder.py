@@ -16,7 +16,7 @@ from bbext_chain.lanes.order import Order
 from bbext_chain.ledger import facts, rules
 from bbext_chain.ledger.application import BlockInput
 from bbext_chain.ledger.block import Header, InvalidBlock, Tip
-from bbext_chain.ledger.transaction import Rejected
+from bbext_chain.ledger.transaction import Rejected, Transaction
 from bbext_node import tuning
 from bbext_node.chain.chain import Chain
 from bbext_node.chain.commit import Built
@@ -109,7 +109,8 @@ class Builder:
             with scope:
                 self._lanes.apply(self._lanes.machine.collect(order))
                 for entry in order.entries:
-                    await self._verifier.collect(entry)
+                    if entry.inline is None:
+                        await self._verifier.collect(entry.label)
                 scope.deadline = math.inf
                 # A decision and a compact block can name the same block, which is then run once.
                 async with self._running:
@@ -132,7 +133,7 @@ class Builder:
                     self._peers[proposer].report_transactions(rejection)
         for entry in order.entries:
             await trio.lowlevel.checkpoint_if_cancelled()
-            transactions, found = self._lanes.batch_store.new_transactions(entry.label)
+            transactions, found = self._transactions(entry)
             # Copies of a transaction can differ in their signatures, and the first one counts.
             places |= {i: place for i, place in found.items() if i not in selection.chosen}
             selection.add(transactions)
@@ -149,3 +150,12 @@ class Builder:
         block = self._chain.ledger.execute(tip, time, chosen, marks)
         self.seconds = trio.current_time() - started
         return Built(block, places, None if bare else order.entries, verdict.statement)
+
+    def _transactions(self, entry: Entry) -> tuple[list[Transaction], dict[bytes, Place]]:
+        """Return a batch's transactions, and where those lie that are in the body files.
+
+        An inline batch that only this block has brought is not stored, as it counts in no quota.
+        """
+        if entry.inline is None or entry.label in self._lanes.batch_store:
+            return self._lanes.batch_store.new_transactions(entry.label)
+        return self._verifier.check_inline(entry.label, entry.inline), {}

@@ -12,7 +12,7 @@ from itertools import islice
 
 import trio
 
-from bbext_chain.lanes.entries import Entry, Label
+from bbext_chain.lanes.entries import Label
 from bbext_chain.lanes.holder import LINGER_HEIGHTS
 from bbext_chain.lanes.messages import Arrived
 from bbext_chain.ledger.transaction import Rejected, Transaction, unpack_batch
@@ -59,17 +59,30 @@ class Verifier:
                 rest = min(max(2 * rest, _FIRST_REST_SECONDS), _LONGEST_REST_SECONDS)
                 await trio.sleep(rest)
 
-    async def collect(self, entry: Entry) -> None:
-        """Return once the batch store has the batch of a decided entry. This skips the queue."""
-        label = entry.label
+    async def collect(self, label: Label) -> None:
+        """Return once the batch store has a certified batch. This skips the author's queue."""
         while label not in self._batch_store:
-            if entry.inline is not None:
-                self._put_inline(label, entry.inline)
-            elif label in self._arrived[label.author]:
+            if label in self._arrived[label.author]:
                 batch = self._arrived[label.author].pop(label)[0].batch
                 self._keep(label, batch, _parse(batch))
             else:
                 await self._changed.wait()
+
+    def check_inline(self, label: Label, batch: bytes) -> list[Transaction]:
+        """Return an inline batch's transactions, or none if one of them is invalid.
+
+        Nobody has signed for an inline batch, so all nodes must reach this verdict with no state.
+        """
+        transactions: list[Transaction] = []
+        try:
+            unchecked = _parse(batch)
+            for tx in unchecked:
+                self._chain.ledger.admission.verify(tx)
+            transactions = unchecked
+            self._without_committed(label, transactions)
+        except Rejected as rejection:
+            self._report(label, rejection)
+        return transactions
 
     def on_arrival(self, arrival: Arrived) -> None:
         label = arrival.label
@@ -87,7 +100,9 @@ class Verifier:
         if label in self._batch_store or not self._holder.is_ahead(label):
             return True
         if arrival.inline:
-            transactions = self._put_inline(label, arrival.batch)
+            transactions = self.check_inline(label, arrival.batch)
+            self._batch_store.put_inline(label, transactions)
+            self._lanes.announce_change()
         else:
             transactions = []
             try:
@@ -116,23 +131,6 @@ class Verifier:
         self._batch_store.sync()
         self._lanes.apply(self._holder.keep(label))
         self._changed.notify()
-
-    def _put_inline(self, label: Label, batch: bytes) -> list[Transaction]:
-        """Nobody has vouched for an inline batch, so each node must judge it without any state."""
-        if label in self._batch_store:
-            return []
-        transactions: list[Transaction] = []
-        try:
-            unchecked = _parse(batch)
-            for tx in unchecked:
-                self._chain.ledger.admission.verify(tx)
-            transactions = unchecked
-            self._without_committed(label, transactions)
-        except Rejected as rejection:
-            self._report(label, rejection)
-        self._batch_store.put_inline(label, transactions)
-        self._lanes.announce_change()
-        return transactions
 
     def _without_committed(
         self, label: Label, transactions: list[Transaction]
