@@ -105,8 +105,3 @@ def of_marks(marks: bytes) -> dict[str, bytes]:
     if len(marks) % _MARK.size:
         raise InvalidBlock("the block's marks are malformed")
     return {lane_name(author): position for author, position in _MARK.iter_unpack(marks)}
-
-
-def moved(marks: bytes) -> list[int]:
-    """The authors of those lanes."""
-    return [author for author, _ in _MARK.iter_unpack(_lanes(marks))]

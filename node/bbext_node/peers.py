@@ -28,7 +28,6 @@ class NodeFault(StrEnum):
     FLOOD = "flood"
     INVALID_TRANSACTION = "invalid-transaction"
     STALE_TRANSACTION = "stale-transaction"
-    EMPTY_BLOCKS = "empty-blocks"
     BAD_BLOCK = "bad-block"
     BAD_VOTE = "bad-vote"
 

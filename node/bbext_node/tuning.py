@@ -67,6 +67,8 @@ RECHECK_SECONDS = 0.01
 """After a pause of this process, what peers sent in the meantime is read before a timer fires."""
 FOLLOW_SECONDS = 1.0
 """How long a node with no work waits before it follows fewer than t + 1 peers into a height."""
+EMPTY_BLOCKS_AT_ONCE = 4
+"""A few empty blocks can happen by chance. After more, work waits up to `FOLLOW_SECONDS`."""
 SLOW_LEADER_WAITS = 1.5
 SKIPPED_TURNS = 8
 """A leader whose height took this many of its timeouts gets no time in its next turns."""

@@ -81,19 +81,16 @@ async def test_nodes_that_saved_a_change_and_lost_power_commit_its_block(net, au
     await net.commit(0, within=60)
 
 
-@pytest.mark.xfail(strict=True, reason="each empty block doubles the wait for its caller")
 async def test_a_node_that_was_called_into_empty_heights_still_commits_at_once(net, autojump_clock):
     await cause_empty_blocks(net, 4)
     await net.commit(0, within=LONGEST_DELAY)
 
 
-@pytest.mark.xfail(strict=True, reason="whoever follows a call is blamed for the empty block")
 async def test_a_node_that_was_called_into_empty_heights_is_not_blamed(net, autojump_clock):
     await cause_empty_blocks(net, 5)
     assert faults_of_honest_nodes(net) == {}
 
 
-@pytest.mark.xfail(strict=True, reason="a leaver with any fault to its name is not listened to")
 async def test_a_node_that_was_called_into_empty_heights_can_hand_in_its_writes(
     net, autojump_clock
 ):

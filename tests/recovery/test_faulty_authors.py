@@ -13,7 +13,7 @@ from bbext_chain.lanes.messages import Ask, Offer, Piece, Pull, Ready, Vouch, Wh
 from bbext_chain.ledger.admission import TAIL_BYTES
 from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.transaction import Kind, Transaction
-from bbext_node import frames
+from bbext_node import frames, tuning
 from bbext_node.validator.context import ValidatorContext
 from tests.recovery.lanes import FAULTY, HONEST, Lane, administer, faults, said, writer
 
@@ -76,13 +76,12 @@ async def test_entries_with_nothing_new_make_no_block(net, autojump_clock):
     assert (net.height(0), faults(net)) == (height, {"stale-transaction"})
 
 
-async def test_a_validator_that_calls_for_empty_blocks_gets_few_and_is_named(net, autojump_clock):
+async def test_a_validator_that_calls_for_empty_blocks_gets_one_a_second(net, autojump_clock):
     net.faulty = {FAULTY}
     net.nodes[FAULTY].validator.lanes.has_work = lambda: True
     net.nodes[FAULTY].validator.replica.wake()
-    await trio.sleep(24 * 3600)
-    assert 3 < net.height(0) < 40
-    assert faults(net) == {"empty-blocks"}
+    await trio.sleep(10)
+    assert 3 < net.height(0) <= 1 + 10
     assert await net.commit(0) < 0.5
 
 
@@ -178,19 +177,23 @@ async def test_a_transaction_that_no_block_reaches_calls_for_none(net, autojump_
     assert net.height(0) == height
 
 
-async def test_a_bait_that_is_always_passed_over_soon_calls_for_no_block(net, autojump_clock):
+async def test_a_bait_that_is_always_passed_over_gets_one_empty_block_a_second(net, autojump_clock):
     """One node is shown a transaction, and the others an empty batch in its place."""
-    bait = net.author.put("bait", b"")
-    for stream in range(1, 12):
+    bait, started = net.author.put("bait", b""), trio.current_time()
+    for stream in range(1, 11):
         height = net.height(0) + 1
         victim = next(i for i in HONEST if i not in (height % 4, (height + 1) % 4))
         Lane(net, stream).inline([bait], to=[victim])
         Lane(net, stream).inline(to=[i for i in net.members if i != victim][:-1])
         for node in HONEST:
             net.inject(FAULTY, node, frames.Entered(height, b""))
-        await trio.sleep(0.5)
-    assert net.height(0) < 8
-    assert "empty-blocks" in faults(net)
+        with trio.move_on_after(tuning.FOLLOW_SECONDS + 0.5):
+            while min(map(net.height, HONEST)) < height:
+                await trio.sleep(0.05)
+    seconds = trio.current_time() - started
+    assert (
+        tuning.EMPTY_BLOCKS_AT_ONCE < net.height(0) - 1 <= tuning.EMPTY_BLOCKS_AT_ONCE + 2 + seconds
+    )
 
 
 async def test_a_relay_that_starves_one_node_holds_up_no_block_for_long(net, autojump_clock):

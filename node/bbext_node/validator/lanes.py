@@ -3,7 +3,7 @@
 import heapq
 import math
 from collections import Counter, OrderedDict
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from itertools import count
 
 import trio
@@ -52,8 +52,6 @@ class LaneDriver:
         """When each author's last batch set out that was worth relaying."""
         self.own: OwnLane[dict[bytes, bytes]] = OwnLane(self.machine, tuning.WINDOW_BYTES)
         """For each batch under way, it has the signer of each transaction, by its id."""
-        self.idlers: Collection[int] = ()
-        """Authors whose entries have led to empty blocks, and for now call for none."""
         self.tolls = Tolls()
         self._barren: set[Label] = set()
         self._faults: Counter[int] = Counter()
@@ -80,9 +78,7 @@ class LaneDriver:
         return near and self._peers[peer].queued < self.bounds.quota // 2
 
     def has_work(self) -> bool:
-        return self.own.has_work(
-            lambda label: label.author not in self.idlers and self.adds_something(label)
-        )
+        return self.own.has_work(self.adds_something)
 
     def adds_something(self, label: Label) -> bool:
         """Return whether the batch is here, with a transaction that would enter the next block."""

@@ -1,15 +1,24 @@
-"""How long the engine's timers run. Safety never depends on it; latency does.
+"""The pacemaker: when a node opens a height, and when the engine's timers fire.
 
-A height carries only short messages, so a wait is a few round trips, and no faulty peer can
-stretch it. Nobody waits for a peer that is down or far behind, and for a few turns nobody waits
-for a leader whose height took the slow way.
+Safety never depends on it, and no wait here grows with what a peer has done.
+
+A node opens a height when it has work, or when t + 1 peers have entered it, since one of those is
+honest. It follows fewer peers after a second: an honest one may be alone there, because its lane
+needs room or an author has shown an entry to it alone. So a faulty validator can cause empty
+blocks, and a budget holds them to about one a second.
+
+A height carries only short messages, so a timer lasts a few round trips, which no faulty peer can
+stretch. Nobody waits for a peer that is down or far behind, and for a few turns nobody waits for a
+leader whose height took the slow way.
 """
 
 import math
+from collections.abc import Sized
 
 import trio
 
 from bbext_chain.core.committee import Committee
+from bbext_chain.core.limits import TokenBucket
 from bbext_chain.core.step import Timer, Wait
 from bbext_node import tuning
 from bbext_node.peers import Peers, answer_seconds
@@ -31,7 +40,23 @@ class Pacemaker:
         """The last height in which a wait for everybody was in vain."""
         self._skipped_until: dict[int, int] = {}
         """By leader, the last height in which it gets no time."""
+        self._empty_blocks = TokenBucket(1 / tuning.FOLLOW_SECONDS, tuning.EMPTY_BLOCKS_AT_ONCE)
+        self._follow_at = math.inf
         self.begin(0.0)
+
+    def opening_time(self, has_work: bool, entered: Sized) -> float:
+        """Return when to open the next height, which the peers `entered` have opened."""
+        if len(entered) >= self._committee.one_honest:
+            return -math.inf
+        if len(entered):
+            self._follow_at = min(self._follow_at, trio.current_time() + tuning.FOLLOW_SECONDS)
+        return self._empty_blocks.ready_at if has_work else self._follow_at
+
+    def note_block(self, *, wasted: bool) -> None:
+        """Move on after a commit. A `wasted` block is empty, and was not due for another reason."""
+        self._follow_at = math.inf
+        if wasted:
+            self._empty_blocks.try_spend(trio.current_time(), 1)
 
     def begin(self, block_seconds: float) -> None:
         """A height opens. A peer may be busy with the last block for `block_seconds`."""

@@ -18,7 +18,7 @@ from bbext_chain.core.committee import PartyId
 from bbext_chain.core.step import Fault
 from bbext_chain.crypto import signing
 from bbext_chain.lanes.entries import PAYLOAD_BYTES, pack_payload, pack_with_certificate
-from bbext_chain.ledger import council, facts
+from bbext_chain.ledger import council
 from bbext_chain.ledger.block import Header, encode_certificate, is_vote, sign_vote
 from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.genesis import MIB, Genesis, max_payload_bytes
@@ -27,7 +27,6 @@ from bbext_node.chain.chain import Chain
 from bbext_node.chain.commit import Built, CertifiedBlock
 from bbext_node.peers import NodeFault, Peers, answer_seconds
 from bbext_node.validator.builder import Builder
-from bbext_node.validator.calling import Calling
 from bbext_node.validator.context import ValidatorContext
 from bbext_node.validator.height import Height
 from bbext_node.validator.lanes import LaneDriver
@@ -68,7 +67,6 @@ class Replica:
         self._outbox = Outbox(peers)
         self._recovery = AmnesiaRecovery(committee, journal.height)
         self._pacemaker = Pacemaker(peers, committee, context.home.config.limits.max_wait_seconds)
-        self._calling = Calling(committee, peers)
         self._mail: defaultdict[int, Mail] = defaultdict(Mail)
         self._wakeup = Wakeup()
         self._decided = Wakeup()
@@ -115,9 +113,9 @@ class Replica:
                 await self._decided.wait()
 
     def on_commit(self, block: Executed) -> None:
-        wanted = bool(block.transactions) or trio.current_time() >= self._due
-        self._calling.on_block(wanted, facts.moved(block.marks))
-        self._lanes.idlers = self._calling.idlers
+        self._pacemaker.note_block(
+            wasted=not block.transactions and trio.current_time() < self._due
+        )
         self._start_next_height()
 
     def wake(self) -> None:
@@ -222,9 +220,10 @@ class Replica:
                 peer.send(frames.encode(certified))
 
     def _opening_time(self) -> float:
-        if self._journal.height == self._number or self._lanes.has_work():
+        if self._journal.height == self._number:
             return -math.inf
-        return min(self._due, self._calling.due(self._mail[self._number].entered))
+        entered = self._mail[self._number].entered
+        return min(self._due, self._pacemaker.opening_time(self._lanes.has_work(), entered))
 
     def _open(self) -> Height:
         """Start the engine, replay any journal of this height, and give it the held packets."""
