@@ -31,6 +31,11 @@ class NodeFault(StrEnum):
     BAD_BLOCK = "bad-block"
     BAD_VOTE = "bad-vote"
 
+    @classmethod
+    def of(cls, rejection: Rejected) -> "NodeFault":
+        """Return the fault of a peer whose batch was rejected for this reason."""
+        return cls.STALE_TRANSACTION if rejection.code == "stale" else cls.INVALID_TRANSACTION
+
 
 class Tally(NamedTuple):
     """The bytes that a node had received from peers at its last commit, and had committed."""
@@ -69,10 +74,6 @@ class Peer:
         count = self.faults[fault.value] = self.faults[fault.value] + 1
         if count.bit_count() == 1:
             logger.warning("%s is faulty: %s (%d so far)", self.name, fault, count)
-
-    def report_transactions(self, rejection: Rejected) -> None:
-        stale = rejection.code == "stale"
-        self.report(NodeFault.STALE_TRANSACTION if stale else NodeFault.INVALID_TRANSACTION)
 
     def note_entered(self, height: int, signature: bytes) -> None:
         if height > self.heard_at:

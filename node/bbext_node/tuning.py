@@ -34,8 +34,8 @@ SLOW_LINK_SECONDS = 1.0
 """The longest that a batch waits for the slowest links, once a quorum's have room."""
 LEAST_LANE_WAIT_SECONDS = 0.05
 """What a lane's timer adds to two round trips, for a peer's sync to disk."""
-RETRANSMIT_SECONDS = (2.0, 16.0)
-"""The first and the longest pause before a lane that stands still repeats itself."""
+RETRANSMIT_SECONDS = 2.0
+"""The pause before a lane that stands still repeats itself. It outlasts a usual batch."""
 STREAM_SPREAD = 2**20
 """The range of the random part of a stream's number, which sets it apart from forgotten ones."""
 
@@ -47,6 +47,8 @@ CHECK_SECONDS, LONGEST_CHECK_SECONDS = 0.001, 0.5
 """How long a deferring node expects the others to take for each transaction, and for a batch."""
 PROMPT_BATCHES = 8
 """After a late certificate, this many of the author's batches are verified at once."""
+MUTED_SECONDS = 0.5
+"""How long a lane is ignored after a proven fault, so a liar costs two checks a second."""
 PARSED_BYTES = 2 * MIB
 """Batches up to this total stay parsed in memory, which saves small ones a read from disk."""
 OLD_SEGMENTS = 32

@@ -108,7 +108,6 @@ async def test_a_node_that_was_called_into_empty_heights_can_hand_in_its_writes(
     await net.until(lambda: 0 in net.removed)
 
 
-@pytest.mark.xfail(strict=True, reason="a revoked key's backlog is sent, and makes empty blocks")
 async def test_a_revoked_keys_backlog_does_not_hold_up_other_writers(make_network, autojump_clock):
     """The backlog is many times the lane's window, which is made small to keep the test cheap."""
     net = make_network()

@@ -130,7 +130,7 @@ async def test_a_false_message_earns_a_spell_of_not_being_heard(net, autojump_cl
     for _ in range(200):
         lane.tell(Whole(Label(FAULTY, 1, 1, 0, 1, bytes(32)), b"x"), to=[0])
         await trio.sleep(0.05)
-    assert 0 < net.nodes[0].peers[FAULTY].faults.total() <= 4
+    assert 0 < net.nodes[0].peers[FAULTY].faults.total() <= 10 / tuning.MUTED_SECONDS
 
 
 async def test_a_greedy_peer_gets_a_small_share_of_a_busy_author(net, nursery, autojump_clock):

@@ -6,7 +6,6 @@ import time
 
 import trio
 
-from bbext_chain.core.limits import Backoff
 from bbext_chain.extension.suite import Mode
 from bbext_chain.lanes.entries import INLINE_BYTES
 from bbext_chain.ledger.genesis import MIB
@@ -46,16 +45,13 @@ class Batcher:
 
     async def retransmit(self) -> None:
         """Repeat offers and requests while they get nowhere, as peers drop what has no room."""
-        backoff = Backoff(*tuning.RETRANSMIT_SECONDS)
         while True:
             while not self._is_waiting():
-                backoff.reset()
                 await self._waiting.wait()
             before, committee = self._progress(), self._lanes.committee
-            await trio.sleep(backoff.next() + 4 * round_trip(self._peers, committee))
+            await trio.sleep(tuning.RETRANSMIT_SECONDS + 4 * round_trip(self._peers, committee))
             linked = [peer for peer in self._peers if self._driver.can_send(peer)]
             if self._progress() != before or len(linked) + 1 < committee.quorum:
-                backoff.reset()
                 continue
             idle = [peer for peer in linked if self._peers[peer].queued == 0]
             if len(idle) + 1 >= committee.quorum:
@@ -87,11 +83,17 @@ class Batcher:
         self._mempool.rewind()
 
     def _is_owed(self, signers: dict[bytes, bytes]) -> bool:
-        may_enter = self._chain.ledger.admission.may_enter
+        """Return whether a batch that the lane has moved past holds something to send again."""
         left = {i: key for i, key in signers.items() if i in self._mempool}
-        # A revoked key's transactions are dropped. Any others were passed over, and go again.
-        self._mempool.drop([i for i, key in left.items() if not may_enter(key)])
-        return any(map(may_enter, left.values()))
+        return self._drop_barred(left) < len(left)
+
+    def _drop_barred(self, signers: dict[bytes, bytes]) -> int:
+        """Drop the transactions that no block would take, as a revoked key's. Return how many."""
+        may_enter = self._chain.ledger.admission.may_enter
+        barred = {key for key in set(signers.values()) if not may_enter(key)}
+        dropped = [i for i, key in signers.items() if key in barred]
+        self._mempool.drop(dropped)
+        return len(dropped)
 
     def _next_batch(self) -> dict[bytes, Place]:
         """Return the transactions that may go out now, if any."""
@@ -120,6 +122,9 @@ class Batcher:
             self._chain.tip.height,
         )
         transactions = batch_store.load(places)
+        if self._drop_barred({tx.id: tx.signer for tx in transactions}):
+            await trio.lowlevel.checkpoint()
+            return
         batch = pack_batch(tx.raw for tx in transactions)
         if inline := len(batch) <= INLINE_BYTES:
             label, step = author.send_inline(batch, height)

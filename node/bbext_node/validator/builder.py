@@ -21,7 +21,7 @@ from bbext_node import tuning
 from bbext_node.chain.chain import Chain
 from bbext_node.chain.commit import Built
 from bbext_node.chain.hosted import Executor, Verdict
-from bbext_node.peers import Peers
+from bbext_node.peers import NodeFault, Peers
 from bbext_node.validator.lanes import LaneDriver
 from bbext_node.validator.verifier import Verifier
 from bbext_node.wakeup import cooperatively
@@ -130,7 +130,7 @@ class Builder:
                 await cooperatively(selection.add_bare(payload))
             except Rejected as rejection:
                 if proposer in self._peers:
-                    self._peers[proposer].report_transactions(rejection)
+                    self._peers[proposer].report(NodeFault.of(rejection))
         for entry in order.entries:
             await trio.lowlevel.checkpoint_if_cancelled()
             transactions, found = self._transactions(entry)

@@ -2,14 +2,14 @@
 
 import heapq
 import math
-from collections import Counter, OrderedDict
+from collections import OrderedDict
 from collections.abc import Callable
 from itertools import count
 
 import trio
 
 from bbext_chain.core.party import Effects, Party
-from bbext_chain.core.step import Step, Timer, Wait
+from bbext_chain.core.step import Fault, Step, Timer, Wait
 from bbext_chain.lanes.entries import Label
 from bbext_chain.lanes.holder import LINGER_HEIGHTS
 from bbext_chain.lanes.machine import Lanes
@@ -22,13 +22,11 @@ from bbext_chain.ledger.genesis import MIB, Genesis
 from bbext_chain.ledger.transaction import batch_size
 from bbext_node import frames, tuning
 from bbext_node.chain.chain import Chain
-from bbext_node.peers import Peers, round_trip
+from bbext_node.peers import NodeFault, Peers, round_trip
 from bbext_node.validator.batch_store import BatchStore
 from bbext_node.validator.context import ValidatorContext
 from bbext_node.validator.tolls import Tolls
 from bbext_node.wakeup import Wakeup
-
-_MUTED_SECONDS = (0.1, 0.5, 2.0, 10.0, 60.0)
 
 
 def bounds_of(genesis: Genesis) -> Bounds:
@@ -54,7 +52,6 @@ class LaneDriver:
         """For each batch under way, it has the signer of each transaction, by its id."""
         self.tolls = Tolls()
         self._barren: set[Label] = set()
-        self._faults: Counter[int] = Counter()
         self._muted_until: dict[int, float] = {}
         self._party = Party(self.machine)
         self._chain = chain
@@ -78,7 +75,10 @@ class LaneDriver:
         return near and self._peers[peer].queued < self.bounds.quota // 2
 
     def has_work(self) -> bool:
-        return self.own.has_work(self.adds_something)
+        """Return whether a block is worth making."""
+        return self.own.has_work(
+            lambda label: self._is_awaited(label) or self.adds_something(label)
+        )
 
     def adds_something(self, label: Label) -> bool:
         """Return whether the batch is here, with a transaction that would enter the next block."""
@@ -100,6 +100,12 @@ class LaneDriver:
     def apply(self, step: Step[Output]) -> None:
         self._perform(self._party.settle(step))
 
+    def report(self, peer: int, fault: Fault | NodeFault) -> None:
+        """Name a peer, and ignore its lane for a moment, as a lie can cost a pairing or a batch."""
+        if peer in self._peers:
+            self._peers[peer].report(fault)
+            self._muted_until[peer] = trio.current_time() + tuning.MUTED_SECONDS
+
     def announce_change(self) -> None:
         for listener in self.on_change:
             listener()
@@ -117,6 +123,10 @@ class LaneDriver:
         self.batch_store.advance(self.machine.standing, {tx.id for tx in block.transactions})
         self.apply(step)
 
+    def _is_awaited(self, label: Label) -> bool:
+        """Even an own batch that no block would take holds up this lane until it is ordered."""
+        return label.author == self.machine.me and bool(self.batch_store.fresh(label))
+
     def _cursors(self) -> Cursors:
         return facts.cursors(self.machine.committee, self._chain.store)
 
@@ -126,9 +136,7 @@ class LaneDriver:
             for peer in recipients:
                 self._peers[peer].send(frame)
         for peer, fault in effects.faults:
-            if peer in self._peers:
-                self._peers[peer].report(fault)
-                self._mute(peer)
+            self.report(peer, fault)
         for output in effects.outputs:
             match output:
                 case Opened(path, label):
@@ -143,12 +151,6 @@ class LaneDriver:
             heapq.heappush(self._timers, (self._deadline(timer), next(self._timer_numbers), timer))
             self._timer_set.notify()
         self.announce_change()
-
-    def _mute(self, peer: int) -> None:
-        """Ignore a liar for a while: a few false bytes can cost a pairing, or a batch's coding."""
-        seconds = _MUTED_SECONDS[min(self._faults[peer], len(_MUTED_SECONDS) - 1)]
-        self._faults[peer] += 1
-        self._muted_until[peer] = trio.current_time() + seconds
 
     def _note_opened(self, path: tuple[int, ...]) -> None:
         now = self._opened[path] = trio.current_time()

@@ -3,8 +3,7 @@
 Signatures are verified here, once, and not at execution. A batch that already has a certificate
 needs no check, since an honest signer has made it.
 
-Each author has a task of its own, which rests after a batch that was invalid or added nothing. So
-a faulty author wastes little time, and none of the other lanes'.
+Each author has a task of its own, so one author's batches never queue behind another's.
 """
 
 from collections import defaultdict
@@ -13,17 +12,14 @@ from itertools import islice
 import trio
 
 from bbext_chain.lanes.entries import Label
-from bbext_chain.lanes.holder import LINGER_HEIGHTS
 from bbext_chain.lanes.messages import Arrived
 from bbext_chain.ledger.transaction import Rejected, Transaction, unpack_batch
 from bbext_node.chain.chain import Chain
-from bbext_node.peers import Peers
+from bbext_node.peers import NodeFault, Peers
 from bbext_node.tuning import BATCH_TRANSACTIONS
 from bbext_node.validator.deferred import DeferredVerification
 from bbext_node.validator.lanes import LaneDriver
 from bbext_node.wakeup import Wakeup, cooperatively
-
-_FIRST_REST_SECONDS, _LONGEST_REST_SECONDS = 0.005, 2.0
 
 
 class Verifier:
@@ -32,7 +28,6 @@ class Verifier:
         self._holder = lanes.machine.holder
         self._batch_store = lanes.batch_store
         self._chain = chain
-        self._peers = peers
         self._arrived: defaultdict[int, dict[Label, tuple[Arrived, float]]] = defaultdict(dict)
         """Each with the time until which it may wait for its certificate."""
         self._deferral = DeferredVerification(lanes, peers)
@@ -43,21 +38,16 @@ class Verifier:
         self._deferral.wake()
 
     async def run(self, author: int) -> None:
-        arrived, paid_at, rest = self._arrived[author], self._lanes.tolls.paid_at, 0.0
+        arrived, paid_at = self._arrived[author], self._lanes.tolls.paid_at
         while True:
             while not arrived or trio.current_time() < paid_at[author]:
                 await self._wakeups[author].wait(paid_at[author] if arrived else None)
             label = next(iter(arrived))
             arrival, deadline = arrived[label]
             await self._deferral.wait(label, deadline)
-            useful = await self._take(arrival)
+            await self._verify(arrival)
             del arrival
             arrived.pop(label, None)
-            if useful:
-                rest = 0.0
-            else:
-                rest = min(max(2 * rest, _FIRST_REST_SECONDS), _LONGEST_REST_SECONDS)
-                await trio.sleep(rest)
 
     async def collect(self, label: Label) -> None:
         """Return once the batch store has a certified batch. This skips the author's queue."""
@@ -94,34 +84,27 @@ class Verifier:
             self._wakeups[label.author].notify()
             self._changed.notify()
 
-    async def _take(self, arrival: Arrived) -> bool:
-        """Verify, store and sign a batch. Return whether it held a new transaction."""
+    async def _verify(self, arrival: Arrived) -> None:
+        """Verify, store and sign a batch, unless it is invalid or of no more use."""
         label = arrival.label
         if label in self._batch_store or not self._holder.is_ahead(label):
-            return True
+            return
         if arrival.inline:
-            transactions = self.check_inline(label, arrival.batch)
-            self._batch_store.put_inline(label, transactions)
+            self._batch_store.put_inline(label, self.check_inline(label, arrival.batch))
             self._lanes.announce_change()
-        else:
-            transactions = []
-            try:
-                transactions = _parse(arrival.batch)
-                new = self._without_committed(label, transactions)
-                unchecked = (tx for tx in new if not self._holder.is_certified(label))
-                await cooperatively(map(self._chain.ledger.admission.verify, unchecked))
-            except Rejected as rejection:
-                self._report(label, rejection)
-                if not self._holder.is_certified(label):
-                    self._holder.discard(label)
-                    return False
-            self._keep(label, arrival.batch, transactions)
-        if label not in self._batch_store or self._lanes.adds_something(label):
-            return True
-        # A client may send a transaction to two nodes, and then one of them is second.
-        heights = self._chain.store.heights([tx.id for tx in transactions]).values()
-        recently = max(label.height, self._chain.tip.height - LINGER_HEIGHTS)
-        return max(heights, default=0) > recently
+            return
+        transactions = []
+        try:
+            transactions = _parse(arrival.batch)
+            new = self._without_committed(label, transactions)
+            unchecked = (tx for tx in new if not self._holder.is_certified(label))
+            await cooperatively(map(self._chain.ledger.admission.verify, unchecked))
+        except Rejected as rejection:
+            self._report(label, rejection)
+            if not self._holder.is_certified(label):
+                self._holder.discard(label)
+                return
+        self._keep(label, arrival.batch, transactions)
 
     def _keep(self, label: Label, batch: bytes, transactions: list[Transaction]) -> None:
         if label in self._batch_store or not self._holder.is_ahead(label):
@@ -145,8 +128,7 @@ class Verifier:
         return [tx for tx in transactions if tx.id not in committed]
 
     def _report(self, label: Label, rejection: Rejected) -> None:
-        if label.author in self._peers:
-            self._peers[label.author].report_transactions(rejection)
+        self._lanes.report(label.author, NodeFault.of(rejection))
 
 
 def _parse(batch: bytes) -> list[Transaction]:
