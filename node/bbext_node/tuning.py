@@ -95,8 +95,10 @@ STALL_SECONDS = 2.0
 """A peer that sends nothing for this long has stalled, and another is asked for the blocks."""
 SOURCE_SECONDS = 4.0
 """How long a node fetches from one peer before it tries the next, which may be faster."""
-SOURCE_RETRY_SECONDS = (0.5, 8.0)
-"""The first and the longest pause before a peer that has stalled or lied is asked again."""
+SOURCE_RETRY_SECONDS = 1.0
+"""The pause before a peer that has stalled or lied is asked again."""
+PLACES_PER_WASTE = 10
+"""How far a second of waste moves a peer back in line. It then gets a tenth of the time."""
 CHANGES_BYTES = MIB
 FORWARD_BYTES = MIB
 """A frame of changes, or of forwarded transactions, ends after this much."""

@@ -153,7 +153,7 @@ async def test_a_staller_that_claims_to_be_far_ahead_costs_one_timeout(
     behind.inject(0, 3, frames.Committed(2**62))
     await behind.settle(within=tuning.STALL_SECONDS + 0.5)
     await trio.sleep(60)
-    assert 0 < len(behind.frames(frames.Fetch, target=0)) < 15
+    assert 0 < len(behind.frames(frames.Fetch, target=0)) <= 2 + 60 / tuning.SOURCE_RETRY_SECONDS
 
 
 async def test_a_server_that_trickles_does_not_set_the_pace(

@@ -2,8 +2,8 @@
 
 Nothing fetched is trusted: a block needs its certificate, its link to the block before, the
 transactions under its root, and the same results when it is run here. A block comes whole from
-one peer, so a bad one names its liar. Peers are asked in rotation. One that lies or stalls is left
-out for a while, and one that wastes time goes behind the others for ten times as long.
+one peer, so a bad one names its liar. Peers are asked in rotation, and one that wastes time moves
+back in the line. That only orders them: any peer is asked again within a second if no other can be.
 
 A validator that is only just behind has the batches already. It asks for *compact blocks*, which
 list the entries that the blocks were made of, and fetches whole blocks only if that fails.
@@ -13,12 +13,11 @@ import logging
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Protocol, TypeVar
 
 import trio
 
-from bbext_chain.core.limits import Backoff
 from bbext_chain.lanes.entries import Entry, Label
 from bbext_chain.lanes.holder import LINGER_HEIGHTS
 from bbext_chain.ledger.block import HEADER_BYTES, Header, InvalidBlock
@@ -31,8 +30,6 @@ from bbext_node.directory import Directory
 from bbext_node.peers import NodeFault, Peer, answer_seconds
 from bbext_node.sync.server import is_full
 from bbext_node.wakeup import Wakeup
-
-_PENALTY = 10
 
 Request = TypeVar("Request", frames.Fetch, frames.FetchCompact)
 
@@ -55,7 +52,6 @@ class CompactBuilder(Protocol):
 class _Source:
     """How a peer has done at serving blocks."""
 
-    backoff: Backoff = field(default_factory=lambda: Backoff(*tuning.SOURCE_RETRY_SECONDS))
     retry_at: float = -math.inf
     place_in_line: float = -math.inf
 
@@ -108,16 +104,24 @@ class Fetcher:
             peer, start = await self._choose_source(), self._chain.tip.height
             source, wasted_from = self._sources[peer], trio.current_time()
             if await self._try_source(peer):
-                source.backoff.reset()
                 wasted_from += tuning.SOURCE_SECONDS
             else:
-                source.retry_at = trio.current_time() + source.backoff.next()
-            now = trio.current_time()
-            source.place_in_line = max(now + _PENALTY * max(now - wasted_from, 0), source.retry_at)
+                source.retry_at = trio.current_time() + tuning.SOURCE_RETRY_SECONDS
+            self._move_back(source, wasted_from)
             self._pending = self._reply = None
             if (gained := self._chain.tip.height - start) > 0:
                 level = logging.INFO if gained > tuning.HEIGHTS_AHEAD else logging.DEBUG
                 logger.log(level, "caught up from height %d to %d", start, start + gained)
+
+    def _move_back(self, source: _Source, wasted_from: float) -> None:
+        """Place a source behind the others, by a multiple of the time that it has wasted.
+
+        Waste adds up, so faulty peers cannot stay ahead of an honest one that has stalled once.
+        """
+        now, factor = trio.current_time(), tuning.PLACES_PER_WASTE
+        wasted = max(now, source.retry_at) - min(wasted_from, now)
+        place = max(source.place_in_line, now) + factor * wasted
+        source.place_in_line = min(place, now + factor * self._max_wait)
 
     async def _choose_source(self) -> Peer:
         """Wait until fetching is worth its bytes, and return the peer to ask.
@@ -135,7 +139,8 @@ class Fetcher:
                 continue
             if height != own:
                 height, since = own, now
-            peer = min(ahead, key=lambda p: (self._sources[p].place_in_line, -(p.height or 0)))
+            ready = [peer for peer in ahead if self._sources[peer].retry_at <= now] or ahead
+            peer = min(ready, key=lambda p: (self._sources[p].place_in_line, -(p.height or 0)))
             due = self._sources[peer].retry_at
             if self._builder and not peer.has_reached(own + tuning.HEIGHTS_AHEAD + 1):
                 usual = answer_seconds(self._validators, self._chain.epochs.current.committee)
