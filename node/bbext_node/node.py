@@ -95,7 +95,7 @@ class Node:
 
     def warnings(self) -> list[str]:
         """Return what an operator should put right."""
-        return self.mesh.warnings()
+        return self.mesh.warnings() + (self.validator.replica.warnings() if self.validator else [])
 
     async def run(self, incoming: trio.SocketListener) -> None:
         """Serve until this validator has been removed, and has handed in all that it had."""

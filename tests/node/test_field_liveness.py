@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import shutil
 from itertools import count
 
 import pytest
@@ -14,6 +15,7 @@ from bbext_chain.ledger import council
 from bbext_chain.ledger.transaction import Kind, pack_batch
 from bbext_lab.memory_changes import approve_change, enrol
 from bbext_node import frames
+from bbext_node.home.folder import JOURNAL
 from bbext_node.validator.context import ValidatorContext
 from tests.harness import Author
 from tests.node.empty_heights import cause_empty_blocks
@@ -157,3 +159,41 @@ async def test_a_false_compact_block_leaves_no_batches_behind(net, autojump_cloc
     await net.grow(2, node=1)
     await net.settle()
     assert net.nodes[0].validator.lanes.batch_store.labels == []
+
+
+@pytest.mark.parametrize("nodes", [2, 3])
+async def test_a_disk_lost_in_mid_height_below_four_nodes_is_named_with_a_way_out(
+    make_network, nodes, autojump_clock
+):
+    net = make_network(nodes=nodes)
+    await net.start()
+    await net.commit(0)
+    await net.settle()
+    net.filters[1] = lambda _, frame: [] if isinstance(frame, frames.Packet) else [frame]
+    await net.submit(0)
+    await trio.sleep(2)
+    await net.wipe(1)
+    net.filters.clear()
+    await net.start(1)
+    await net.until(net.nodes[1].warnings)
+    assert f"remove {JOURNAL}" in net.nodes[1].warnings()[0]
+    assert (net.height(0), net.nodes[0].warnings()) == (1, [])
+
+    await net.kill(*net.nodes)
+    for node in net.members:
+        shutil.rmtree(net.folder(node) / JOURNAL)
+    net.forget_frames()
+    await net.start()
+    await net.settle()
+    assert net.nodes[1].warnings() == []
+
+
+async def test_a_disk_lost_between_heights_needs_no_operator(make_network, autojump_clock):
+    net = make_network(nodes=2)
+    await net.start()
+    await net.grow(2)
+    await net.settle()
+    await net.wipe(1)
+    await net.start(1)
+    await net.commit(1)
+    assert net.nodes[1].warnings() == []

@@ -6,6 +6,9 @@ what they prove: a certified block, or its own signature on having entered a hei
 
 It sits out a certified height. A faulty peer may hold the only copy of that certificate, while the
 honest signers lack a vote to make their own. So the node passes the certificate on to them.
+
+With fewer than four validators, the others cannot finish a height that this node sits out. Only
+the operators can then have all nodes forget that height, so the node tells them to.
 """
 
 import math
@@ -54,6 +57,11 @@ class AmnesiaRecovery:
                 return False
             self._first, self.deadline = max(self._last_entered, self._last_certified) + 1, math.inf
         return height >= self._first
+
+    def blocks(self, height: int) -> bool:
+        """Return whether `height` can never end, as it needs a vote that this node has lost."""
+        sits_out = self._first is not None and self._last_certified < height < self._first
+        return sits_out and self._committee.t == 0
 
     def certificate_for(self, peer: PartyId, height: int | None) -> frames.Certified | None:
         """Return the certificate that keeps this node out, if `peer` at `height` lacks just that.

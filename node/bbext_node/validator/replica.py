@@ -25,6 +25,7 @@ from bbext_chain.ledger.genesis import MIB, Genesis, max_payload_bytes
 from bbext_node import frames, tuning
 from bbext_node.chain.chain import Chain
 from bbext_node.chain.commit import Built, CertifiedBlock
+from bbext_node.home.folder import JOURNAL
 from bbext_node.peers import NodeFault, Peers, answer_seconds
 from bbext_node.validator.builder import Builder
 from bbext_node.validator.context import ValidatorContext
@@ -71,7 +72,7 @@ class Replica:
         self._wakeup = Wakeup()
         self._decided = Wakeup()
         self._dirty = True
-        self._recovered = False
+        self._recovered = self._warned = False
         self._shown: tuple[Header, bytes] | None = None
         """A header of this height and its certificate, which others have made."""
         self._start_next_height()
@@ -86,6 +87,14 @@ class Replica:
         that has lost its data must not let those validators tell it where it may vote.
         """
         return self._recovered and self._chain.epochs.is_in_newest
+
+    def warnings(self) -> list[str]:
+        if not self._recovery.blocks(self._number):
+            return []
+        return [
+            f"this node has lost its votes in height {self._number}, which cannot end without it; "
+            f"stop every node, remove {JOURNAL} in each one's folder, and start them again"
+        ]
 
     async def next_block(self) -> CertifiedBlock:
         """Take part in heights until this node holds the next block, with its certificate."""
@@ -215,6 +224,9 @@ class Replica:
             self._recovered = True
             logger.info("voting from height %d", self._number)
             return
+        if not self._warned and (warnings := self.warnings()):
+            self._warned = True
+            logger.warning("%s", *warnings)
         for number, peer in self._peers.items():
             if certified := self._recovery.certificate_for(number, peer.height):
                 peer.send(frames.encode(certified))
