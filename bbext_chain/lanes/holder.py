@@ -12,13 +12,12 @@ fault, and each request for shards is answered once for each link.
 """
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.step import NOTHING, Fault, Send, Step, Timer, Wait
-from bbext_chain.crypto import bitmap
 from bbext_chain.extension.blocks import Encoded, Shard
 from bbext_chain.extension.repair import Repair, answer
 from bbext_chain.extension.suite import Suite
@@ -90,15 +89,6 @@ class Holder:
     def expects(self, label: Label) -> bool:
         """Whether the batch is here, or known to be on its way."""
         return label in self._open
-
-    def lacked_by(self, label: Label, parties: Collection[PartyId]) -> bool:
-        """Whether one of `parties` has asked for the batch, and has not signed for it."""
-        batch = self._open.get(label)
-        if batch is None or batch.entry is None:
-            return False
-        askers = batch.answered | ({self._context.me} if batch.asked else set())
-        signers = bitmap.unpack(self._context.committee.n, batch.entry.signers) or ()
-        return not askers.difference(signers).isdisjoint(parties)
 
     def is_certified(self, label: Label) -> bool:
         return label in self._open and self._open[label].entry is not None

@@ -95,24 +95,6 @@ async def test_an_entry_shown_to_one_node_does_not_backdate_a_later_block(net, a
     assert net.nodes[1].chain.tip.time >= now
 
 
-async def test_an_author_that_makes_blocks_wait_is_soon_made_to_wait(net, autojump_clock):
-    """It serves two nodes and withholds its votes, so each of its blocks waits for repair."""
-    lane, latencies = Lane(net), []
-    net.filters[FAULTY] = lambda _, frame: [] if isinstance(frame, frames.Vote) else [frame]
-    net.uplinks.update(dict.fromkeys(HONEST, 2 * MIB))
-    started = trio.current_time()
-    for _ in range(6):
-        label = lane.send([net.author.put("k", bytes(4 * MIB))], to=(0, 1))
-        lane.tell(Ready(await lane.certify(label, within=200)), to=(0, 1))
-        await trio.sleep(0.01)
-        latencies.append(0)
-        while net.nodes[0].validator.lanes.machine.cursors.get(FAULTY) != label.position:
-            latencies[-1] += await net.commit(0)
-        net.forget_frames()
-    assert min(latencies) > 1
-    assert sum(latencies) < (trio.current_time() - started) / 3
-
-
 async def test_a_hoarded_certificate_expires_with_its_batch(net, monkeypatch, autojump_clock):
     monkeypatch.setattr(order, "EXPIRY_HEIGHTS", 4)
     lane = Lane(net)

@@ -25,7 +25,6 @@ from bbext_node.chain.chain import Chain
 from bbext_node.peers import NodeFault, Peers, round_trip
 from bbext_node.validator.batch_store import BatchStore
 from bbext_node.validator.context import ValidatorContext
-from bbext_node.validator.tolls import Tolls
 from bbext_node.wakeup import Wakeup
 
 
@@ -50,7 +49,6 @@ class LaneDriver:
         """When each author's last batch set out that was worth relaying."""
         self.own: OwnLane[dict[bytes, bytes]] = OwnLane(self.machine, tuning.WINDOW_BYTES)
         """For each batch under way, it has the signer of each transaction, by its id."""
-        self.tolls = Tolls()
         self._barren: set[Label] = set()
         self._muted_until: dict[int, float] = {}
         self._party = Party(self.machine)

@@ -289,7 +289,6 @@ class Replica:
         self._outbox.flush()
 
     async def _vote(self, height: Height, decision: Decision) -> None:
-        self._decided_at = self._one_short_at = trio.current_time()
         if self._builder.executor:
             # An executor cannot run a block twice, so the decision must survive a crash. A lone
             # validator sends no packets, and so has not synced its journal yet.
@@ -317,31 +316,15 @@ class Replica:
                 votes[peer] = None
                 if is_vote(signers[peer], header.hash, built.statement, signature):
                     self._signatures[peer] = signature
-                    if len(self._signatures) < self._committee.quorum:
-                        self._one_short_at = trio.current_time()
                 else:
                     self._report(peer, NodeFault.BAD_VOTE)
         if self._committee.is_quorum(self._signatures):
-            self._charge_tolls(built)
             return CertifiedBlock(built, encode_certificate(self._signatures, built.statement))
         # The votes that made another node's certificate may never come, if a voter is faulty.
         for known in (self._shown, self._chain.epochs.last_block):
             if known is not None and known[0] == header:
                 return CertifiedBlock(built, known[1])
         return None
-
-    def _charge_tolls(self, built: Built) -> None:
-        """Charge the wait for the last vote to those authors that have not voted themselves."""
-        others_took = self._one_short_at - self._decided_at
-        usual = others_took + answer_seconds(self._peers, self._committee)
-        holder, signers = self._lanes.machine.holder, self._signatures
-        repaired = {
-            entry.label: entry.label.author not in signers
-            and holder.lacked_by(entry.label, signers)
-            for entry in built.entries or ()
-            if entry.inline is None
-        }
-        self._lanes.tolls.charge(repaired, trio.current_time() - self._one_short_at - usual)
 
     def _expects(self, peer: PartyId, height: int) -> bool:
         """Return whether a frame for `height` is of use, and name a peer that is too far ahead."""

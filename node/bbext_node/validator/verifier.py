@@ -9,8 +9,6 @@ Each author has a task of its own, so one author's batches never queue behind an
 from collections import defaultdict
 from itertools import islice
 
-import trio
-
 from bbext_chain.lanes.entries import Label
 from bbext_chain.lanes.messages import Arrived
 from bbext_chain.ledger.transaction import Rejected, Transaction, unpack_batch
@@ -38,10 +36,10 @@ class Verifier:
         self._deferral.wake()
 
     async def run(self, author: int) -> None:
-        arrived, paid_at = self._arrived[author], self._lanes.tolls.paid_at
+        arrived = self._arrived[author]
         while True:
-            while not arrived or trio.current_time() < paid_at[author]:
-                await self._wakeups[author].wait(paid_at[author] if arrived else None)
+            while not arrived:
+                await self._wakeups[author].wait()
             label = next(iter(arrived))
             arrival, deadline = arrived[label]
             await self._deferral.wait(label, deadline)
