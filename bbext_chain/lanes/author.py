@@ -146,10 +146,10 @@ class Author:
         sent = self._sent.get(label)
         if not (sent and sent.relaying) or sent.relaying.has_answered(peer):
             return NOTHING
-        # If a relay is known to have failed, the request is not charged to the asker's ration.
+        # If a relay is known to have failed, the request is not charged to the asker's budget.
         others = sent.relays - {peer}
         none_failed = len(self._relays.rested(others)) == len(others)
-        if none_failed and not self._repair_budget.spares(peer, label, 1):
+        if none_failed and not self._repair_budget.allows_repair(peer, label, 1):
             return NOTHING
         if (batch := self._host.read(label)) is None:
             return NOTHING

@@ -17,25 +17,27 @@ from bbext_chain.extension.blocks import Shard
 from bbext_chain.lanes.messages import Handed
 
 REST_AFTER_MISS, REST_AFTER_STALL = 32, 1024
-"""The turns that a deputy misses if the author had to resend its own shard, or the whole batch."""
+"""The batches that a deputy sits out if the author had to resend its shard, or the whole batch."""
 
 
 class Deputies:
     def __init__(self) -> None:
-        self._turn = 0
+        self._batches = 0
         self._resting_until: dict[PartyId, int] = {}
 
     def choose(self, relays: Collection[PartyId]) -> PartyId | None:
-        self._turn += 1
+        self._batches += 1
         if not relays:
             return None
-        # A resting deputy's turn falls to the author. If the other relays took it on, their
+        # A resting deputy's batch falls to the author. If the other relays took it on, their
         # uplinks would bound the lane.
-        deputy = sorted(relays)[self._turn % len(relays)]
-        return deputy if self._resting_until.get(deputy, 0) < self._turn else None
+        deputy = sorted(relays)[self._batches % len(relays)]
+        return deputy if self._resting_until.get(deputy, 0) < self._batches else None
 
-    def rest(self, deputy: PartyId, turns: int) -> None:
-        self._resting_until[deputy] = max(self._resting_until.get(deputy, 0), self._turn + turns)
+    def rest(self, deputy: PartyId, batches: int) -> None:
+        self._resting_until[deputy] = max(
+            self._resting_until.get(deputy, 0), self._batches + batches
+        )
 
 
 def hand_over(shards: Step[Any], author: PartyId, deputy: PartyId) -> Step[Any]:

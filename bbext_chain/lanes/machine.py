@@ -77,7 +77,7 @@ class Lanes(Machine[None, Output]):
             case Piece(message=Missing() as missing):
                 return self.author.on_missing(peer, label, missing)
             case Piece(message=Relayed() | Handed() as own) if peer == label.author:
-                if self.repair_budget.relays(label):
+                if self.repair_budget.allows_relay(label):
                     return self.holder.on_shard(peer, label, own)
                 # As a plain shard, it is used here and not passed on.
                 return self.holder.on_shard(peer, label, Shard(own.index, own.data, own.witness))
@@ -91,14 +91,16 @@ class Lanes(Machine[None, Output]):
                 return self.author.on_reached(peer, label)
             case Ready():
                 return self._on_entry(peer, message.entry)
-            case _ if label.author == self.me and not self.repair_budget.spares(peer, label, 2):
-                return NOTHING
             case _:
+                # An answer to `Ask` is two shards: the asker's, and this party's own.
+                is_own = label.author == self.me
+                if is_own and not self.repair_budget.allows_repair(peer, label, 2):
+                    return NOTHING
                 return self._on_entry(peer, message.entry) + self.holder.on_ask(peer, label)
 
     def expire(self, timer: Timer) -> Step[Output]:
         step = self.author.on_timer(timer) + self.holder.on_timer(timer)
-        return sum((self.holder.on_ask(*owed) for owed in self.repair_budget.relent(timer)), step)
+        return sum((self.holder.on_ask(*owed) for owed in self.repair_budget.on_timer(timer)), step)
 
     def due(self, author: PartyId) -> list[Entry]:
         """The known entries that carry on a lane without a gap."""

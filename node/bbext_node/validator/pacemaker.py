@@ -17,7 +17,7 @@ from collections.abc import Sized
 
 import trio
 
-from bbext_chain.core.committee import Committee
+from bbext_chain.core.committee import Committee, PartyId
 from bbext_chain.core.limits import TokenBucket
 from bbext_chain.core.step import Timer, Wait
 from bbext_node import tuning
@@ -31,6 +31,28 @@ _ANSWERS = {
 }
 
 
+class LeaderReputation:
+    """Which leaders get no time, because their last height took the slow way.
+
+    Skipping a leader delays none of its writes: the next leader proposes them.
+    """
+
+    def __init__(self, committee: Committee) -> None:
+        self._committee = committee
+        self._skipped_until: dict[PartyId, int] = {}
+
+    def is_skipped(self, leader: PartyId, height: int) -> bool:
+        return height <= self._skipped_until.get(leader, -1)
+
+    def note_slow(self, leader: PartyId, height: int) -> None:
+        skipped = {peer: end for peer, end in self._skipped_until.items() if end > height}
+        skipped.setdefault(leader, height + tuning.SKIPPED_TURNS * self._committee.n)
+        # With more than t, one is honest, so the oldest gets its turns back.
+        if len(skipped) > self._committee.t:
+            del skipped[next(iter(skipped))]
+        self._skipped_until = skipped
+
+
 class Pacemaker:
     def __init__(self, peers: Peers, committee: Committee, max_wait: float) -> None:
         self._peers = peers
@@ -38,8 +60,7 @@ class Pacemaker:
         self._max_wait = max_wait
         self._missed_at = -math.inf
         """The last height in which a wait for everybody was in vain."""
-        self._skipped_until: dict[int, int] = {}
-        """By leader, the last height in which it gets no time."""
+        self._reputation = LeaderReputation(committee)
         self._empty_blocks = TokenBucket(1 / tuning.FOLLOW_SECONDS, tuning.EMPTY_BLOCKS_AT_ONCE)
         self._follow_at = math.inf
         self.begin(0.0)
@@ -59,7 +80,7 @@ class Pacemaker:
             self._empty_blocks.try_spend(trio.current_time(), 1)
 
     def begin(self, block_seconds: float) -> None:
-        """A height opens. A peer may be busy with the last block for `block_seconds`."""
+        """Start the clock of a height. A peer may be busy with the last block for `block_seconds`."""
         self.opened_at = trio.current_time()
         self._quorum_at = math.inf
         self._block_seconds = block_seconds
@@ -68,34 +89,26 @@ class Pacemaker:
         self._first_leader: Timer | None = None
 
     def note_quorum(self) -> None:
-        """A quorum has entered the height. Any wait for that was not its leader's doing."""
+        """Note that a quorum has entered. Any wait for that was not the leader's doing."""
         self._quorum_at = min(self._quorum_at, trio.current_time())
 
     def note_decision(self, height: int) -> None:
-        skipped = {p: end for p, end in self._skipped_until.items() if end > height}
         timer, took = self._first_leader, trio.current_time() - self._quorum_at
-        if (
-            timer
-            and timer.peer is not None
-            and took > tuning.SLOW_LEADER_WAITS * self._duration(timer)
-        ):
-            skipped.setdefault(timer.peer, height + tuning.SKIPPED_TURNS * self._committee.n)
-        # With more than t, some are honest, and the oldest get their turns back.
-        self._skipped_until = dict(list(skipped.items())[::-1][: self._committee.t][::-1])
+        is_slow = timer and took > tuning.SLOW_LEADER_WAITS * self._duration(timer)
+        if timer and timer.peer is not None and is_slow:
+            self._reputation.note_slow(timer.peer, height)
 
     def fire_due(self, height: Height) -> float:
-        """Return when to look again."""
-        now, soonest = trio.current_time(), math.inf
+        """Fire the timers that are due or not worth waiting for. Return when to look again."""
+        now, soonest, recheck = trio.current_time(), math.inf, tuning.RECHECK_SECONDS
         for timer in list(height.timers):
             if timer not in self._deadlines:
                 self._deadlines[timer] = now + self._duration(timer)
                 if _awaits_first_leader(timer):
                     self._first_leader = timer
-            elif (
-                now > self._deadlines[timer] + tuning.RECHECK_SECONDS and timer not in self._overdue
-            ):
+            elif timer not in self._overdue and now - self._deadlines[timer] > recheck:
                 self._overdue.add(timer)
-                self._deadlines[timer] = now + tuning.RECHECK_SECONDS
+                self._deadlines[timer] = now + recheck
             if now < self._deadlines[timer] and self._is_worth_waiting(timer, height.number):
                 soonest = min(soonest, self._deadlines[timer])
             else:
@@ -106,23 +119,22 @@ class Pacemaker:
         return soonest
 
     def _duration(self, timer: Timer) -> float:
-        seconds = _ANSWERS.get(timer.wait, tuning.OTHER_ANSWERS) * answer_seconds(
-            self._peers, self._committee
-        )
+        answers = _ANSWERS.get(timer.wait, tuning.OTHER_ANSWERS)
+        seconds = answers * answer_seconds(self._peers, self._committee)
         doublings = min(timer.attempt // self._committee.n, tuning.TIMEOUT_DOUBLINGS)
         return min((seconds + 2 * self._block_seconds) * (1 << doublings), self._max_wait)
 
     def _is_worth_waiting(self, timer: Timer, height: int) -> bool:
-        """A grace period that names no peer is for all of them."""
         if _awaits_all(timer) and height <= self._missed_at + tuning.UNANIMITY_HEIGHTS:
             return False
-        if _awaits_first_leader(timer) and timer.peer in self._skipped_until:
-            return False
-        if timer.peer is not None:
-            awaited = [self._peers[timer.peer]] if timer.peer in self._peers else []
-        else:
+        if timer.peer is None:
+            # A grace period that names no peer is for all of them.
             awaited = list(self._peers.values()) if timer.wait is Wait.GRACE else []
-        return all(peer.has_reached(height - 2) for peer in awaited)
+        elif _awaits_first_leader(timer) and self._reputation.is_skipped(timer.peer, height):
+            return False
+        else:
+            awaited = [self._peers[timer.peer]] if timer.peer in self._peers else []
+        return all(peer.has_reached(height - tuning.HEIGHTS_AHEAD) for peer in awaited)
 
 
 def _awaits_all(timer: Timer) -> bool:
