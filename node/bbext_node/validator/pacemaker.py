@@ -80,7 +80,7 @@ class Pacemaker:
             self._empty_blocks.try_spend(trio.current_time(), 1)
 
     def begin(self, block_seconds: float) -> None:
-        """Start the clock of a height. A peer may be busy with the last block for `block_seconds`."""
+        """Start a height. A peer may be busy with the last block for `block_seconds`."""
         self.opened_at = trio.current_time()
         self._quorum_at = math.inf
         self._block_seconds = block_seconds
