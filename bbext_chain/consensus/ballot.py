@@ -44,7 +44,7 @@ class Vote(Message, tag=0):
 
 
 class Stance(Message, tag=1):
-    """The digest that the author is firm on, or None if it is unsure."""
+    """The digest that the sender is firm on, or None if it is unsure."""
 
     digest: Digest | None
 

@@ -2,7 +2,7 @@
 
 Memory stays bounded against a peer that floods future rounds, because a party takes messages only
 for rounds up to `window` past its own. No honest message is lost to that limit: parties announce
-their progress, and an author holds a message back until its recipient has room for it.
+their progress, and a sender holds a message back until its recipient has room for it.
 """
 
 from abc import abstractmethod

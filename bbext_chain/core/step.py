@@ -61,7 +61,7 @@ class Timer(NamedTuple):
 
 
 class Send(NamedTuple):
-    """A message for the parties in `to`; None means all of them, the author included."""
+    """A message for the parties in `to`; None means all of them, the sender included."""
 
     to: tuple[PartyId, ...] | None
     message: Message

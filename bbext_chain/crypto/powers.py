@@ -1,9 +1,9 @@
-"""The bilinear accumulator's key, made in turns, so that nobody knows its trapdoor s.
+"""The bilinear accumulator's key, made in rounds, so that nobody knows its trapdoor s.
 
-Each author multiplies s by a secret of its own, and proves that it knows that factor, so it
-cannot start afresh from a trapdoor that it chose. If one author forgets its factor, s is unknown.
+Each contributor multiplies s by a secret of its own, and proves that it knows that factor, so it
+cannot start afresh from a trapdoor that it chose. If one contributor forgets its factor, s is unknown.
 
-A contribution is g1^(s^i) for i from 1 to 256, g2^s, the proof, and the author's signature.
+A contribution is g1^(s^i) for i from 1 to 256, g2^s, the proof, and the contributor's signature.
 """
 
 from functools import lru_cache
@@ -21,7 +21,7 @@ CONTRIBUTION_BYTES = _POWERS_BYTES + G2_BYTES + PROOF_BYTES + SIGNATURE_BYTES
 
 
 class BadContribution(ValueError):
-    """The message says what is wrong with the contribution, without naming its author."""
+    """The message says what is wrong with the contribution, without naming its contributor."""
 
 
 def contribute(context: bytes, author_key: SigningKey, previous: bytes, entropy: Entropy) -> bytes:

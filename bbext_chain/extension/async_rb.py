@@ -86,8 +86,8 @@ class ReliableBroadcast(Machine[bytes, bytes]):
         short, outsider = len(encoded.value) < _SHORTEST_RELAYED, self.me == self.committee.n
         if self._suite.mode is not Mode.RELAY or short or outsider:
             return None
-        turn = int.from_bytes(encoded.commitment[:2])
-        return Relays(self.context, turn).choose(self.context.others)
+        offset = int.from_bytes(encoded.commitment[:2])
+        return Relays(self.context, offset).choose(self.context.others)
 
     def on_message(self, peer: PartyId, message: Value) -> Step[bytes]:
         if peer != self._sender:

@@ -40,9 +40,9 @@ class Missing(Message, tag=5):
 class Relays:
     """Whom a sender chooses. They rotate from value to value, and one that fails gets a rest."""
 
-    def __init__(self, context: Context, turn: int = 0, first_rest: int = _FIRST_REST) -> None:
+    def __init__(self, context: Context, offset: int = 0, first_rest: int = _FIRST_REST) -> None:
         self._context = context
-        self._turn = turn
+        self._values = offset
         self._first_rest = first_rest
         self._rests: dict[PartyId, int] = {}
         self._resting_until: Counter[PartyId] = Counter()
@@ -50,32 +50,32 @@ class Relays:
         """Of each relay, since its last rest began."""
 
     def rested(self, able: Collection[PartyId]) -> list[PartyId]:
-        return [party for party in sorted(able) if self._resting_until[party] < self._turn]
+        return [party for party in sorted(able) if self._resting_until[party] < self._values]
 
     def choose(self, able: Collection[PartyId]) -> frozenset[PartyId] | None:
         """n - t relays among `able` and the sender, or None if there are too few."""
         committee, me = self._context.committee, self._context.me
-        self._turn += 1
+        self._values += 1
         fit = self.rested(able)
         if len(fit) < committee.quorum and me in committee.members:
             fit.append(me)
         # With more than t resting, some are honest and were only late. They have failed least.
-        resting = [party for party, end in self._resting_until.items() if end >= self._turn]
+        resting = [party for party, end in self._resting_until.items() if end >= self._values]
         resting.sort(key=lambda party: -self._failures[party])
         spare = [party for party in reversed(resting[committee.t :]) if party in able]
         fit += spare[: max(committee.quorum - len(fit), 0)]
         if len(fit) < committee.quorum:
             return None
-        first = self._turn * committee.quorum
+        first = self._values * committee.quorum
         return frozenset(fit[(first + i) % len(fit)] for i in range(committee.quorum))
 
     def rest(self, relay: PartyId) -> None:
         """Leave out a relay that has failed. Its rest doubles if it fails again soon after."""
-        if self._resting_until[relay] < self._turn:
+        if self._resting_until[relay] < self._values:
             rest = self._rests.get(relay, self._first_rest)
-            if self._turn > self._resting_until[relay] + 4 * self._first_rest + rest:
+            if self._values > self._resting_until[relay] + 4 * self._first_rest + rest:
                 rest = self._first_rest
-            self._resting_until[relay] = self._turn + rest
+            self._resting_until[relay] = self._values + rest
             self._rests[relay] = min(2 * rest, _LONGEST_REST)
             self._failures[relay] = 0
         self._failures[relay] += 1

@@ -112,7 +112,7 @@ class Lanes(Machine[None, Output]):
         return due
 
     def proposal(self, first: PartyId = 0) -> list[Entry]:
-        """The entries that could be ordered next. Lanes take turns, starting with `first`."""
+        """The entries that could be ordered next. Lanes alternate, starting with `first`."""
         lanes = [self.due((first + i) % self.committee.n) for i in self.committee.members]
         order = Order(self.standing, self._bounds.block)
         order.extend(filter(None, chain(*zip_longest(*lanes))), lambda _: True)

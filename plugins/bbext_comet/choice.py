@@ -1,7 +1,7 @@
 """Which of the bundles in one of the node's blocks go into CometBFT's. Every honest node agrees.
 
 ABCI assumes that one proposer makes a block, and here each validator has prepared a part. Authors
-take turns at the block's bytes and gas, and then the application is shown the whole. If it refuses,
+share the block's bytes and gas, and then the application is shown the whole. If it refuses,
 the authors are tried one by one. Whoever has waited longest for a block goes first both times, so a
 faulty author that claims the whole of every block starves nobody.
 
@@ -16,7 +16,7 @@ from typing import NamedTuple
 from bbext_comet.notes import Choice
 
 Accepts = Callable[[list[int]], Awaitable[bool]]
-ReadQueue = list[list[int]]
+Queues = list[list[int]]
 """The places of each author's bundles, the author that has waited longest first."""
 
 
@@ -43,10 +43,10 @@ async def choose(
         if claim.height >= before.setbacks.get(claim.author, 0):
             by_author.setdefault(claim.author, []).append(place)
     line = [author for author in by_author if author not in before.served] + before.served
-    turns = [by_author[author] for author in line if author in by_author]
-    taken, refused = await _acceptable(_within(room, turns, claims), accepts)
+    queues = [by_author[author] for author in line if author in by_author]
+    taken, refused = await _acceptable(_within(room, queues, claims), accepts)
     served = {claims[place].author for place in taken}
-    left_out = {claims[place].author for place in set(chain(*turns)).difference(taken)}
+    left_out = {claims[place].author for place in set(chain(*queues)).difference(taken)}
     return Choice(
         taken,
         refused,
@@ -55,11 +55,11 @@ async def choose(
     )
 
 
-def _within(room: Room, turns: ReadQueue, claims: Mapping[int, Claim]) -> ReadQueue:
+def _within(room: Room, queues: Queues, claims: Mapping[int, Claim]) -> Queues:
     size, gas = float(room.size), room.gas
     fitting: dict[bytes, list[int]] = {}
     stopped = set()
-    for place in chain(*zip_longest(*turns)):
+    for place in chain(*zip_longest(*queues)):
         if place is None or (claim := claims[place]).author in stopped:
             continue
         if claim.size > size or claim.gas > gas:
@@ -70,17 +70,17 @@ def _within(room: Room, turns: ReadQueue, claims: Mapping[int, Claim]) -> ReadQu
     return list(fitting.values())
 
 
-async def _acceptable(turns: ReadQueue, accepts: Accepts) -> tuple[list[int], list[int]]:
+async def _acceptable(queues: Queues, accepts: Accepts) -> tuple[list[int], list[int]]:
     """Of each author all bundles, or else its first. That bounds the calls to two for each.
 
     A bundle counts as refused only if it was shown alone, or another's could get it dropped.
     """
-    shown = everything = sorted(chain(*turns))
+    shown = everything = sorted(chain(*queues))
     if not everything or await accepts(everything):
         return everything, []
     taken: list[int] = []
     refused = []
-    for own in turns:
+    for own in queues:
         for attempt in (own, own[:1])[: len(own)]:
             if (trial := sorted(taken + attempt)) != everything and await accepts(shown := trial):
                 taken = trial

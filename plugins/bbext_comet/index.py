@@ -51,7 +51,7 @@ _SCHEMA = f"""
     COMMIT;
 """
 _SETTINGS = ("synchronous = FULL", "cache_size = -24000", "journal_size_limit = 67108864")
-_TXS_PER_TURN = 64
+_TXS_PER_SLICE = 64
 _HASHES_PER_QUERY = 500
 
 
@@ -167,7 +167,7 @@ class Index:
         events = pb.ResponseFinalizeBlock.FromString(block.result).events
         self._insert("blocks_events", list(_attributes(events, block.height)))
         rest = iter(txs)
-        while part := list(islice(rest, _TXS_PER_TURN)):
+        while part := list(islice(rest, _TXS_PER_SLICE)):
             await trio.lowlevel.checkpoint()
             self._insert("txs", [row for row, _ in part])
             rows = [found for row, result in part for found in _attributes(result.events, row[0])]

@@ -18,7 +18,7 @@ from bbext_node.host import Wakeup
 
 _NEW, _RECHECK = 0, 1
 _REMEMBERED = 10_000
-_CHECKS_PER_TURN, _CHECKED_BYTES_PER_TURN = 256, 2**21
+_CHECKS_PER_SLICE, _CHECKED_BYTES_PER_SLICE = 256, 2**21
 _REFUSALS = 3
 
 
@@ -116,14 +116,14 @@ class Pool:
             while not self._unchecked:
                 await self._arrived.wait()
             async with self.lock:
-                turn = next(_turns(self._unchecked.values()), [])
+                part = next(_slices(self._unchecked.values()), [])
                 try:
-                    calls = [connection.start("check_tx", tx=p.tx, type=_NEW) for p in turn]
-                    for pending, call in zip(turn, calls, strict=True):
+                    calls = [connection.start("check_tx", tx=p.tx, type=_NEW) for p in part]
+                    for pending, call in zip(part, calls, strict=True):
                         self._admit(pending, await call.answer())
                 except (Lost, trio.Cancelled):
                     # One of them may be what the application has died of.
-                    for pending in turn:
+                    for pending in part:
                         if pending.checked is None:
                             self.drop(pending, "the application was lost during CheckTx")
                     raise
@@ -132,9 +132,9 @@ class Pool:
 
     async def recheck(self, connection: Connection, *, evict: bool) -> None:
         """A Commit has reset what the application knew of them. Hold `lock`."""
-        for turn in _turns(list(self)):
-            calls = [connection.start("check_tx", tx=p.tx, type=_RECHECK) for p in turn]
-            for pending, call in zip(turn, calls, strict=True):
+        for part in _slices(list(self)):
+            calls = [connection.start("check_tx", tx=p.tx, type=_RECHECK) for p in part]
+            for pending, call in zip(part, calls, strict=True):
                 answer = await call.answer()
                 # One that is in a bundle cannot be called back.
                 if evict and answer.code and pending.hash in self.waiting:
@@ -228,13 +228,13 @@ class Pool:
         self.changed.notify()
 
 
-def _turns(txs: Iterable[Pending]) -> Iterator[list[Pending]]:
-    turn, size = [], 0
+def _slices(txs: Iterable[Pending]) -> Iterator[list[Pending]]:
+    part, size = [], 0
     for pending in txs:
-        turn.append(pending)
+        part.append(pending)
         size += len(pending.tx)
-        if len(turn) == _CHECKS_PER_TURN or size >= _CHECKED_BYTES_PER_TURN:
-            yield turn
-            turn, size = [], 0
-    if turn:
-        yield turn
+        if len(part) == _CHECKS_PER_SLICE or size >= _CHECKED_BYTES_PER_SLICE:
+            yield part
+            part, size = [], 0
+    if part:
+        yield part

@@ -31,7 +31,7 @@ ENOUGH_CORES = 0
 
 
 class Vector(Message, tag=4):
-    """The parties that the author agrees with (v_i)."""
+    """The parties that the sender agrees with (v_i)."""
 
     parties: bytes
 

@@ -27,7 +27,7 @@ _HASH_BYTES = 32
 
 
 class Piece(Message, tag=0):
-    """The author's shard (y_i), and the hashes of all n shards (H_i) joined."""
+    """The sender's shard (y_i), and the hashes of all n shards (H_i) joined."""
 
     shard: bytes
     hashes: bytes

@@ -17,7 +17,7 @@ from bbext_node.api.transactions import summary
 from bbext_node.chain.chain import Chain
 from bbext_storage.store import StoredBlock
 
-_BLOCKS_PER_TURN = 50
+_BLOCKS_PER_SLICE = 50
 _WHOLE_REPLY_BYTES = 2**20
 
 
@@ -59,9 +59,9 @@ async def list_blocks(request: Request) -> Response:
     height = min(number(request, "before") - 1, chain.tip.height)
     blocks: list[msgspec.Raw] = []
     last = max(height - limit + 1, 1)
-    for top in range(height, last - 1, -_BLOCKS_PER_TURN):
+    for top in range(height, last - 1, -_BLOCKS_PER_SLICE):
         async with chain.reads.take():
-            found = chain.store.blocks(top, min(_BLOCKS_PER_TURN, top - last + 1))
+            found = chain.store.blocks(top, min(_BLOCKS_PER_SLICE, top - last + 1))
             blocks += [msgspec.Raw(msgspec.json.encode(describe(block))) for block in found]
     return json_reply({"blocks": blocks, "next": last if last > 1 else None})
 

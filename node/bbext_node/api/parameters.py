@@ -22,7 +22,7 @@ def node_of(request: Request) -> Node:
 
 
 def in_turn(read: Callable[[Request], Response]) -> Callable[[Request], Awaitable[Response]]:
-    """Make a route of a read, which waits for its turn beside the chain's own work."""
+    """Make a route of a read, which waits in the read queue, beside the chain's own work."""
 
     async def route(request: Request) -> Response:
         async with node_of(request).chain.reads.take():

@@ -20,8 +20,8 @@ from bbext_storage.errors import damaged
 from bbext_storage.records import Version
 from bbext_storage.store import Entry
 
-_VERSIONS_PER_TURN = 16
-_KEYS_PER_TURN = 1024
+_VERSIONS_PER_SLICE = 16
+_KEYS_PER_SLICE = 1024
 
 
 @in_turn
@@ -49,9 +49,9 @@ async def history(request: Request) -> Response:
     async with chain.reads.take():
         versions = chain.store.history(key, number(request, "before"), limit + 1)
     shown = []
-    for at in range(0, min(len(versions), limit), _VERSIONS_PER_TURN):
+    for at in range(0, min(len(versions), limit), _VERSIONS_PER_SLICE):
         async with chain.reads.take():
-            part = versions[at : min(at + _VERSIONS_PER_TURN, limit)]
+            part = versions[at : min(at + _VERSIONS_PER_SLICE, limit)]
             entries = chain.store.find([version.transaction_id for version in part])
             shown += [_version(chain, key, v, entries[v.transaction_id]) for v in part]
     following = versions[limit - 1].serial if len(versions) > limit else None
@@ -67,7 +67,7 @@ async def keys(request: Request) -> Response:
     while start is not None and len(found) <= limit:
         async with chain.reads.take():
             more, start = chain.store.keys(start, stop, step)
-        found, step = found + more, _KEYS_PER_TURN
+        found, step = found + more, _KEYS_PER_SLICE
     following = found[limit - 1] if len(found) > limit else None
     return json_reply({"keys": found[:limit], "next": following})
 

@@ -27,7 +27,7 @@ class Mempool:
         self._unsent: OrderedDict[bytes, Place] = OrderedDict()
         self.size = 0
         self.unsent_bytes = 0
-        """Of those that are in no batch yet, as a batch."""
+        """The size, as one batch, of the transactions that are in no batch yet."""
 
     def __len__(self) -> int:
         return len(self._places)
@@ -40,7 +40,7 @@ class Mempool:
         return list(self._places)
 
     def transactions(self) -> Iterator[Transaction]:
-        """Those that are here now, and still are when their turn comes."""
+        """Yield the waiting transactions, oldest first, skipping any that commit meanwhile."""
         self.sync()
         listed = list(self._places.items())
         return (reloaded(self._bodies.read(at), i) for i, at in listed if i in self._places)
@@ -88,7 +88,7 @@ class Mempool:
         self._bodies.sync(beyond)
 
     def next_batch(self, size: int, count: int) -> dict[bytes, Place]:
-        """The oldest that are in no batch: up to `size` bytes and `count`, but at least one."""
+        """Return the oldest unsent ones: up to `size` bytes and `count`, but at least one."""
         batch: dict[bytes, Place] = {}
         for transaction_id, place in self._unsent.items():
             size -= batch_size(place.size)

@@ -171,5 +171,5 @@ def _line(version: "Version") -> str:
         "deleted": "deleted",
         "hash": f"hash only, SHA-256 {version.sha256}",
     }.get(version.form, f"{version.size} bytes")
-    author = f"  {utc(version.time)}  signer {version.signer}" if version.signer else ""
-    return f"block {version.height}  transaction {version.id}  {content}{author}"
+    signed = f"  {utc(version.time)}  signer {version.signer}" if version.signer else ""
+    return f"block {version.height}  transaction {version.id}  {content}{signed}"

@@ -57,7 +57,7 @@ def waits(function: Callable[..., Awaitable[Any]], **parameters: Kind) -> Route:
 
 
 def reads(function: Callable[..., Any], **parameters: Kind) -> Route:
-    """A read of the store takes its turn beside the chain's own work."""
+    """A read of the store waits in the read queue, beside the chain's own work."""
 
     async def in_turn(bridge: Bridge, *arguments: Any) -> Any:
         async with bridge.node.chain.reads.take():

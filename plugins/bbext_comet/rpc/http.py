@@ -29,7 +29,7 @@ from bbext_node.host import (
 )
 
 _URL_ID = -1
-_REQUESTS_PER_TURN = 64
+_REQUESTS_PER_SLICE = 64
 _requests: msgspec.json.Decoder[protocol.Request | list[protocol.Request]]
 _requests = msgspec.json.Decoder(protocol.Request | list[protocol.Request])
 
@@ -99,7 +99,7 @@ async def _by_json(bridge: Bridge, body: bytes, share: Share) -> Response:
     finishes = []
     for count, request in enumerate(requests, 1):
         finishes.append(protocol.begin(bridge, request))
-        if count % _REQUESTS_PER_TURN == 0:
+        if count % _REQUESTS_PER_SLICE == 0:
             await trio.lowlevel.checkpoint()
     replies: list[bytes] = []
     size = 0
@@ -111,7 +111,7 @@ async def _by_json(bridge: Bridge, body: bytes, share: Share) -> Response:
         replies.append(reply.data)
         if (size := size + len(reply.data)) > SMALL_REPLY_BYTES and len(replies) < len(requests):
             share.grow(size - share.size)
-        if len(replies) % _REQUESTS_PER_TURN == 0:
+        if len(replies) % _REQUESTS_PER_SLICE == 0:
             await trio.lowlevel.checkpoint()
     data = b"[" + b",".join(replies) + b"]" if len(replies) > 1 else b"".join(replies)
     return _json(Reply(data), 200)

@@ -24,8 +24,8 @@ from bbext_comet.schema import Message, pb, text
 METHODS = ("subscribe", "unsubscribe", "unsubscribe_all")
 MAX_SUBSCRIPTIONS = 20
 
-_TXS_PER_TURN = 32
-_BYTES_PER_TURN = 2**20
+_TXS_PER_SLICE = 32
+_BYTES_PER_SLICE = 2**20
 
 
 class _Subscription(NamedTuple):
@@ -53,7 +53,7 @@ class Subscriptions:
         self._active: dict[query.Query, _Subscription] = {}
 
     def routes(self, request_id: protocol.Id) -> dict[str, Route]:
-        """They take effect in their turn, so that no event overtakes its acknowledgement."""
+        """They take effect in order, so that no event overtakes its acknowledgement."""
         return {
             "subscribe": _route(partial(self._subscribe, request_id), query=TEXT),
             "unsubscribe": _route(self._unsubscribe, query=TEXT),
@@ -69,9 +69,9 @@ class Subscriptions:
             events = self._events(height)
             while any(subscription.after < height for subscription in self._active.values()):
                 async with self._bridge.node.chain.reads.take():
-                    if (turn := next(events, None)) is None:
+                    if (part := next(events, None)) is None:
                         break
-                    messages = [m for event in turn for m in self._messages(event, height)]
+                    messages = [m for event in part for m in self._messages(event, height)]
                 for size, make in messages:
                     await send(size, make)
 
@@ -101,7 +101,7 @@ class Subscriptions:
         row = history.row(height)
         yield _block_events(history, row)
         serial, end = row.first, row.first + row.tx_count
-        count = max(min(_TXS_PER_TURN, _BYTES_PER_TURN * row.tx_count // row.size), 1)
+        count = max(min(_TXS_PER_SLICE, _BYTES_PER_SLICE * row.tx_count // row.size), 1)
         while serial < end and self._wants("Tx"):
             txs = history.index.txs(serial, min(count, end - serial))
             serial += len(txs)
