@@ -7,6 +7,16 @@ key, which does not help it to predict a signature.
 
 A dealing is t + 1 commitments in G2, a fresh X25519 key, n sealed shares, the proof of
 possession, and the dealer's signature. Only its recipient can tell whether a share is true.
+
+A *contestable* dealing lets the recipient prove a false share to everyone. Its *complaint*
+discloses the secret that the share is sealed with, as `exchange.py` does, and anyone opens the
+share as the recipient did. So a complaint holds if and only if the share is false.
+
+The dealer appends the fresh key in its Ed25519 form, and that key's signature on the context and
+the dealer's name. Without this, a dealer could take an honest dealer's fresh key, or a multiple of
+it, and the complaints would open the honest shares. The key must also have prime order, or they
+would leak bits of the recipients' own keys. With both, a complaint discloses only what the accused
+dealer could compute, and the dealing that it opens is dropped.
 """
 
 from collections.abc import Iterable, Sequence
@@ -17,17 +27,22 @@ from typing import NamedTuple
 from nacl.exceptions import CryptoError
 from nacl.public import Box, PrivateKey, PublicKey
 
-from bbext_chain.crypto import knowledge, signing
+from bbext_chain.crypto import exchange, knowledge, signing
 from bbext_chain.crypto.group import G2_BYTES, ORDER, InvalidPoint, Point, default_group
 from bbext_chain.crypto.knowledge import PROOF_BYTES, Entropy
 from bbext_chain.crypto.signing import KEY_BYTES, SIGNATURE_BYTES, SigningKey
 from bbext_chain.crypto.threshold import ThresholdKey, evaluate
 
 _SEALED_BYTES = 48
+_SENDER_PROOF_BYTES = KEY_BYTES + SIGNATURE_BYTES
 
 
 class BadDealing(ValueError):
     """The message says what is wrong with the dealing, without naming its dealer."""
+
+
+class BadComplaint(ValueError):
+    """The message says why the complaint does not hold, without naming who made it."""
 
 
 class _Parts(NamedTuple):
@@ -37,17 +52,24 @@ class _Parts(NamedTuple):
 
 
 def dealing_bytes(n: int, t: int) -> int:
-    """The length of every dealing to n recipients."""
+    """The length of a dealing to n recipients, without what makes it contestable."""
     return (t + 1) * G2_BYTES + KEY_BYTES + n * _SEALED_BYTES + PROOF_BYTES + SIGNATURE_BYTES
 
 
 def make_dealing(
-    context: bytes, dealer: SigningKey, recipients: Sequence[bytes], t: int, entropy: Entropy
+    context: bytes,
+    dealer: SigningKey,
+    recipients: Sequence[bytes],
+    t: int,
+    entropy: Entropy,
+    *,
+    contestable: bool = False,
 ) -> bytes:
     """Share a new secret among the holders of these Ed25519 keys."""
     group = default_group()
     polynomial = [knowledge.random_scalar(entropy) for _ in range(t + 1)]
-    sender = PrivateKey(entropy(KEY_BYTES))
+    fresh = SigningKey(entropy(KEY_BYTES))
+    sender = PrivateKey(fresh.exchange_secret() if contestable else fresh.seed)
     body = b"".join(group.encode_g2(group.mul(group.g2, term)) for term in polynomial)
     body += bytes(sender.public_key)
     for party, recipient in enumerate(recipients):
@@ -56,11 +78,14 @@ def make_dealing(
         body += box.encrypt(share, _nonce(context, dealer.public, party)).ciphertext
     statement = dealing_statement(context, dealer.public, body)
     body += knowledge.prove(statement, group.g2, polynomial[0], entropy)
-    return body + dealer.sign(dealing_statement(context, dealer.public, body))
+    body += dealer.sign(dealing_statement(context, dealer.public, body))
+    if contestable:
+        body += fresh.public + fresh.sign(sender_statement(context, dealer.public))
+    return body
 
 
 def check_dealing(context: bytes, dealer_key: bytes, n: int, t: int, dealing: bytes) -> None:
-    """All that anyone can check. Raises `BadDealing`."""
+    """Check all of a dealing that anyone can. Raises `BadDealing`."""
     _require_length(dealing, n, t)
     signed, signature = dealing[:-SIGNATURE_BYTES], dealing[-SIGNATURE_BYTES:]
     if not signing.verify(dealer_key, dealing_statement(context, dealer_key, signed), signature):
@@ -71,21 +96,65 @@ def check_dealing(context: bytes, dealer_key: bytes, n: int, t: int, dealing: by
         raise BadDealing("the dealing does not prove that its dealer knows the secret")
 
 
+def check_contestable(context: bytes, dealer_key: bytes, n: int, t: int, dealing: bytes) -> bytes:
+    """As `check_dealing`. Returns the dealing without the proof of its fresh key, for later use."""
+    dealing, proof = dealing[:-_SENDER_PROOF_BYTES], dealing[-_SENDER_PROOF_BYTES:]
+    check_dealing(context, dealer_key, n, t, dealing)
+    fresh, signature = proof[:KEY_BYTES], proof[KEY_BYTES:]
+    if not (
+        exchange.has_prime_order(fresh)
+        and signing.exchange_key(fresh) == dealing[(t + 1) * G2_BYTES :][:KEY_BYTES]
+        and signing.verify(fresh, sender_statement(context, dealer_key), signature)
+    ):
+        raise BadDealing("the dealing does not prove that its dealer owns the key that seals it")
+    return dealing
+
+
 def open_share(
     context: bytes, dealer_key: bytes, dealing: bytes, n: int, t: int, me: int, key: SigningKey
 ) -> int:
     """Party `me`'s share of a checked dealing. Raises `BadDealing` if the share is false."""
-    group = default_group()
-    commitments, sender, sealed = _split(dealing, n, t)
+    parts = _split(dealing, n, t)
     try:
-        box = Box(PrivateKey(key.exchange_secret()), PublicKey(sender))
-        own = sealed[me * _SEALED_BYTES :][:_SEALED_BYTES]
-        share = int.from_bytes(box.decrypt(own, _nonce(context, dealer_key, me))) % ORDER
+        box = Box(PrivateKey(key.exchange_secret()), PublicKey(parts.sender))
     except CryptoError:
         raise BadDealing(f"the share for validator {me} does not open with its key") from None
-    if group.encode_g2(group.mul(group.g2, share)) != _share_key(commitments, me):
-        raise BadDealing(f"the share for validator {me} does not match the dealing's commitments")
-    return share
+    return _open(box, _nonce(context, dealer_key, me), parts, me)
+
+
+def make_complaint(
+    context: bytes,
+    dealer_key: bytes,
+    dealing: bytes,
+    n: int,
+    t: int,
+    key: SigningKey,
+    entropy: Entropy,
+) -> bytes:
+    """Disclose a recipient's share. The dealing must have passed `check_contestable`."""
+    statement = dealing_statement(context, dealer_key, dealing)
+    return exchange.disclose(statement, key, _split(dealing, n, t).sender, entropy)
+
+
+def check_complaint(
+    context: bytes,
+    dealer_key: bytes,
+    dealing: bytes,
+    n: int,
+    t: int,
+    party: int,
+    party_key: bytes,
+    complaint: bytes,
+) -> None:
+    """Raises `BadComplaint` unless `complaint` proves that the share of `party` is false."""
+    statement, parts = dealing_statement(context, dealer_key, dealing), _split(dealing, n, t)
+    if (box := exchange.disclosed_box(statement, party_key, parts.sender, complaint)) is None:
+        raise BadComplaint("the complaint does not disclose the secret that seals the share")
+    try:
+        _open(box, _nonce(context, dealer_key, party), parts, party)
+    except BadDealing:
+        return
+    raise BadComplaint("the share that the complaint discloses is true")
 
 
 def joint_key(dealings: Sequence[bytes], n: int, t: int) -> ThresholdKey:
@@ -107,6 +176,23 @@ def joint_share(shares: Iterable[int]) -> int:
 def dealing_statement(context: bytes, dealer_key: bytes, body: bytes) -> bytes:
     """What the proof and the signature vouch for: `body` is all that stands before each."""
     return b"bbext/dealing/1" + sha256(context).digest() + dealer_key + sha256(body).digest()
+
+
+def sender_statement(context: bytes, dealer_key: bytes) -> bytes:
+    """What the fresh key of a contestable dealing signs."""
+    return b"bbext/sender/1" + sha256(context).digest() + dealer_key
+
+
+def _open(box: Box, nonce: bytes, parts: _Parts, me: int) -> int:
+    group, (commitments, _, sealed) = default_group(), parts
+    try:
+        own = sealed[me * _SEALED_BYTES :][:_SEALED_BYTES]
+        share = int.from_bytes(box.decrypt(own, nonce)) % ORDER
+    except CryptoError:
+        raise BadDealing(f"the share for validator {me} does not open with its key") from None
+    if group.encode_g2(group.mul(group.g2, share)) != _share_key(commitments, me):
+        raise BadDealing(f"the share for validator {me} does not match the dealing's commitments")
+    return share
 
 
 def _require_length(dealing: bytes, n: int, t: int) -> None:
@@ -136,6 +222,6 @@ def _share_key(commitments: Sequence[Point], party: int) -> bytes:
 
 
 def _nonce(context: bytes, dealer_key: bytes, party: int) -> bytes:
-    """A share that is copied to another dealing, or to another place, does not open."""
+    """The nonce of one share, which then opens in no other dealing and for no other party."""
     place = b"bbext/share/1" + sha256(context).digest() + dealer_key + party.to_bytes(2)
     return sha256(place).digest()[: Box.NONCE_SIZE]
