@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from msgspec import Meta, structs
 
-from bbext_chain.crypto import signing
+from bbext_chain.crypto import exchange, signing
 from bbext_chain.ledger.documents import (
     Document,
     DocumentError,
@@ -64,10 +64,10 @@ class Card(Document):
         key = bytes.fromhex(self.key)
         if not signing.verify(key, self._statement(), bytes.fromhex(self.signature)):
             raise DocumentError("the card was altered after it was signed; ask for it again")
-        try:
-            signing.exchange_key(key)
-        except ValueError as error:
-            raise DocumentError(f"field `key`: {error}") from None
+        if not exchange.has_prime_order(key):
+            raise DocumentError(
+                "field `key`: not an Ed25519 public key that a secret can be sealed to"
+            )
 
     def _statement(self) -> bytes:
         return b"bbext/card/1" + canonical_json(structs.replace(self, signature=""))
