@@ -19,6 +19,7 @@ T = TypeVar("T")
 
 COUNT, PROPOSALS, DKG_SESSION = "validators/count", "validators/proposals", "validators/preparation"
 POWERS, NEXT_KEYS, KEYS = "validators/powers", "validators/next-keys", "validators/keys"
+TAKES_COMPLAINTS = "validators/takes-complaints"
 
 
 class Proposal(Struct, frozen=True):
@@ -52,7 +53,7 @@ class DkgSession(Struct, frozen=True):
     dealers: tuple[int, ...] = ()
     multipliers: tuple[int, ...] = ()
     barred: tuple[int, ...] = ()
-    """Who has sent a dealing or powers that failed the public checks."""
+    """Who is proved faulty: by a contribution that failed the public checks, or by a complaint."""
     acknowledged: dict[int, tuple[int, ...]] = {}
     """By member, the dealers from which it has a true share."""
 
@@ -66,8 +67,13 @@ class DkgSession(Struct, frozen=True):
 
     @property
     def wants_dealings(self) -> bool:
-        """Among 2t + 1, those of t + 1 honest dealers are true for everyone."""
+        """Whether fewer than 2t + 1 have dealt. That many include t + 1 honest dealers."""
         return len(self.dealers) < 2 * self.committee.t + 1
+
+    @property
+    def unbarred_dealers(self) -> list[int]:
+        """In the order in which they dealt."""
+        return [dealer for dealer in self.dealers if dealer not in self.barred]
 
     def wants_powers(self, genesis: Genesis) -> bool:
         bilinear = genesis.accumulator == "bilinear"
@@ -132,6 +138,11 @@ def packed_proposals(state: LedgerState) -> tuple[PackedProposal, ...]:
 
 def dkg_session(state: LedgerState) -> DkgSession | None:
     return _read(state, DKG_SESSION, DkgSession)
+
+
+def takes_complaints(state: LedgerState) -> bool:
+    """Whether the DKG session was approved under rules 3 or later."""
+    return bool(state.fact(TAKES_COMPLAINTS))
 
 
 def keys(state: LedgerState) -> Keys | None:

@@ -160,7 +160,7 @@ class Ledger:
             if not rights.may_write(self._genesis, state, tx.signer):
                 raise Rejected("no-access", f"key {tx.signer.hex()} has no write access")
         elif tx.kind == Kind.VALIDATORS:
-            changes.authorise(self._genesis, state, tx)
+            changes.authorise(self._genesis, state, self.rules, tx)
         elif not rights.is_admin(self._genesis, state, tx.signer):
             raise Rejected("not-admin", f"key {tx.signer.hex()} is not an admin of this chain")
         elif tx.kind == Kind.UPGRADE:
@@ -197,7 +197,7 @@ class Ledger:
     def _settle(self, height: int, tx: Transaction, state: Unsaved) -> Outcome | None:
         """The outcome, unless it is for the application and its signer may write."""
         if tx.kind == Kind.VALIDATORS:
-            return Outcome(code=changes.settle(self._genesis, state, height, tx))
+            return Outcome(code=changes.settle(self._genesis, state, height, self.rules, tx))
         try:
             self._check_rights(tx, state)
         except Rejected as rejection:

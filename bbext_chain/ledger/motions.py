@@ -56,7 +56,16 @@ class Acknowledge(_Motion, tag=4):
     dealers: Annotated[frozenset[_Index], Meta(max_length=MAX_SHARDS)]
 
 
-Motion = Propose | Approve | Deal | Multiply | Acknowledge
+class Complain(_Motion, tag=5):
+    """The signer proves that its share from `dealer` is false. Rules 3 bring this."""
+
+    proposal: Bytes32
+    dealer: _Index
+    complaint: bytes
+
+
+DkgMotion = Deal | Multiply | Acknowledge | Complain
+Motion = Propose | Approve | DkgMotion
 
 encode = msgspec.msgpack.Encoder(order="deterministic").encode
 _decoder: msgspec.msgpack.Decoder[Motion] = msgspec.msgpack.Decoder(Motion)

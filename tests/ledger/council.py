@@ -7,7 +7,7 @@ from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger import council, motions
 from bbext_chain.ledger.block import encode_certificate, sign_vote
 from bbext_chain.ledger.card import Card
-from bbext_chain.ledger.motions import Acknowledge, Approve, Deal, Multiply, Propose
+from bbext_chain.ledger.motions import Acknowledge, Approve, Complain, Deal, Multiply, Propose
 from bbext_chain.ledger.transaction import Kind, Transaction
 from bbext_chain.ledger.validators import Change
 
@@ -58,12 +58,28 @@ class Council:
     def member(self, index):
         return self.secrets[self.dkg_session.keys[index]]
 
-    def deal(self, index):
+    def deal(self, index, victims=()):
+        """The shares of `victims` are sealed to a wrong key."""
         p, key = self.dkg_session, self.member(index)
-        context = council.context(self.genesis, p.id)
-        return key, Deal(
-            p.id, dealing.make_dealing(context, key, p.keys, p.committee.t, os.urandom)
+        recipients = [key.public if i in victims else k for i, k in enumerate(p.keys)]
+        context, contestable = (
+            council.context(self.genesis, p.id),
+            council.takes_complaints(self.store),
         )
+        dealt = dealing.make_dealing(
+            context, key, recipients, p.committee.t, os.urandom, contestable=contestable
+        )
+        return key, Deal(p.id, dealt)
+
+    def complain(self, index, dealer):
+        p, key = self.dkg_session, self.member(index)
+        context, dealt = (
+            council.context(self.genesis, p.id),
+            self.store.fact(council.dealing_name(dealer)),
+        )
+        n, t = p.committee.n, p.committee.t
+        made = dealing.make_complaint(context, p.keys[dealer], dealt, n, t, key, os.urandom)
+        return key, Complain(p.id, dealer, made)
 
     def multiply(self, index):
         p, key, previous = self.dkg_session, self.member(index), self.store.fact(council.POWERS)

@@ -72,7 +72,7 @@ def test_a_change_waits_for_fresh_powers_and_gives_a_coin_that_works(chain):
     ],
 )
 def test_the_newcomer_and_a_quorum_must_agree_on_enough_dealers(
-    merkle, chain, acknowledgements, complete
+    second_rules, merkle, chain, acknowledgements, complete
 ):
     chain.approve(1, remove=(3,))
     chain.block(*map(chain.deal, range(3)))
@@ -81,7 +81,8 @@ def test_the_newcomer_and_a_quorum_must_agree_on_enough_dealers(
     assert (council.successors(chain.store) is not None) == complete
 
 
-def test_one_dealing_is_not_enough_however_many_acknowledge_it(merkle, chain):
+@pytest.mark.parametrize("version", [2, 3], indirect=True)
+def test_one_dealing_is_not_enough_however_many_acknowledge_it(version, merkle, chain):
     chain.approve()
     chain.block(chain.deal(0))
     assert chain.acknowledge([0], (0, 1)) == ["outdated"]

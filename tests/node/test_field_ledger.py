@@ -30,19 +30,18 @@ async def test_a_forwarded_upgrade_to_unknown_rules_stops_no_node(net, autojump_
     await net.commit(2)
 
 
-@pytest.mark.xfail(strict=True, reason="the search for dealers gives up after 512 sets")
 async def test_a_few_false_shares_do_not_block_a_change(make_network, monkeypatch, autojump_clock):
     """Three of 19 members deal first, and each gives false shares to two others."""
     net, cheats = make_network(nodes=19), frozenset({0, 1, 2})
     net.faulty, keys = set(cheats), net.genesis.validator_keys
     make_dealing, honest_duties = dealing.make_dealing, DkgParticipant._duties
 
-    def make_false_dealing(context, key, recipients, t, entropy):
+    def make_false_dealing(context, key, recipients, t, entropy, **options):
         dealer, recipients = keys.index(key.public), list(recipients)
         if dealer in cheats:
             for victim in (5 + 2 * dealer, 6 + 2 * dealer):
                 recipients[victim] = key.public
-        return make_dealing(context, key, recipients, t, entropy)
+        return make_dealing(context, key, recipients, t, entropy, **options)
 
     def duties(participant, session, me, multiply):
         due = honest_duties(participant, session, me, multiply)

@@ -13,7 +13,7 @@ from bbext_chain.crypto import dealing, powers
 from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger import council, motions
 from bbext_chain.ledger.council import DkgSession
-from bbext_chain.ledger.motions import Acknowledge, Deal, Motion, Multiply
+from bbext_chain.ledger.motions import Acknowledge, Complain, Deal, Motion, Multiply
 from bbext_chain.ledger.transaction import NONCE_BYTES, Rejected, Transaction
 from bbext_node.chain.chain import Chain
 from bbext_node.sync.forwarding import Forwarder
@@ -60,18 +60,31 @@ class DkgParticipant:
 
     def _duties(self, dkg_session: DkgSession, me: int, multiply: bool) -> list[Motion]:
         context, t = council.context(self._chain.genesis, dkg_session.id), dkg_session.committee.t
+        takes_complaints = council.takes_complaints(self._chain.store)
         duties: list[Motion] = []
         if dkg_session.wants_dealings and me not in (*dkg_session.dealers, *dkg_session.barred):
-            dealt = dealing.make_dealing(context, self._key, dkg_session.keys, t, os.urandom)
+            dealt = dealing.make_dealing(
+                context, self._key, dkg_session.keys, t, os.urandom, contestable=takes_complaints
+            )
             duties.append(Deal(dkg_session.id, dealt))
         if multiply:
             previous = self._chain.store.fact(council.POWERS)
             contribution = powers.contribute(context, self._key, previous, os.urandom)
             duties.append(Multiply(dkg_session.id, len(dkg_session.multipliers), contribution))
         true = frozenset(d for d in dkg_session.dealers if self._is_true(dkg_session, me, d))
+        if takes_complaints and me not in dkg_session.barred:
+            false = [dealer for dealer in dkg_session.unbarred_dealers if dealer not in true]
+            duties += (self._complaint(dkg_session, dealer) for dealer in false)
         if len(true) > t and true != set(dkg_session.acknowledged.get(me, ())):
             duties.append(Acknowledge(dkg_session.id, true))
         return duties
+
+    def _complaint(self, session: DkgSession, dealer: int) -> Complain:
+        context = council.context(self._chain.genesis, session.id)
+        dealt, key = self._chain.store.fact(council.dealing_name(dealer)), session.keys[dealer]
+        n, t = session.committee.n, session.committee.t
+        complaint = dealing.make_complaint(context, key, dealt, n, t, self._key, os.urandom)
+        return Complain(session.id, dealer, complaint)
 
     def _is_true(self, dkg_session: DkgSession, me: int, dealer: int) -> bool:
         if (dkg_session.id, dealer) not in self._verdicts:
