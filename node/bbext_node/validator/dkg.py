@@ -1,10 +1,12 @@
-"""Does this node's part in an approved change: it deals, multiplies the powers, and acknowledges.
+"""This node's part in the distributed key generation (DKG) of an approved change of validators.
 
-It keeps nothing but what the chain shows, so it carries on after a crash at any point. Its secrets
-are drawn, used and forgotten in one step.
+It deals, multiplies the powers, and acknowledges each dealer or complains of it, as
+`bbext_chain/ledger/changes.py` describes. It keeps nothing but what the chain shows, so it carries
+on after a crash at any point. Its secrets are drawn, used and forgotten in one step.
 """
 
 import logging
+import math
 import os
 
 import trio
@@ -13,14 +15,16 @@ from bbext_chain.crypto import dealing, powers
 from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger import council, motions
 from bbext_chain.ledger.council import DkgSession
-from bbext_chain.ledger.motions import Acknowledge, Complain, Deal, Motion, Multiply
+from bbext_chain.ledger.motions import Acknowledge, Complain, Deal, DkgMotion, Multiply
 from bbext_chain.ledger.transaction import NONCE_BYTES, Rejected, Transaction
 from bbext_node.chain.chain import Chain
 from bbext_node.sync.forwarding import Forwarder
 
-_TURN_SECONDS = 1.0
-"""How long each member has to multiply the powers before the next one tries too."""
+_STAGGER_SECONDS = 1.0
+"""How long each member has to multiply the powers before the next one tries too. It covers the
+work and a commit, and a wrong guess only wastes a contribution."""
 _RESEND_SECONDS = 10.0
+"""Far longer than a commit takes, so that only motions which were lost are handed in again."""
 
 logger = logging.getLogger(__name__)
 
@@ -31,79 +35,83 @@ class DkgParticipant:
         self._key = key
         self._forwarder = forwarder
         self._verdicts: dict[tuple[bytes, int], bool] = {}
-        self._turns_from: tuple[object, float] = None, 0.0
+        """By session and dealer, whether this node's share is true."""
+        self._powers_seen: tuple[object, float] = None, 0.0
+        """The session's latest powers, and when this node first saw them."""
 
     async def run(self) -> None:
+        chain = self._chain
         while True:
-            dkg_session = council.dkg_session(self._chain.store)
-            is_current = self._chain.epochs.is_in_newest
-            if not (dkg_session and is_current and self._key.public in dkg_session.keys):
+            session = council.dkg_session(chain.store)
+            if not (session and chain.epochs.is_in_newest and self._key.public in session.keys):
                 self._verdicts.clear()
-                await self._chain.grown.wait()
+                await chain.grown.wait()
                 continue
-            me = dkg_session.keys.index(self._key.public)
-            due = self._turn(dkg_session, me)
-            if duties := self._duties(dkg_session, me, trio.current_time() >= due):
-                await self._perform(dkg_session.id, duties)
+            me = session.keys.index(self._key.public)
+            due = self._time_to_multiply(session, me)
+            if duties := self._duties(session, me, trio.current_time() >= due):
+                await self._submit(session.id, duties)
             else:
-                await self._chain.grown.wait(due)
+                await chain.grown.wait(due)
 
-    def _turn(self, dkg_session: DkgSession, me: int) -> float:
-        """When to multiply. Of two contributions to the same powers, only the first counts."""
-        done = (*dkg_session.multipliers, *dkg_session.barred)
-        if me in done or not dkg_session.wants_powers(self._chain.genesis):
-            return float("inf")
-        if self._turns_from[0] != (stage := (dkg_session.id, dkg_session.multipliers)):
-            self._turns_from = stage, trio.current_time()
-        last = dkg_session.multipliers[-1] if dkg_session.multipliers else -1
-        return self._turns_from[1] + _TURN_SECONDS * ((me - last - 1) % dkg_session.committee.n)
+    def _time_to_multiply(self, session: DkgSession, me: int) -> float:
+        """Members go one after another, as only the first contribution to given powers counts."""
+        done = (*session.multipliers, *session.barred)
+        if me in done or not session.wants_powers(self._chain.genesis):
+            return math.inf
+        if self._powers_seen[0] != (latest := (session.id, session.multipliers)):
+            self._powers_seen = latest, trio.current_time()
+        last = session.multipliers[-1] if session.multipliers else -1
+        return self._powers_seen[1] + _STAGGER_SECONDS * ((me - last - 1) % session.committee.n)
 
-    def _duties(self, dkg_session: DkgSession, me: int, multiply: bool) -> list[Motion]:
-        context, t = council.context(self._chain.genesis, dkg_session.id), dkg_session.committee.t
+    def _duties(self, session: DkgSession, me: int, multiply: bool) -> list[DkgMotion]:
+        """Return the motions that the session still needs from this node."""
+        context, t = council.context(self._chain.genesis, session.id), session.committee.t
         takes_complaints = council.takes_complaints(self._chain.store)
-        duties: list[Motion] = []
-        if dkg_session.wants_dealings and me not in (*dkg_session.dealers, *dkg_session.barred):
+        duties: list[DkgMotion] = []
+        if session.wants_dealings and me not in (*session.dealers, *session.barred):
             dealt = dealing.make_dealing(
-                context, self._key, dkg_session.keys, t, os.urandom, contestable=takes_complaints
+                context, self._key, session.keys, t, os.urandom, contestable=takes_complaints
             )
-            duties.append(Deal(dkg_session.id, dealt))
+            duties.append(Deal(session.id, dealt))
         if multiply:
             previous = self._chain.store.fact(council.POWERS)
             contribution = powers.contribute(context, self._key, previous, os.urandom)
-            duties.append(Multiply(dkg_session.id, len(dkg_session.multipliers), contribution))
-        true = frozenset(d for d in dkg_session.dealers if self._is_true(dkg_session, me, d))
-        if takes_complaints and me not in dkg_session.barred:
-            false = [dealer for dealer in dkg_session.unbarred_dealers if dealer not in true]
-            duties += (self._complaint(dkg_session, dealer) for dealer in false)
-        if len(true) > t and true != set(dkg_session.acknowledged.get(me, ())):
-            duties.append(Acknowledge(dkg_session.id, true))
+            duties.append(Multiply(session.id, len(session.multipliers), contribution))
+        true = frozenset(d for d in session.dealers if self._is_true(session, me, d))
+        if takes_complaints and me not in session.barred:
+            false = [dealer for dealer in session.unbarred_dealers if dealer not in true]
+            duties += (self._complaint(session, dealer) for dealer in false)
+        if len(true) > t and true != set(session.acknowledged.get(me, ())):
+            duties.append(Acknowledge(session.id, true))
         return duties
 
+    def _is_true(self, session: DkgSession, me: int, dealer: int) -> bool:
+        """Whether this node's share from `dealer` opens and matches the commitments."""
+        if (session.id, dealer) not in self._verdicts:
+            context, key = council.context(self._chain.genesis, session.id), session.keys[dealer]
+            dealt = self._chain.store.fact(council.dealing_name(dealer))
+            n, t = session.committee.n, session.committee.t
+            try:
+                dealing.open_share(context, key, dealt, n, t, me, self._key)
+                self._verdicts[session.id, dealer] = True
+            except dealing.BadDealing as error:
+                logger.warning("the validator with key %s is faulty: %s", key.hex(), error)
+                self._verdicts[session.id, dealer] = False
+        return self._verdicts[session.id, dealer]
+
     def _complaint(self, session: DkgSession, dealer: int) -> Complain:
-        context = council.context(self._chain.genesis, session.id)
-        dealt, key = self._chain.store.fact(council.dealing_name(dealer)), session.keys[dealer]
+        context, key = council.context(self._chain.genesis, session.id), session.keys[dealer]
+        dealt = self._chain.store.fact(council.dealing_name(dealer))
         n, t = session.committee.n, session.committee.t
         complaint = dealing.make_complaint(context, key, dealt, n, t, self._key, os.urandom)
         return Complain(session.id, dealer, complaint)
 
-    def _is_true(self, dkg_session: DkgSession, me: int, dealer: int) -> bool:
-        if (dkg_session.id, dealer) not in self._verdicts:
-            context = council.context(self._chain.genesis, dkg_session.id)
-            dealt, key = (
-                self._chain.store.fact(council.dealing_name(dealer)),
-                dkg_session.keys[dealer],
-            )
-            n, t = dkg_session.committee.n, dkg_session.committee.t
-            try:
-                dealing.open_share(context, key, dealt, n, t, me, self._key)
-                self._verdicts[dkg_session.id, dealer] = True
-            except dealing.BadDealing as error:
-                logger.warning("the validator with key %s is faulty: %s", key.hex(), error)
-                self._verdicts[dkg_session.id, dealer] = False
-        return self._verdicts[dkg_session.id, dealer]
+    async def _submit(self, proposal: bytes, duties: list[DkgMotion]) -> None:
+        """Hand these in until they have committed or the session is over.
 
-    async def _perform(self, proposal: bytes, duties: list[Motion]) -> None:
-        """Each is signed once, or copies would pile up while the chain stands still."""
+        Each is signed once, or copies would pile up while the chain stands still.
+        """
         chain = self._chain
         transactions = [
             motions.sign(self._key, chain.genesis.chain_id, os.urandom(NONCE_BYTES), duty)
