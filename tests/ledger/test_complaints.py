@@ -8,10 +8,13 @@ from msgspec.structs import replace
 from bbext_chain.coding.erasure import MAX_SHARDS
 from bbext_chain.core.committee import Committee
 from bbext_chain.crypto import dealing, exchange, powers
+from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger import council
 from bbext_chain.ledger.admission import TAIL_BYTES
+from bbext_chain.ledger.genesis import Validator
 from bbext_chain.ledger.motions import Acknowledge, Complain, Deal, Multiply
 from bbext_chain.ledger.transaction import Kind
+from tests.ledger.council import Council
 
 pytestmark = pytest.mark.usefixtures("merkle")
 
@@ -94,3 +97,28 @@ def test_all_that_an_honest_member_sends_is_within_its_tail(chain):
     ]
     size = sum(count * len(chain.sign(chain.founders[0], motion).raw) for count, motion in sent)
     assert size < TAIL_BYTES
+
+
+@pytest.fixture
+def founders_of_19(admin):
+    """It must come before `store`."""
+    keys = [SigningKey(os.urandom(32)) for _ in range(19)]
+    hexes = [key.public.hex() for key in keys]
+    validators = [Validator(key=key, coin_key="", certificate=key) for key in hexes]
+    admin.genesis = replace(admin.genesis, validators=validators)
+    return keys
+
+
+def test_three_cheats_of_19_do_not_block_a_change(founders_of_19, admin, store, run):
+    """They deal first, and each gives false shares to two others. Rules 2 find no dealers here."""
+    chain, cheats = Council(founders_of_19, admin.genesis, store, run), (0, 1, 2)
+    cheated_by = {victim: cheat for cheat in cheats for victim in (5 + 2 * cheat, 6 + 2 * cheat)}
+    chain.approve()
+    chain.block(*(chain.deal(d, [v for v in cheated_by if cheated_by[v] == d]) for d in range(13)))
+    chain.acknowledge(cheats, cheats)
+    for member in range(3, 19):
+        chain.acknowledge([member], set(range(13)) - {cheated_by.get(member)})
+    assert not dealers_of_the_coin(chain)
+    chain.block(*(chain.complain(victim, cheat) for victim, cheat in cheated_by.items()))
+    # Once two cheats are barred, a quorum has true shares from the third.
+    assert dealers_of_the_coin(chain) == list(range(2, 9))
