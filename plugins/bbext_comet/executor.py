@@ -35,6 +35,8 @@ FOLLOW_UP_SECONDS = 1.0
 """A header proves the state before its block, so a block with transactions gets one more."""
 
 _RETRY_SECONDS = (0.02, 0.5)
+_USUAL_LAG = 2
+"""On a busy chain the application commits one block while the node stores the next."""
 
 logger = logging.getLogger(__name__)
 
@@ -77,6 +79,10 @@ class AbciExecutor(Executor):
             return self._until_genesis()
         needs_proof = head.header.height == 1 or head.header.transaction_count
         return min(interval, FOLLOW_UP_SECONDS) if needs_proof else interval
+
+    def is_ready(self) -> bool:
+        lag = self._history.certified - self._history.height
+        return self.session is not None and lag <= _USUAL_LAG
 
     async def execute(self, block: BlockInput, certificates: Sequence[bytes]) -> Verdict:
         # A faulty validator can have a block decided before the chain is to begin.

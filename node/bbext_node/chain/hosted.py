@@ -46,6 +46,13 @@ class Executor(ABC):
     def pause(self) -> float:
         """The seconds from now until the next block is due, even if it would be empty."""
 
+    def is_ready(self) -> bool:
+        """Whether the application has run the chain's blocks, so that this node could vote.
+
+        A change of validators counts on this node only once it is. The call must not block.
+        """
+        return True
+
 
 class Listener(NamedTuple):
     """`setting` is the address's name in the config. `app` finds the node in the state of the

@@ -3,6 +3,9 @@
 It deals, multiplies the powers, and acknowledges each dealer or complains of it, as
 `bbext_chain/ledger/changes.py` describes. It keeps nothing but what the chain shows, so it carries
 on after a crash at any point. Its secrets are drawn, used and forgotten in one step.
+
+Acknowledgements let the change take effect, after which the old validators leave. So a node holds
+its own back until it could vote: it has the chain's blocks, and its application has run them.
 """
 
 import logging
@@ -18,6 +21,8 @@ from bbext_chain.ledger.council import DkgSession
 from bbext_chain.ledger.motions import Acknowledge, Complain, Deal, DkgMotion, Multiply
 from bbext_chain.ledger.transaction import NONCE_BYTES, Rejected, Transaction
 from bbext_node.chain.chain import Chain
+from bbext_node.chain.hosted import Executor
+from bbext_node.directory import Directory
 from bbext_node.sync.forwarding import Forwarder
 
 _STAGGER_SECONDS = 1.0
@@ -25,15 +30,30 @@ _STAGGER_SECONDS = 1.0
 work and a commit, and a wrong guess only wastes a contribution."""
 _RESEND_SECONDS = 10.0
 """Far longer than a commit takes, so that only motions which were lost are handed in again."""
+_NEAR_BLOCKS = 16
+"""A node this close to the others has caught up. One that follows a busy chain trails by a few."""
+_POLL_SECONDS = 0.25
+"""How often a node that cannot vote yet looks again, since an idle chain does not wake it."""
 
 logger = logging.getLogger(__name__)
 
 
 class DkgParticipant:
-    def __init__(self, chain: Chain, key: SigningKey, forwarder: Forwarder) -> None:
+    def __init__(
+        self,
+        chain: Chain,
+        key: SigningKey,
+        forwarder: Forwarder,
+        directory: Directory | None = None,
+        executor: Executor | None = None,
+    ) -> None:
         self._chain = chain
         self._key = key
         self._forwarder = forwarder
+        self._directory = directory
+        self._executor = executor
+        self._logged: set[str] = set()
+        """The reasons for holding back that the log has given for this session."""
         self._verdicts: dict[tuple[bytes, int], bool] = {}
         """By session and dealer, whether this node's share is true."""
         self._powers_seen: tuple[object, float] = None, 0.0
@@ -45,14 +65,35 @@ class DkgParticipant:
             session = council.dkg_session(chain.store)
             if not (session and chain.epochs.is_in_newest and self._key.public in session.keys):
                 self._verdicts.clear()
+                self._logged.clear()
                 await chain.grown.wait()
                 continue
             me = session.keys.index(self._key.public)
             due = self._time_to_multiply(session, me)
-            if duties := self._duties(session, me, trio.current_time() >= due):
+            duties = self._duties(session, me, trio.current_time() >= due)
+            if any(isinstance(duty, Acknowledge) for duty in duties) and self._holds_back():
+                duties = [duty for duty in duties if not isinstance(duty, Acknowledge)]
+                due = min(due, trio.current_time() + _POLL_SECONDS)
+            if duties:
                 await self._submit(session.id, duties)
             else:
                 await chain.grown.wait(due)
+
+    def _holds_back(self) -> bool:
+        """Whether this node could not vote yet. The log says why, once."""
+        validator_set, far = self._chain.epochs.current, self._chain.tip.height + _NEAR_BLOCKS + 1
+        peers = self._directory.of(validator_set).values() if self._directory else ()
+        # A faulty peer can claim any height, so it takes t + 1 to say that this node is behind.
+        if sum(peer.has_reached(far) for peer in peers) >= validator_set.committee.one_honest:
+            reason = "it has fetched the chain's blocks"
+        elif self._executor and not self._executor.is_ready():
+            reason = "its application is connected and has run the chain's blocks"
+        else:
+            return False
+        if reason not in self._logged:
+            self._logged.add(reason)
+            logger.info("the change of validators cannot count on this node until %s", reason)
+        return True
 
     def _time_to_multiply(self, session: DkgSession, me: int) -> float:
         """Members go one after another, as only the first contribution to given powers counts."""
