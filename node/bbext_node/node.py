@@ -22,6 +22,7 @@ from bbext_node import frames, tuning
 from bbext_node.address import Address
 from bbext_node.chain.commit import CertifiedBlock, store_block
 from bbext_node.chain.hosted import Guest, Hosted
+from bbext_node.clock import NetworkClock
 from bbext_node.directory import Directory, own_link
 from bbext_node.home.folder import TLS_KEY, NodeHome
 from bbext_node.links.mesh import Mesh
@@ -74,6 +75,7 @@ class Node:
         )
         self.directory = directory = Directory(home, chain, mesh)
         self.tally = Tally()
+        self.clock = NetworkClock()
         self._stores = stores
         self._handshake = StatusHandshake(chain, self._learn, self._on_hello)
         self._server = BlockServer(chain.store, limits.catch_up_bytes_per_second)
@@ -222,7 +224,9 @@ class Node:
         self._handoff.begin_epoch(batch_store)
         self.peers = self.directory.of(chain.epochs.current)
         self.validator: Validator | None = None
-        if context := ValidatorContext.open(self.home, chain.epochs.current, chain.store):
+        if context := ValidatorContext.open(
+            self.home, chain.epochs.current, chain.store, self.clock
+        ):
             executor, journal = self.guest.executor if self.guest else None, self._stores.journal
             self.validator = Validator(context, chain, batch_store, journal, self.peers, executor)
         builder = self.validator.builder if self.validator else None

@@ -1,21 +1,24 @@
 """The keys and protocol settings with which a node acts as a validator in one epoch."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from hashlib import sha256
 from typing import Self
 
 from bbext_chain import registry
 from bbext_chain.consensus.engine import ENGINE_OVERHEAD, Engine
+from bbext_chain.consensus.timestamps import build_engine
+from bbext_chain.core.clock import Clock
 from bbext_chain.core.committee import Committee, Context, PartyId
 from bbext_chain.crypto import dealing, powers
 from bbext_chain.crypto.keys import Keyring
 from bbext_chain.extension.suite import Mode, Suite
-from bbext_chain.ledger import council
+from bbext_chain.ledger import council, rules
 from bbext_chain.ledger.documents import DocumentError
 from bbext_chain.ledger.facts import LedgerState
 from bbext_chain.ledger.genesis import lane_mode, max_payload_bytes
 from bbext_chain.ledger.validators import ValidatorSet
+from bbext_node.clock import NetworkClock
 from bbext_node.home.folder import TLS_KEY, NodeHome
 
 logger = logging.getLogger(__name__)
@@ -28,6 +31,7 @@ class ValidatorContext:
     me: PartyId
     keyring: Keyring
     suite: Suite
+    clock: NetworkClock = field(default_factory=NetworkClock)
 
     @classmethod
     def of_founder(cls, home: NodeHome) -> Self:
@@ -37,7 +41,9 @@ class ValidatorContext:
         return cls(home, founders, founders.keys.index(home.key.public), home.keyring, home.suite)
 
     @classmethod
-    def open(cls, home: NodeHome, validator_set: ValidatorSet, state: LedgerState) -> Self | None:
+    def open(
+        cls, home: NodeHome, validator_set: ValidatorSet, state: LedgerState, clock: NetworkClock
+    ) -> Self | None:
         """Return the context for the block after `state`, if this node is in `validator_set`.
 
         After a change, the share of the coin is opened from the chain, so no node has to store it.
@@ -45,7 +51,7 @@ class ValidatorContext:
         if (me := validator_set.index(home.key.public)) is None:
             return None
         if (keys := council.keys(state)) is None:
-            return cls.of_founder(home)
+            return replace(cls.of_founder(home), clock=clock)
         if validator_set.members[me].certificate != home.certificate.hex():
             raise DocumentError(
                 f"{home.folder / TLS_KEY} does not hold the certificate on the card of node {me}"
@@ -56,7 +62,7 @@ class ValidatorContext:
             accumulator = registry.make_accumulator(home.genesis.accumulator, accumulator_key)
             suite = replace(suite, accumulator=accumulator)
         keyring = Keyring(validator_set.keys, keys.coin, home.key, share)
-        return cls(home, validator_set, me, keyring, suite)
+        return cls(home, validator_set, me, keyring, suite, clock)
 
     @property
     def committee(self) -> Committee:
@@ -74,12 +80,14 @@ class ValidatorContext:
     def lane_suite(self) -> Suite:
         return replace(self.suite, mode=Mode(lane_mode(self.home.genesis)))
 
-    def make_engine(self, height: int, rules: int) -> Engine:
+    def make_engine(self, height: int, version: int) -> Engine:
         """Make the engine for a height, under that version of the rules."""
         genesis = self.home.genesis
         name = genesis.chain_id + height.to_bytes(8)
-        suite = replace(self.suite, max_value=max_payload_bytes(genesis, rules) + ENGINE_OVERHEAD)
-        return self.home.engine(Context(self.committee, self.me, name, self.keyring), suite, height)
+        suite = replace(self.suite, max_value=max_payload_bytes(genesis, version) + ENGINE_OVERHEAD)
+        clock = Clock() if version >= rules.TRUE_TIME else None
+        context = Context(self.committee, self.me, name, self.keyring, clock)
+        return build_engine(self.home.engine, context, suite, height)
 
 
 def _coin_share(

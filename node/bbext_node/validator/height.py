@@ -1,11 +1,12 @@
 """One height's engine, fed only through the journal so that a restart rebuilds it exactly.
 
-This module does no I/O of its own but the journal's, and reads no clock. An event is one of
+This module does no I/O of its own but the journal's. An event is one of
 
     0, time (8), payload                       this node's proposal
     1, peer (2), serial (4), packet            a packet from a peer
     2, MessagePack [wait, peer, attempt, path] a timer that fired
     3, peer (2), signature                     a peer's word that it has entered the height
+    4, time (8), an event of kind 0 to 2       what the engine's clock read, if it has one
 """
 
 import struct
@@ -24,10 +25,11 @@ from bbext_node.errors import NodeError
 from bbext_node.home.folder import JOURNAL
 from bbext_node.peers import NodeFault
 
-_PROPOSAL, _PACKET, _TIMER, _WITNESS = range(4)
+_PROPOSAL, _PACKET, _TIMER, _WITNESS, _TIMED = range(5)
 _PROPOSAL_HEAD = struct.Struct(">BQ")
 _PACKET_HEAD = struct.Struct(">BHI")
 _WITNESS_HEAD = struct.Struct(">BH")
+_TIMED_HEAD = struct.Struct(">BQ")
 _PACKET_COST = 256
 
 
@@ -45,6 +47,7 @@ class Height:
     """`budget` bounds the bytes taken from one peer for each attempt that the engine makes.
 
     `signature` says that this node has entered the height. It goes out ahead of the first packet.
+    `now` gives the time of each event, and is needed if the engine has a clock.
     """
 
     def __init__(
@@ -55,6 +58,7 @@ class Height:
         budget: int,
         report: Callable[[int, Fault | NodeFault], None],
         signature: bytes,
+        now: Callable[[], int] | None = None,
     ) -> None:
         self.number = number
         self.outbox: list[tuple[tuple[int, ...], bytes]] = []
@@ -66,6 +70,8 @@ class Height:
         self.witnessed: dict[int, bytes] = {}
         self._entered = engine.context.others, frames.encode(frames.Entered(number, signature))
         self._party = Party(engine)
+        self._clock = engine.context.clock
+        self._now = now
         self._journal = journal
         self._budget = budget
         self._report = report
@@ -91,7 +97,7 @@ class Height:
 
     def propose(self, proposal: Proposal) -> None:
         head = _PROPOSAL_HEAD.pack(_PROPOSAL, proposal.time)
-        self._journal.record(self.number, head, proposal.payload)
+        self._record(head, proposal.payload)
         self._on_proposal(proposal)
 
     def receive(self, peer: int, packet: frames.Packet) -> None:
@@ -102,14 +108,25 @@ class Height:
             self._report(peer, NodeFault.FLOOD)
             return
         head = _PACKET_HEAD.pack(_PACKET, peer, packet.serial)
-        self._journal.record(self.number, head, packet.data)
+        self._record(head, packet.data)
         self._on_packet(peer, packet)
 
     def fire(self, timer: Timer) -> None:
-        self._journal.record(self.number, bytes((_TIMER,)), msgspec.msgpack.encode(timer))
+        self._record(bytes((_TIMER,)), msgspec.msgpack.encode(timer))
         self._on_timer(timer)
 
+    def _record(self, *event: bytes | memoryview) -> None:
+        """Journal an event for the engine, and set the engine's clock to the time of it."""
+        if self._clock:
+            assert self._now
+            self._clock.set(time := self._now())
+            event = _TIMED_HEAD.pack(_TIMED, time), *event
+        self._journal.record(self.number, *event)
+
     def _replay(self, event: memoryview) -> None:
+        if self._clock and event[0] == _TIMED:
+            self._clock.set(_TIMED_HEAD.unpack_from(event)[1])
+            event = event[_TIMED_HEAD.size :]
         if event[0] == _PROPOSAL:
             _, time = _PROPOSAL_HEAD.unpack_from(event)
             self._on_proposal(Proposal(time, bytes(event[_PROPOSAL_HEAD.size :])))

@@ -8,7 +8,6 @@ height until it holds that height's certificate.
 
 import logging
 import math
-import time
 from collections import defaultdict
 
 import trio
@@ -242,7 +241,9 @@ class Replica:
         number, context, chain_id = self._number, self._context, self._chain.genesis.chain_id
         signature = context.keyring.signing_key.sign(entry_statement(chain_id, number))
         engine = context.make_engine(number, self._chain.ledger.rules)
-        height = Height(number, engine, self._journal, self._budget, self._report, signature)
+        height = Height(
+            number, engine, self._journal, self._budget, self._report, signature, context.clock.read
+        )
         self._height = height
         self._pacemaker.begin(self._builder.seconds)
         for peer, proof in height.witnessed.items():
@@ -277,7 +278,7 @@ class Replica:
             payload = pack_with_certificate(head.certificate if head else b"", proposal)
         else:
             payload = pack_payload(proposal)
-        height.propose(Proposal(time.time_ns() // 1000, payload))
+        height.propose(Proposal(self._context.clock.read(), payload))
         return math.inf
 
     def _flush(self) -> None:
