@@ -223,6 +223,7 @@ class Node:
         self._epoch_scope = trio.CancelScope()
         self._handoff.begin_epoch(batch_store)
         self.peers = self.directory.of(chain.epochs.current)
+        self.clock.begin_epoch(self.peers, chain.epochs.current.committee)
         self.validator: Validator | None = None
         if context := ValidatorContext.open(
             self.home, chain.epochs.current, chain.store, self.clock

@@ -2,19 +2,26 @@
 
 import time
 from itertools import count
+from types import SimpleNamespace
 
 import pytest
 import trio
 
 from bbext_chain.consensus.engine import MAX_TIME
-from bbext_chain.consensus.fast import FIRST, Propose
+from bbext_chain.consensus.fast import FALLBACK, FIRST, Propose
 from bbext_chain.core import wire
+from bbext_chain.core.committee import Committee
 from bbext_chain.lanes import entries
 from bbext_chain.ledger import rules
 from bbext_chain.ledger.transaction import pack_batch
 from bbext_node import frames
 from bbext_node.clock import NetworkClock
 from bbext_node.home.folder import NodeHome
+from bbext_node.links.framing import QUESTION_BYTES
+from bbext_node.links.health import Health
+from bbext_node.links.heartbeat import Heartbeat
+from bbext_node.links.party import Party
+from bbext_node.links.secure import Traffic
 from bbext_node.validator.context import ValidatorContext
 from bbext_node.validator.height import Height
 from tests.harness import make_chain
@@ -121,7 +128,84 @@ def test_earlier_rules_get_the_engine_that_they_always_had(tmp_path, engine):
 
 
 @pytest.mark.parametrize(("own", "reading"), [(-(10**18), 0), (10**30, MAX_TIME)])
-def test_a_wild_clock_still_gives_a_time_that_a_block_can_hold(own, reading):
+async def test_a_wild_clock_still_gives_a_time_that_a_block_can_hold(own, reading):
     clock = NetworkClock()
     clock.own = lambda: own
     assert clock.read() == reading
+
+
+def set_clocks(net, *seconds_ahead):
+    """Set each node's clock, and tell its peers what their heartbeats would measure."""
+    for node, ahead in zip(net.nodes.values(), seconds_ahead, strict=True):
+        node.clock.own = lambda ahead=ahead: time.time_ns() + round(ahead * 1e9)
+        for number, peer in node.peers.items():
+            peer.traffic.clock_offset = seconds_ahead[number] - ahead
+
+
+@only_fast
+@pytest.mark.parametrize("skews", [(0, 0, 3, 3), (-5, -2.5, 0, 2.5)])
+async def test_clocks_that_differ_cause_no_fallback(net, skews, autojump_clock):
+    set_clocks(net, *skews)
+    net.sent.clear()
+    await net.grow(4)
+    assert FALLBACK not in {wire.split(packet.data)[0][0] for packet in net.frames(frames.Packet)}
+    assert min(skews) - 1 < (net.nodes[0].chain.tip.time * 1000 - time.time_ns()) / 1e9 < max(skews)
+
+
+async def test_no_clock_halts_the_chain(net, autojump_clock):
+    """The clocks are as far apart as can be, and no heartbeat has measured them."""
+    set_clocks(net, -1e10, 0, 1e6, 1e14)
+    for node in net.nodes.values():
+        for peer in node.peers.values():
+            peer.traffic.clock_offset = None
+    await net.grow(2)
+
+
+NOW = 10**9
+
+
+def correction(n, *measured, own=NOW):
+    """Return the seconds that a node adds to its clock, given the `Traffic` of its linked peers."""
+    clock = NetworkClock()
+    clock.own = lambda: own * 10**9
+    peers = {i: SimpleNamespace(height=0, traffic=traffic) for i, traffic in enumerate(measured)}
+    clock.begin_epoch(peers, Committee.of(n))
+    return clock.read() / 1e6 - own
+
+
+@pytest.mark.parametrize("lie", [-1e12, -3, 3, 1e12])
+@pytest.mark.parametrize("n", [4, 5, 7, 10])
+async def test_liars_cannot_move_a_true_clock_however_few_are_linked(n, lie):
+    """A slow link errs towards the lie, as far as its doubt allows."""
+    t, error = Committee.of(n).t, 4 if lie > 0 else -4
+    liars, slow = [Traffic(clock_offset=lie)] * t, Traffic(clock_offset=error, clock_doubt=4)
+    assert {correction(n, *liars, *[slow] * honest) for honest in range(n - t)} == {0}
+
+
+async def test_a_wrong_clock_is_corrected_to_within_the_doubt():
+    ahead = Traffic(clock_offset=60, clock_doubt=0.4)
+    assert correction(4, ahead, ahead) == 59.5
+    assert correction(4, ahead, Traffic()) == 0
+
+
+@pytest.mark.parametrize("offset", [DAY, 0], ids=["was-behind-and-is-set", "has-slept"])
+async def test_a_clock_that_is_true_after_a_jump_is_not_moved_by_old_measurements(offset):
+    old = Traffic(clock_offset=offset, clock_origin=NOW - trio.current_time())
+    assert correction(4, old, old, old, own=NOW + DAY) == 0
+
+
+async def test_a_heartbeat_says_how_far_its_measurement_can_be_trusted(monkeypatch, autojump_clock):
+    """The clocks are equal. The question arrives at once, and its answer takes ten seconds."""
+    monkeypatch.setattr(time, "time", lambda: NOW + trio.current_time())
+    heartbeat = Heartbeat(traffic := Traffic(), lambda doubt: None)
+    answer = heartbeat.take()[-QUESTION_BYTES:] + round(time.time() * 1e6).to_bytes(8)
+    await trio.sleep(10)
+    heartbeat.on_heartbeat(answer)
+    assert (traffic.clock_offset, traffic.clock_doubt, traffic.clock_origin) == (-5, 5, NOW)
+
+
+@pytest.mark.parametrize(("offset", "warnings"), [(0.9, 0), (-1.2, 1)])
+async def test_a_clock_that_is_over_a_second_off_is_a_warning(offset, warnings):
+    health = Health({1: Party("node 1", b"", None, True)}, {1: Traffic(clock_offset=offset)})
+    health.check_clock(1, doubt=0.1)
+    assert len(health.warnings()) == warnings

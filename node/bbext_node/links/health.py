@@ -10,7 +10,8 @@ import trio
 from bbext_node.links.party import Party
 from bbext_node.links.secure import Traffic
 
-CLOCK_TOLERANCE_SECONDS = 5
+CLOCK_TOLERANCE_SECONDS = 1
+"""Half of what a voter allows a leader, so an operator hears of a drift before it matters."""
 STANDING_SECONDS = 20
 
 _REPEAT_SECONDS = 300

@@ -63,10 +63,13 @@ class Heartbeat:
             self._owed = body
         elif body[:QUESTION_BYTES] == self._question:
             self._question = None
-            sample = trio.current_time() - self._asked_at
+            # In this order, a pause between the two readings only widens the doubt.
+            wall, now = time.time(), trio.current_time()
+            sample = now - self._asked_at
             self._samples.append(sample)
             self.due |= len(self._samples) < _FIRST_SAMPLES
             self._traffic.round_trip = min(self._samples)
             self._traffic.busy_round_trip = fmean(list(self._samples)[-_BUSY_SAMPLES:])
-            self._traffic.clock_offset = _ANSWER.unpack(body)[1] / 1e6 - time.time() + sample / 2
+            self._traffic.clock_offset = _ANSWER.unpack(body)[1] / 1e6 - wall + sample / 2
+            self._traffic.clock_doubt, self._traffic.clock_origin = sample / 2, wall - now
             self._on_answer(sample / 2)

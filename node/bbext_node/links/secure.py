@@ -37,6 +37,10 @@ class Traffic:
     """The mean of the last few, with the queues and lost packets that messages meet now."""
     clock_offset: float | None = None
     """By how many seconds a linked peer says that its clock is ahead of ours."""
+    clock_doubt: float = 0.0
+    """The most by which the round trip can have falsified that."""
+    clock_origin: float | None = None
+    """Our wall clock less trio's, at that measurement. It changes if ours is set."""
 
 
 class SecureSocket:
