@@ -9,6 +9,7 @@ Each peer's clock is taken to be as near to this node's as its measurement allow
 clocks are true, they then all count as exactly this node's, and t liars cannot move the median.
 """
 
+import logging
 import math
 import time
 from collections.abc import Callable
@@ -18,11 +19,16 @@ import trio
 
 from bbext_chain.consensus.engine import MAX_TIME
 from bbext_chain.core.committee import Committee
+from bbext_node.links.health import span_in_words
 from bbext_node.links.secure import Traffic
 from bbext_node.peers import Peers
 
 _SLACK_SECONDS = 0.1
 """A clock this near counts as equal: synchronised clocks are nearer, and no vote turns on it."""
+_AHEAD_SECONDS = 5
+"""A block may be this far ahead with no warning. A faulty leader alone can add two seconds."""
+
+logger = logging.getLogger(__name__)
 
 
 class NetworkClock:
@@ -31,6 +37,7 @@ class NetworkClock:
         """This machine's clock, in nanoseconds since 1970."""
         self._peers: Peers = {}
         self._committee = Committee.of(1)
+        self._was_ahead = False
 
     def begin_epoch(self, peers: Peers, committee: Committee) -> None:
         self._peers, self._committee = peers, committee
@@ -39,6 +46,29 @@ class NetworkClock:
         """Return the time in microseconds since 1970, within the range that a block can hold."""
         own = self.own()
         return min(max(own // 1000 + round(self._correction(own / 1e9) * 1e6), 0), MAX_TIME)
+
+    def seconds_ahead(self, block_time: int) -> float:
+        """Return how far in the future a block is dated, or 0."""
+        return max(block_time - self.read(), 0) / 1e6
+
+    def warnings(self, last_block_time: int) -> list[str]:
+        """Warn if the chain is dated in the future. Block times must rise, so it stays there."""
+        ahead = self.seconds_ahead(last_block_time)
+        if ahead <= _AHEAD_SECONDS:
+            return []
+        return [
+            f"the last block is dated {span_in_words(ahead)} ahead of this node's clock. Block "
+            "times never fall, so if this clock is right, new receipts are dated too late until "
+            "that time comes: they prove a commit and its order, but not its time. Check the "
+            "validators' time source"
+        ]
+
+    def log_if_ahead(self, last_block_time: int) -> None:
+        """Log that warning as it arises, and not again while it stands."""
+        warnings = self.warnings(last_block_time)
+        if warnings and not self._was_ahead:
+            logger.warning("%s", *warnings)
+        self._was_ahead = bool(warnings)
 
     def _correction(self, own_seconds: float) -> float:
         """Return the seconds by which the median clock is ahead of this machine's."""

@@ -97,7 +97,8 @@ class Node:
 
     def warnings(self) -> list[str]:
         """Return what an operator should put right."""
-        return self.mesh.warnings() + (self.validator.replica.warnings() if self.validator else [])
+        of_replica = self.validator.replica.warnings() if self.validator else []
+        return self.mesh.warnings() + self.clock.warnings(self.chain.tip.time) + of_replica
 
     async def run(self, incoming: trio.SocketListener) -> None:
         """Serve until this validator has been removed, and has handed in all that it had."""
@@ -107,6 +108,7 @@ class Node:
                 "this node is not a validator yet; the validators refuse its links until they "
                 "have approved a proposal that adds its card"
             )
+        self.clock.log_if_ahead(self.chain.tip.time)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.mesh.run, incoming, self)
             nursery.start_soon(self._run_epochs)
@@ -146,6 +148,7 @@ class Node:
                 self.validator.on_commit(block)
             self._fetcher.on_commit()
         self.chain.grown.notify()
+        self.clock.log_if_ahead(block.header.time)
         # Last, since the mempool and the batch store have only now let go of the block's bytes.
         self.chain.bodies.seal_unpinned(self.chain.store.spans)
 

@@ -15,6 +15,8 @@ from bbext_chain.lanes import entries
 from bbext_chain.ledger import rules
 from bbext_chain.ledger.transaction import pack_batch
 from bbext_node import frames
+from bbext_node.api.http.budgets import Budgets
+from bbext_node.api.metrics import Metrics
 from bbext_node.clock import NetworkClock
 from bbext_node.home.folder import NodeHome
 from bbext_node.links.framing import QUESTION_BYTES
@@ -159,6 +161,27 @@ async def test_no_clock_halts_the_chain(net, autojump_clock):
         for peer in node.peers.values():
             peer.traffic.clock_offset = None
     await net.grow(2)
+
+
+@only_fast
+async def test_a_chain_that_is_dated_in_the_future_warns(net, caplog, autojump_clock):
+    node = net.nodes[0]
+    metrics = Metrics(node, Budgets.scaled(1), ())
+    node.mesh.warnings = list
+    set_clocks(net, *[400 * DAY] * 4)
+    await net.commit(0)
+    assert node.clock.warnings(node.chain.tip.time) == []
+    set_clocks(net, 0, 0, 0, 0)
+    await net.grow(2)
+    await net.settle()
+    (warning,) = node.warnings()
+    assert warning.startswith("the last block is dated 1.1 years ahead")
+    assert "receipts" in warning
+    assert caplog.text.count(warning) == len(net.nodes)
+    gauge = next(m for m in metrics.collect() if m.name == "bbext_block_time_ahead_seconds")
+    assert gauge.samples[0].value == pytest.approx(400 * DAY, abs=5)
+    autojump_clock.jump(400 * DAY)
+    assert node.warnings() == []
 
 
 NOW = 10**9

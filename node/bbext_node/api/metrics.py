@@ -66,6 +66,11 @@ class Metrics(Collector):
         n = chain.epochs.current.committee.n
         yield _gauge("height", "The last committed block", chain.tip.height)
         yield _gauge("block_time_seconds", "The time of that block", chain.tip.time / 1e6)
+        yield _gauge(
+            "block_time_ahead_seconds",
+            "How far in the future that block is dated, and so new receipts too",
+            self._node.clock.seconds_ahead(chain.tip.time),
+        )
         yield _gauge("voting", "1 if this node takes part in consensus", self._node.voting)
         yield _gauge("mempool_transactions", "Accepted and not yet committed", len(chain.mempool))
         yield _gauge("mempool_bytes", "The size of those transactions", chain.mempool.size)

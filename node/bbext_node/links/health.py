@@ -85,7 +85,7 @@ class Health:
         if alike > sum(party.address is not None for party in self._parties.values()) / 2:
             advice = "most nodes agree with it, so correct the time on this machine"
         text = (
-            f"the clock of {self._parties[peer].name} is {_span(abs(offset))} "
+            f"the clock of {self._parties[peer].name} is {span_in_words(abs(offset))} "
             f"{'ahead of' if offset > 0 else 'behind'} this node's; {advice}"
         )
         if ("clock", peer) not in self._standing:
@@ -93,6 +93,6 @@ class Health:
         self._standing["clock", peer] = text, trio.current_time() + STANDING_SECONDS
 
 
-def _span(seconds: float) -> str:
+def span_in_words(seconds: float) -> str:
     unit, size = next(((u, size) for u, size in _UNITS if seconds >= size), ("seconds", 1))
     return f"{seconds / size:.1f} {unit}"
