@@ -1,6 +1,6 @@
 """Putting one question to nodes of which some are down, slow or lying.
 
-Nodes are asked in turn. The next one is asked as soon as the last has failed, or has been silent
+Nodes are asked one by one. The next is asked as soon as the last has failed, or has been silent
 for a while; the silent one is not cut off, so a slow node can still be first to answer. A refusal
 counts once more nodes have made it than can be faulty, or when no other node is left. A
 proxy's refusal counts only then, since another node may have no such proxy.
@@ -12,6 +12,7 @@ from typing import Generic, TypeVar
 
 import anyio
 
+from bbext_chain.core.limits import Backoff
 from bbext_client.directory import Directory
 from bbext_client.errors import ClientError, Refused, Unavailable
 from bbext_client.remote import Remote
@@ -20,10 +21,14 @@ from bbext_client.transport_errors import Barred, Busy, Down, NotServing, Transp
 T = TypeVar("T")
 
 PATIENCE_SECONDS = 1.0
+"""The silence after which the next node is asked too: a few round trips across the world."""
 
 _FIRST_PAUSE_SECONDS = 0.1
+"""Before a node that is down or busy is asked again. A person hardly notices it."""
 _LONGEST_PAUSE_SECONDS = 1.0
+"""A node that comes back is found within a second, and gets one request a second until then."""
 _NAMED_TROUBLES = 4
+"""The most causes in one error message: every node of the usual chain, and still readable."""
 
 
 class Nodes:
@@ -141,7 +146,7 @@ class _Inquiry(Generic[T]):
         raise Unavailable("; ".join(causes[:_NAMED_TROUBLES]))
 
     async def _consult(self, remote: Remote, heard: anyio.Event) -> None:
-        pause = _FIRST_PAUSE_SECONDS
+        backoff = Backoff(_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS)
         while True:
             try:
                 self.answers[remote] = await self._put_to(remote)
@@ -158,8 +163,7 @@ class _Inquiry(Generic[T]):
             last = self._troubles.get(remote)
             if not isinstance(last, Down | Busy):
                 return
-            await anyio.sleep(max(pause, last.seconds if isinstance(last, Busy) else 0))
-            pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+            await anyio.sleep(max(backoff.next(), last.seconds if isinstance(last, Busy) else 0))
 
     async def _put_to(self, remote: Remote) -> T:
         known = self._directory.validator_history.newest

@@ -8,8 +8,8 @@ from bbext_node.links.framing import Packer, Unpacker
 from bbext_node.links.heartbeat import Heartbeat
 from bbext_node.links.pacing import Pacer, Uplink
 from bbext_node.links.secure import SecureSocket
+from bbext_node.links.time_slices import SLICE_BYTES, ReadBudget
 from bbext_node.links.transport_errors import explain
-from bbext_node.links.turns import TURN_BYTES, ReadersTurns
 
 HEARTBEAT_SECONDS = 2
 SILENT_HEARTBEATS = 5
@@ -87,11 +87,11 @@ class Connection:
             self._uplink.pacers.remove(self._pacer)
 
     async def _read(self, on_frame: Callable[[bytes], None]) -> None:
-        turns, unpacker, traffic = ReadersTurns(), self._unpacker, self._traffic
+        budget, unpacker, traffic = ReadBudget(), self._unpacker, self._traffic
         while True:
             received, large, pieces = traffic.bytes_received, unpacker.large_bytes, unpacker.pieces
             try:
-                data = await self._link.receive(unpacker.missing, give_way=not turns.is_mid_turn)
+                data = await self._link.receive(unpacker.missing, give_way=not budget.is_mid_slice)
             except OSError as error:
                 self.close(explain(error))
                 return
@@ -105,11 +105,11 @@ class Connection:
                 self._heartbeat.hurry()
                 if self._heartbeat.due:
                     self._wanted.unpark_all()
-            if pause := turns.note(now, received, len(data), large, unpacker.pieces - pieces):
+            if pause := budget.charge(now, received, len(data), large, unpacker.pieces - pieces):
                 await trio.sleep(pause)
 
     async def _write(self) -> None:
-        in_this_turn = 0
+        in_this_slice = 0
         try:
             while True:
                 large = self._packer.has_large
@@ -121,8 +121,8 @@ class Connection:
                 if large:
                     self._heartbeat.hurry()
                     # Not after each piece: a busy process would then starve the link.
-                    if (in_this_turn := in_this_turn + piece) >= TURN_BYTES:
-                        in_this_turn = 0
+                    if (in_this_slice := in_this_slice + piece) >= SLICE_BYTES:
+                        in_this_slice = 0
                         await trio.lowlevel.checkpoint()
         except OSError as error:
             self.close(explain(error))

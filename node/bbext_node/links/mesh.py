@@ -18,6 +18,7 @@ from typing import Protocol
 
 import trio
 
+from bbext_chain.core.limits import Backoff
 from bbext_node.address import Address
 from bbext_node.links.connection import Connection
 from bbext_node.links.framing import FramingError
@@ -33,9 +34,12 @@ from bbext_node.links.secure import Traffic
 from bbext_node.wakeup import Wakeup
 
 INQUIRY_SECONDS = 2.0
+"""How long a party waits to be dialled before it inquires: two of the dialler's longest pauses."""
 
 _FIRST_RETRY_SECONDS = 0.05
-_LAST_RETRY_SECONDS = 1.0
+"""Short, since most links that break can be made again at once."""
+_LONGEST_RETRY_SECONDS = 1.0
+"""A peer that comes back is linked within a second, and one that is down costs a dial a second."""
 
 logger = logging.getLogger(__name__)
 
@@ -163,16 +167,15 @@ class Mesh:
             await self._changed.wait()
 
     async def _keep_dialling(self, peer: int, nursery: trio.Nursery, listener: Listener) -> None:
-        delay = _FIRST_RETRY_SECONDS
+        backoff = Backoff(_FIRST_RETRY_SECONDS, _LONGEST_RETRY_SECONDS)
         for attempt in itertools.count():
             if reached := await self._dial_unless_linked(peer, attempt):
                 since = trio.current_time()
                 await self._keep(nursery, reached, listener)
                 # A link that breaks at once backs off like a dial that fails.
-                if trio.current_time() - since > _LAST_RETRY_SECONDS:
-                    delay = _FIRST_RETRY_SECONDS
-            await trio.sleep(delay)
-            delay = min(2 * delay, _LAST_RETRY_SECONDS)
+                if trio.current_time() - since > _LONGEST_RETRY_SECONDS:
+                    backoff.reset()
+            await trio.sleep(backoff.next())
 
     async def _keep_inquiring(
         self, peer: int, nursery: trio.Nursery, listening: Address, listener: Listener

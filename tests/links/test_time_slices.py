@@ -9,7 +9,7 @@ from bbext_node.links.connection import Connection
 from bbext_node.links.framing import HEARTBEAT
 from bbext_node.links.pacing import Uplink
 from bbext_node.links.secure import Traffic
-from bbext_node.links.turns import STEPS_PER_SECOND
+from bbext_node.links.time_slices import STEPS_PER_SECOND
 
 SMALL = (100).to_bytes(4) + bytes(100)
 RECORD, OVERHEAD = 2**14, 22
@@ -46,7 +46,7 @@ async def test_a_large_frame_is_read_a_mebibyte_at_a_time(autojump_clock):
     [(SMALL * 500 + part(1), RECORD), (part(1) * 10_000, RECORD), (part(2000), 1), (b"", RECORD)],
     ids=["small frames", "small pieces", "small records", "no plaintext"],
 )
-async def test_what_is_dear_for_its_size_ends_a_turn(autojump_clock, data, record):
+async def test_what_is_dear_for_its_size_ends_a_time_slice(autojump_clock, data, record):
     assert await read([part(10), *[data] * 3], record) == [True, False, True, True]
 
 
