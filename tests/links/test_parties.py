@@ -30,7 +30,7 @@ async def test_a_party_that_is_dropped_loses_its_link_and_cannot_return(world):
         await events.wait_for("connect", 0)
         links.link_with({1: parties(world, 1)[1]})
         await events.wait_for("disconnect", 0, False)
-        await until_problem(other, 1, "rejects this node's certificate")
+        await until_problem(other, 1, "rejects this node's TLS certificate")
         links.link_with(parties(world, 1))
         await until(lambda: events.count(("connect", 0)) == 2)
 

@@ -39,7 +39,7 @@ async def test_a_wrong_certificate_is_named(world, inquiries, me, peer):
 @either_side
 async def test_a_node_whose_own_certificate_is_refused_is_told(world, inquiries, me, peer):
     async with world.party(peer), world.party(me, identity=2) as (links, _):
-        await until_problem(links, peer, "rejects this node's certificate")
+        await until_problem(links, peer, "rejects this node's TLS certificate")
 
 
 async def test_another_chain_is_named_on_both_sides(world):

@@ -12,12 +12,19 @@ from bbext_node.links.time_slices import SLICE_BYTES, ReadBudget
 from bbext_node.links.transport_errors import explain
 
 HEARTBEAT_SECONDS = 2
+"""Often enough to keep the round trip fresh and a NAT's entry alive, for a few bytes."""
 SILENT_HEARTBEATS = 5
+"""A link ends after so many. Ten seconds outlast several of TCP's retransmissions in a row."""
 ANSWER_SECONDS = 1.0
+"""What a live peer may take to answer, beyond the round trips. A restarted one waits this long."""
 
 
 class Connection:
-    """`process` tells apart the runs of the peer's program. `on_clock` gets each clock's doubt."""
+    """Sends and receives the frames of one link.
+
+    `process` tells apart the runs of the peer's program. After each reading of the peer's clock,
+    `on_clock` gets the most by which that reading can be wrong.
+    """
 
     def __init__(
         self,
@@ -63,7 +70,7 @@ class Connection:
         self._answered.unpark_all()
 
     async def is_alive(self) -> bool:
-        """Whether the peer's process answers on this link now. If not, the link is closed."""
+        """Ask whether the peer's process still answers on this link, and close it if not."""
         self._heartbeat.ask_afresh()
         self._wanted.unpark_all()
         round_trip = min(self._traffic.round_trip or 0, ANSWER_SECONDS)
@@ -128,7 +135,7 @@ class Connection:
             self.close(explain(error))
 
     async def _keep_alive(self) -> None:
-        # Silence is counted in beats, not seconds: a pause of this process is not the peer's fault.
+        # Silence is counted in heartbeats, so that a pause of this process does not count.
         silent = 0
         while silent < SILENT_HEARTBEATS:
             received = self._traffic.bytes_received

@@ -1,4 +1,4 @@
-"""A TCP connection to a host that may have several addresses, or none yet."""
+"""Opens a TCP connection to a host name, which may have several addresses or not resolve yet."""
 
 import socket
 
@@ -7,8 +7,10 @@ import trio
 from bbext_node.address import Address
 
 CONNECT_SECONDS = 5
+"""Time for three tries, as Linux sends a lost SYN again after one second and after three."""
 
 _HEAD_START_SECONDS = 0.25
+"""Before the host's next address is tried too. It is the usual delay of Happy Eyeballs."""
 
 
 async def connect(address: Address, attempt: int) -> trio.SocketStream:
@@ -17,7 +19,7 @@ async def connect(address: Address, attempt: int) -> trio.SocketStream:
     Each `attempt` starts with the next one, in case the first to answer is not the peer.
     Raises `OSError` or `UnicodeError`.
     """
-    # The resolver has its own timeouts. One that first waits for a dead server must get to answer.
+    # This is outside our timeout, since a resolver may wait out a dead server and then succeed.
     found = await trio.socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
     hosts = list(dict.fromkeys(str(entry[4][0]) for entry in found))
     first = attempt % len(hosts)

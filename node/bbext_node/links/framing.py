@@ -1,8 +1,8 @@
-"""Frames on a byte stream, in two lanes, so that a vote never waits behind a megabyte.
+"""Frames on a byte stream, in two queues, so that a vote never waits behind a megabyte.
 
 The stream is a run of pieces, each behind 4 big-endian bytes: its kind in the top byte, and its
 length. A small frame is one piece. A large frame is cut into pieces, and small frames go between
-them. Frames keep their order within a lane only.
+them. Small frames keep their order, and so do large ones.
 """
 
 import io
@@ -10,8 +10,11 @@ from collections import deque
 from collections.abc import Callable, Iterator
 
 SMALL_FRAME_BYTES = 16 * 1024
+"""One TLS record. Votes fit, and so overtake batches. Peers enforce it, so it cannot grow."""
 PIECE_BYTES = 256 * 1024
+"""The longest piece, for fast links: few system calls, and 2 ms ahead of a vote at 1 Gbit/s."""
 QUESTION_BYTES = 8
+"""The random bytes that a heartbeat asks the peer to return: too many to guess."""
 
 _SMALL, _PART, _LAST_PART, _HEARTBEAT = range(4)
 _HEAD_BYTES = 4
@@ -49,7 +52,7 @@ class Packer:
             self._large.append(memoryview(frame))
 
     def take(self, piece_bytes: int = PIECE_BYTES) -> bytes:
-        """The next write: all small frames, then one piece of a large one."""
+        """Remove and return the next write: all small frames, then one piece of a large one."""
         parts: list[bytes | memoryview] = [*self._small]
         self._small.clear()
         if self._large:

@@ -1,4 +1,4 @@
-"""From a TCP connection to a link with a known party, at the end that dials and at the other.
+"""Authenticates a TCP connection as a link with a known party, at either end.
 
 After the TLS handshake both ends send a greeting, so that parties of different chains, or with no
 version in common, never exchange a frame. When a second process shows a linked party's key, the
@@ -29,7 +29,9 @@ from bbext_node.links.tls import pinned_context
 from bbext_node.links.transport_errors import Refusal, explain, is_rejection
 
 HANDSHAKE_SECONDS = 10
+"""For TLS and the greetings: three round trips, with room for lost packets and a busy peer."""
 TWIN_RETRY_SECONDS = 5.0
+"""How often a second process with this node's keys asks whether the first has stopped."""
 
 logger = logging.getLogger(__name__)
 
@@ -41,7 +43,7 @@ class Greeted(NamedTuple):
 
 
 class Handshakes:
-    """`parties` and `connections` are the mesh's, which keeps them up to date."""
+    """Dials and answers for the mesh, which keeps `parties` and `connections` up to date."""
 
     def __init__(
         self,
@@ -56,7 +58,7 @@ class Handshakes:
     ) -> None:
         self.greeting = greeting
         self.owners: dict[bytes, int] = {}
-        """The party of each certificate that is let in."""
+        """The party of each TLS certificate that is let in."""
         self.refused = 0
         self._me = me
         self._pem = pem
@@ -98,7 +100,7 @@ class Handshakes:
             with trio.move_on_after(HANDSHAKE_SECONDS):
                 self.tune(tcp)
                 link = SecureSocket(tcp, self._client, server=False)
-                # Before the greeting, after which the wrong node would give up its real link.
+                # Checked before the greeting, which would make the wrong node drop its real link.
                 if (owner := await self._identify(link)) != peer:
                     other = self._parties[owner].name
                     raise Refusal(f"is the wrong node: {other} answers; check peers.addresses")
@@ -124,7 +126,7 @@ class Handshakes:
         return reached
 
     async def answer(self, visitor: Visitor) -> Greeted | None:
-        """None unless the caller is a party, and this connection is to be its link."""
+        """Authenticate and greet a caller. Return the connection if it is to be a party's link."""
         self.tune(visitor.tcp)
         peer = theirs = None
         failure: Exception = TimeoutError()
@@ -156,6 +158,7 @@ class Handshakes:
             self._health.unlinked(peer, cause, log=True)
 
     async def _give_way(self, peer: int) -> None:
+        """Warn that `peer` is linked to another process with this node's keys, and wait."""
         own, other = self._parties[self._me].name, self._parties[peer].name
         if peer not in self._connections:
             self._health.unlinked(peer, f"is linked to another process that runs {own}")
@@ -168,11 +171,11 @@ class Handshakes:
 
     async def _identify(self, link: SecureSocket) -> int:
         if (owner := self.owners.get(await link.handshake())) is None:
-            raise Refusal("shows a certificate that is not a validator's of this chain")
+            raise Refusal("shows a TLS certificate that is not a validator's of this chain")
         return owner
 
     async def _greet_back(self, peer: int, link: SecureSocket, host: str) -> Greeting:
-        """The dialler's greeting, with `twin` and `keep` as in this node's reply."""
+        """Read and answer the dialler's greeting. Return it with our reply's `twin` and `keep`."""
         try:
             theirs = await self.greeting.receive(link)
             self.greeting.agree(theirs)

@@ -1,4 +1,7 @@
-"""Takes connections at the peer port, where anyone may knock, with few descriptors to lose."""
+"""Accepts connections at the peer port, and bounds those that are not yet authenticated.
+
+Anyone can connect, so these get at most a quarter of the descriptors, or one for each peer.
+"""
 
 import resource
 from collections import Counter
@@ -10,12 +13,14 @@ import trio
 from bbext_node.links.health import Health
 
 MAX_HANDSHAKES = 300
+"""Room for all 256 validators of the largest chain to dial at once."""
 
 _PAUSE_SECONDS = 0.1
+"""After `accept` fails, as it does without descriptors, so that the loop does not spin."""
 
 
 class Visitor:
-    """A connection from `host`, which holds a place until it has been `identified`."""
+    """An accepted connection from `host`. It counts against the bound until it is `identified`."""
 
     def __init__(self, tcp: trio.SocketStream) -> None:
         self.tcp = tcp
@@ -23,14 +28,14 @@ class Visitor:
             self.host = str(tcp.socket.getpeername()[0]).removeprefix("::ffff:")
         except OSError:
             self.host = "an unknown address"
-        self.patience = trio.CancelScope()
+        self.eviction = trio.CancelScope()
         self.identified = trio.Event()
 
     @contextmanager
     def handshake(self) -> Iterator[None]:
-        """The body is cancelled if the place is needed."""
+        """Run the handshake in this block, which is cancelled if a newer connection needs room."""
         try:
-            with self.patience:
+            with self.eviction:
                 yield
         finally:
             self.identified.set()
@@ -70,5 +75,5 @@ async def _make_room(waiting: list[Visitor], places: int) -> None:
         # The oldest from the host with the most gives way, so strangers cannot keep a member out.
         crowds = Counter(visitor.host for visitor in waiting)
         oldest = max(waiting, key=lambda visitor: crowds[visitor.host])
-        oldest.patience.cancel()
+        oldest.eviction.cancel()
         await oldest.identified.wait()

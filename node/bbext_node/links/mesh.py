@@ -1,8 +1,8 @@
 """Keeps one connection to every other party, and makes it again when it breaks.
 
-Of two parties, one has the job of dialling. If the other waits in vain, it dials too, but only to
-greet, and so learns what to tell its operator. Such a call becomes the link if the far end says
-that it will not dial.
+Of two parties, one has the job of dialling. If the other waits in vain, it *inquires*: it dials
+too, but only to greet, and so learns what to tell its operator. An inquiry becomes the link if the
+far end says that it will not dial.
 
 A frame sent while its peer is not connected is dropped, and so is the queue of a connection that
 breaks: the user of the mesh sends what still matters again in `on_connect`.
@@ -53,12 +53,12 @@ class Listener(Protocol):
 
 
 class Mesh:
-    """Party `me` among the owners of `certificates`. `pem` is the file of its TLS identity.
+    """The links of party `me` to the owners of the TLS `certificates`. `pem` holds its own.
 
     `addresses` starts with one for each of them. Any more are fallback addresses: see `Locator`.
     `rules` is the newest chain rules that this program knows. Peers read it in their `traffic`.
     `congestion_control` names one of Linux's. The default is BBR, where the system allows it.
-    `news` is told to a party that does not know this one's certificate, and heard from such a one.
+    `news` is sent to a party that rejects this one's TLS certificate: see `Notices`.
     """
 
     def __init__(
@@ -214,7 +214,7 @@ class Mesh:
         return reached
 
     async def _keep(self, nursery: trio.Nursery, greeted: Greeted, listener: Listener) -> None:
-        """Wait while a dialled link is served. It outlasts its caller, whose address may change."""
+        """Serve a dialled link until it ends, in a task that a change of address leaves alone."""
         ended = trio.Event()
 
         async def serve() -> None:

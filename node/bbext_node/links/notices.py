@@ -1,8 +1,9 @@
-"""News for a party that has slept so long that it knows nobody's certificate or address.
+"""Sends the changes of validators to a party that has missed so many that it cannot link.
 
-The teller sends one byte that starts no TLS handshake, and then speaks TLS without showing a
-certificate. The hearer says how many items it has, and is sent the rest, each behind its length in
-four big-endian bytes. Anyone can be a teller, so each item must carry its own proof.
+Such a party knows none of the present TLS certificates or addresses. So the sender writes one byte
+that starts no TLS handshake, and then speaks TLS without showing a TLS certificate. The receiver
+says how many items it has, and is sent the rest, each behind its length in four big-endian bytes.
+Anyone can be a sender, so each item must carry its own proof.
 """
 
 import contextlib
@@ -19,20 +20,25 @@ from bbext_node.links.secure import SecureSocket
 from bbext_node.links.tls import pinned_context
 
 MAX_ITEM_BYTES = 2 * 2**20
+"""Room for one change to 256 validators, each with a card of up to 5 KB."""
 
 _MARK = b"N"
 _NUMBER_BYTES = 4
 _HEARD_AT_ONCE = 4
+"""Senders are anonymous, so this bounds the memory that strangers can hold, to 8 MiB."""
 _TELLING_SECONDS = 10
+"""As long as the receiver allows any handshake. The next connection goes on from there."""
 
 
 class News(Protocol):
+    """A list that only grows, of items that prove themselves."""
+
     def count(self) -> int: ...
 
     def item(self, number: int) -> bytes: ...
 
     def take(self, item: bytes) -> bool:
-        """Whether the item was true and new."""
+        """Verify and keep an item. Return whether it was valid and new."""
 
 
 class Notices:
@@ -44,6 +50,7 @@ class Notices:
         self._hearing = 0
 
     async def tell(self, certificate: bytes, address: Address, attempt: int) -> None:
+        """Send the holder of that TLS certificate the items that it lacks. Failures are ignored."""
         if not self._news.count():
             return
         with contextlib.suppress(OSError, UnicodeError), trio.move_on_after(_TELLING_SECONDS):
@@ -58,7 +65,10 @@ class Notices:
                         await link.send(len(item).to_bytes(_NUMBER_BYTES) + item)
 
     async def hear(self, tcp: trio.SocketStream) -> bool:
-        """False if the caller is no teller. Raises `OSError` if it cannot be told."""
+        """Receive news if the caller has come for that, and return whether it has.
+
+        Raises `OSError` if the connection fails before its first byte.
+        """
         if await tcp.socket.recv(1, socket.MSG_PEEK) != _MARK:
             return False
         if self._hearing < _HEARD_AT_ONCE:

@@ -1,4 +1,4 @@
-"""How a link uses TCP: which congestion control, how fast, and what lies ahead of a small frame.
+"""Sets a link's congestion control, its rate, and how many bytes may queue ahead of a small frame.
 
 The kernel sizes the socket's buffers; setting them would stop that, and cap a long link.
 """
@@ -18,8 +18,11 @@ LOSS_TOLERANT = "bbr"
 """CUBIC and Reno take every lost packet for congestion, which starves a long, lossy link."""
 
 _PIECE_SECONDS = 0.025
+"""How long a piece takes to send. A vote waits for a few pieces, so about one long round trip."""
 _LEAST_PIECE_BYTES = 4 * 1024
+"""About three packets. Smaller pieces would cost more in framing than they save in delay."""
 _UNSENT_PIECES = 2
+"""In the kernel's queue: one that is being sent, and one so that the link never runs dry."""
 _NAME_BYTES = 16
 # Of Linux's `struct tcp_info`: snd_mss, rtt in microseconds, snd_cwnd and pacing_rate.
 _TCP_INFO = struct.Struct("=16xI48xI8xI20xQ")
@@ -27,12 +30,14 @@ _TCP_INFO = struct.Struct("=16xI48xI8xI20xQ")
 _TCP_DELIVERY = struct.Struct("=16xI48xI76xI40xI")
 _SO_MAX_PACING_RATE = 47
 _UNLIMITED = 2**32 - 1
+_NEARLY = 0.9
+"""At this part of its share a link counts as held back, since TCP's pace is never steady."""
 _NEAR_SECONDS = 0.002
 """TCP needs no help on a link with a shorter round trip."""
 
 
 def choose_congestion_control(tcp: trio.SocketStream | trio.SocketListener, wanted: str) -> str:
-    """The one now in use, which stays the system's default if `wanted` is not allowed."""
+    """Ask for `wanted`, and return the one in use: the system's default if that is not allowed."""
     with contextlib.suppress(OSError):
         tcp.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, wanted.encode())
     try:
@@ -51,7 +56,7 @@ class Uplink:
         self._reached = False
 
     def share(self, pace: int) -> float:
-        """The bytes a second for a link that is about to write, and goes at `pace` now."""
+        """Return the bytes a second for a link that is about to write, and goes at `pace`."""
         busy = [pacer for pacer in self.pacers if pacer.is_far and pacer.is_busy()]
         if (now := trio.current_time()) >= self._limit.due:
             wrote = (pacer for pacer in self.pacers if pacer.has_written or pacer in busy)
@@ -59,7 +64,7 @@ class Uplink:
                 self._limit.step(now, readings, reached=self._reached)
             self._reached = False
         share = self._limit.rate / max(len(busy), 1)
-        self._reached |= pace >= 0.9 * share
+        self._reached |= pace >= _NEARLY * share
         return share
 
 
@@ -94,7 +99,7 @@ class Pacer:
         return piece
 
     def read(self) -> Reading | None:
-        """None if the link is short or closed, or if the system does not say enough about it."""
+        """Return what TCP has measured, or None if the link is short, closed or not measured."""
         try:
             info = self._tcp.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_DELIVERY.size)
             segment, round_trip, least, segments = _TCP_DELIVERY.unpack(info)
@@ -115,6 +120,7 @@ class Pacer:
 
 
 def piece_for(tcp_info: bytes) -> int:
+    """Return the size of a piece that takes the link about `_PIECE_SECONDS` to send."""
     segment, round_trip, window, pace = _TCP_INFO.unpack(tcp_info.ljust(_TCP_INFO.size, b"\0"))
     if not (segment and round_trip and window and pace):
         # Sandboxes that emulate TCP leave fields empty.

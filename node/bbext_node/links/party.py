@@ -7,7 +7,10 @@ from bbext_node.address import Address
 
 
 class Party(NamedTuple):
-    """One with no `address` may call, and is never called. `name` is for the operator."""
+    """One end of a link. `name` is for the operator, and `certificate` is its TLS certificate.
+
+    A party with no `address` is let in when it dials, but is never dialled.
+    """
 
     name: str
     certificate: bytes

@@ -1,4 +1,4 @@
-"""Self-signed certificates, and TLS contexts that accept only the pinned ones."""
+"""Self-signed TLS certificates, and TLS contexts that accept only the pinned ones."""
 
 import contextlib
 import ipaddress
@@ -13,15 +13,15 @@ _NO_CHECK_TIME = 0x200000
 
 
 class Identity(NamedTuple):
-    """`certificate` is public, in DER. `pem` holds it and its secret key."""
+    """A TLS certificate in DER, which is public, and a PEM text with it and its secret key."""
 
     certificate: bytes
     pem: bytes
 
 
 def make_identity(name: str, hosts: Iterable[str] = ()) -> Identity:
-    """A P-256 key, which browsers accept too. The certificate is pinned, so it never expires."""
-    # Only a dealer makes certificates, and these modules are slow to load.
+    """Make a P-256 key, which browsers accept too, and a TLS certificate that never expires."""
+    # A node never makes TLS certificates, and these modules are slow to load.
     from cryptography import x509
     from cryptography.hazmat.primitives import hashes, serialization
     from cryptography.hazmat.primitives.asymmetric import ec
@@ -57,14 +57,14 @@ def make_identity(name: str, hosts: Iterable[str] = ()) -> Identity:
 
 
 def pinned_context(pem: Path, certificates: Sequence[bytes], *, server: bool) -> ssl.SSLContext:
-    """A context that shows the identity in `pem` and demands one of `certificates` in return."""
+    """Make a context that shows the identity in `pem`, and takes only these TLS certificates."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER if server else ssl.PROTOCOL_TLS_CLIENT)
     context.minimum_version = ssl.TLSVersion.TLSv1_3
     context.check_hostname = False
     context.verify_mode = ssl.CERT_REQUIRED
     # Dates add nothing to a pin, and a machine whose clock has reset must still link.
     context.verify_flags |= _NO_CHECK_TIME
-    # Without this, a certificate hides any other that has the same subject.
+    # Without this, a TLS certificate hides any other that has the same subject.
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
     context.load_cert_chain(pem, password="")
     for certificate in certificates:

@@ -13,7 +13,7 @@ class Refusal(Exception):
 
 
 def is_rejection(error: Exception) -> bool:
-    """Whether the other end has refused this one's certificate or TLS."""
+    """Whether the other end has refused this one's TLS certificate or handshake."""
     return isinstance(error, ssl.SSLError) and "ALERT" in str(getattr(error, "reason", None))
 
 
@@ -23,13 +23,13 @@ def explain(error: Exception) -> str:
             return str(error)
         case ssl.SSLCertVerificationError():
             return (
-                "shows a certificate that is not a validator's of this chain; "
+                "shows a TLS certificate that is not a validator's of this chain; "
                 f"it belongs to another chain, or the address is wrong; {_IF_MOVED}"
             )
         case ssl.SSLError() if is_rejection(error):
             return (
-                f"rejects this node's certificate or TLS ({error.reason}); unless this node is a "
-                "newcomer that waits for approval, compare genesis.json"
+                f"rejects this node's TLS certificate or handshake ({error.reason}); unless this "
+                "node is a newcomer that waits for approval, compare genesis.json"
             )
         case ssl.SSLError():
             reason = getattr(error, "reason", None) or type(error).__name__

@@ -14,12 +14,21 @@ from collections import deque
 from typing import NamedTuple
 
 _SHORTEST_STEP_SECONDS = 0.05
+"""A step lasts a round trip, to see the last one's effect, but long enough to measure a rate."""
 _QUEUE_SECONDS = 0.045
 """Less than this can be the doing of delayed acknowledgements alone."""
-_FALL, _RISE, _FLOOR = 0.93, 0.03, 0.9
+_FALL = 0.93
+"""The factor for a step with a queue. It is gentle, so the queue drains and the link stays full."""
+_RISE = 0.03
+"""The gain in a step without one: less than a fall, so that one fall undoes an overshoot."""
+_FLOOR = 0.9
+"""The limit stays above this part of the best recent rate, leaving a tenth to drain a queue."""
 _CALM_STEPS = 2
+"""After so many steps without a queue, the gain grows with each, to find new capacity soon."""
 _STEPS_PER_RATE = 4
+"""A rate is the mean over so many steps, since acknowledgements come in bursts."""
 _REMEMBERED_RATES = 50
+"""A few seconds' worth: longer than a burst of other traffic, yet a slower line soon counts."""
 
 
 class Reading(NamedTuple):
@@ -31,6 +40,8 @@ class Reading(NamedTuple):
 
 
 class Limit:
+    """The rate that all of a node's links share. It is infinite until they first queue."""
+
     def __init__(self) -> None:
         self.rate = math.inf
         """In bytes a second."""
@@ -42,7 +53,7 @@ class Limit:
         self._calm = 0
 
     def step(self, now: float, readings: list[Reading], *, reached: bool) -> None:
-        """`reached` says whether the limit has held a link back since the last step."""
+        """Adjust the rate. `reached` says whether it has held a link back since the last step."""
         pause = max(min(r.least_round_trip for r in readings), _SHORTEST_STEP_SECONDS)
         seconds, self._last, self.due = now - self._last, now, now + pause
         if seconds > _STEPS_PER_RATE * pause:

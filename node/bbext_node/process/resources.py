@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 _AMPLE_DESCRIPTORS = 65_536
+"""Far more than a node's clients, peers and files need. The hard limit can be a billion."""
 _MEMORY_FILES = {"cgroup2": ("memory.max", "memory.high"), "cgroup": ("memory.limit_in_bytes",)}
 
 

@@ -32,7 +32,7 @@ def run_node(folder: Path, *, insecure_api: bool = False, app: Mapping[str, Any]
 
     `app` overrides settings in that table of the config.
     """
-    # Until the certificate and the token are first read, there is nothing to read again.
+    # Until the TLS certificate and the token are first read, there is nothing to read again.
     signal.signal(signal.SIGHUP, signal.SIG_IGN)
     tune_process()
     try:
