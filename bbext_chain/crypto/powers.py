@@ -1,7 +1,8 @@
 """The bilinear accumulator's key, made in rounds, so that nobody knows its trapdoor s.
 
 Each contributor multiplies s by a secret of its own, and proves that it knows that factor, so it
-cannot start afresh from a trapdoor that it chose. If one contributor forgets its factor, s is unknown.
+cannot start afresh from a trapdoor that it chose. If one contributor forgets its factor, s is
+unknown.
 
 A contribution is g1^(s^i) for i from 1 to 256, g2^s, the proof, and the contributor's signature.
 """

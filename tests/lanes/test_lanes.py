@@ -198,7 +198,7 @@ def test_in_relay_the_author_uploads_one_copy_and_a_silent_relays_shard(silent, 
 
 
 def test_with_more_than_t_relays_resting_the_one_that_has_failed_least_serves():
-    relays = Relays(CONTEXTS[0], turn=1, first_rest=32)
+    relays = Relays(CONTEXTS[0], offset=1, first_rest=32)
     for failed, chosen in ([3, 3], {0, 1, 2}), ([1], {0, 1, 2}), ([1, 1], {0, 2, 3}):
         for relay in failed:
             relays.rest(relay)
