@@ -109,13 +109,14 @@ class Node:
                 "have approved a proposal that adds its card"
             )
         self.clock.log_if_ahead(self.chain.tip.time)
+        dkg = DkgParticipant(self.chain, self.home.key, self._forwarder, self.directory, executor)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.mesh.run, incoming, self)
             nursery.start_soon(self._run_epochs)
             nursery.start_soon(self._server.run)
             nursery.start_soon(self._forwarding_server.run)
             nursery.start_soon(self._handoff.adopt_orphans)
-            nursery.start_soon(DkgParticipant(self.chain, self.home.key, self._forwarder).run)
+            nursery.start_soon(dkg.run)
             if executor:
                 nursery.start_soon(executor.run)
             while (last_height := epochs.left_at) is None:

@@ -16,6 +16,7 @@ const STEPS = {
   deal: "deal shares of the coin",
   multiply: "renew the accumulator",
   acknowledge: "acknowledge shares",
+  complain: "prove a false share",
 };
 
 function gist({ kind, first, writes, step, code: outcome }) {
