@@ -44,7 +44,7 @@ TARGETS = (
     "node/bbext_node/chain/commit.py",
     "node/bbext_node/chain/epochs.py",
 )
-PACING = ("calling.py", "deferred.py", "pacemaker.py", "pacing.py", "tolls.py")
+PACING = ("deferred.py", "pacemaker.py", "pacing.py")
 """These files of the validator decide only when something happens."""
 TESTS = ("consensus", "lanes", "ledger", "node", "recovery", "golden", "vectors", "fuzz")
 """The folders whose tests run this code in their own process."""
