@@ -249,7 +249,7 @@ def parse(arguments):
 
 def main(arguments):
     options, modules = parse(arguments), target_modules()
-    everything = {mutant.id: mutant for module in modules for mutant in module.mutants()}
+    everything = {mutant.id: mutant for module in modules for mutant in module.mutants}
     sample = draw(everything.values(), options.count, options.seed)
     options.cache.mkdir(parents=True, exist_ok=True)
     path = options.cache / f"results-{options.seed}.jsonl"

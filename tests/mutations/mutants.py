@@ -14,6 +14,7 @@ import gc
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from hashlib import sha256
 from pathlib import Path
 from types import CodeType, FunctionType
@@ -94,7 +95,11 @@ class Module:
                 function.body = function.body[1:] or [ast.Pass()]
         return tree, functions
 
+    @cached_property
     def mutants(self):
+        return list(self._make_mutants())
+
+    def _make_mutants(self):
         for name, function in self.parse()[1].items():
             version = digest(ast.unparse(function))
             index = {node: i for i, node in enumerate(ast.walk(function))}
@@ -107,7 +112,7 @@ class Module:
         tree, functions = self.parse()
         nodes = {name: list(ast.walk(function)) for name, function in functions.items()}
         wrappers = defaultdict(list)
-        for mutant in {mutant.probe: mutant for mutant in self.mutants()}.values():
+        for mutant in {mutant.probe: mutant for mutant in self.mutants}.values():
             node = nodes[mutant.function][mutant.watched]
             for wrapped, wrap in _probe(node, mutant.event, numbers[mutant.probe]):
                 wrappers[wrapped].append(wrap)

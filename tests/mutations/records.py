@@ -46,7 +46,7 @@ class Records:
 
     def record(self, file):
         """Run the file's tests under probes, and return the processor seconds that they took."""
-        probes = sorted({mutant.probe for module in self._modules for mutant in module.mutants()})
+        probes = sorted({mutant.probe for module in self._modules for mutant in module.mutants})
         numbers, hits, outcomes = {probe: i for i, probe in enumerate(probes)}, set(), {}
 
         def install_probes():

@@ -41,13 +41,13 @@ def changed_lines(mutant):
 
 
 def only(module, old, new):
-    [mutant] = [m for m in module.mutants() if changed_lines(m) == [old, new]]
+    [mutant] = [m for m in module.mutants if changed_lines(m) == [old, new]]
     return mutant
 
 
 def test_logging_texts_and_annotations_are_left_alone(tmp_path):
     module, _ = load(tmp_path)
-    assert sorted(changed_lines(mutant)[1] for mutant in module.mutants()) == [
+    assert sorted(changed_lines(mutant)[1] for mutant in module.mutants) == [
         "if True:",
         "if not size < 0:",
         "if size < -1:",
@@ -68,7 +68,7 @@ def test_logging_texts_and_annotations_are_left_alone(tmp_path):
 def test_a_probe_fires_only_where_its_mutant_would_differ(tmp_path):
     module, gate = load(tmp_path)
     mutant = only(module, "return size <= 4 and all(votes)", "return size < 4 and all(votes)")
-    numbers, hits = {m.probe: i for i, m in enumerate(module.mutants())}, set()
+    numbers, hits = {m.probe: i for i, m in enumerate(module.mutants)}, set()
     module.install_probes(numbers, hits)
     assert (gate.admit(3, []), gate.admit(5, [])) == (True, False)
     assert numbers[mutant.probe] not in hits
@@ -83,7 +83,7 @@ def test_a_probe_fires_only_where_its_mutant_would_differ(tmp_path):
 def test_a_draw_depends_on_its_seed_and_not_on_other_code(tmp_path):
     def ids(source, seed):
         (tmp_path / "gate.py").write_text(source)
-        return [mutant.id for mutant in draw(Module(tmp_path, "gate.py").mutants(), 5, seed)]
+        return [mutant.id for mutant in draw(Module(tmp_path, "gate.py").mutants, 5, seed)]
 
     assert ids(SOURCE, 1) == ids(f"import os\n\ndef other(): pass\n{SOURCE}", 1) != ids(SOURCE, 2)
 
