@@ -5,6 +5,7 @@ from collections import Counter
 import pytest
 
 from bbext_chain.lanes.messages import Piece, Ready, Vouch, Whole
+from bbext_chain.ledger import rules
 from bbext_lab.chaos.traitor import BEHAVIOURS
 from bbext_lab.chaos.traitor.launch import start_traitor
 from bbext_lab.chaos.traitor.proposers import is_proposal
@@ -23,7 +24,7 @@ def labels(net, to=None):
 
 
 def proposed(net, to=None):
-    return any(is_proposal(net.homes[3], packet) for packet in sent(net, frames.Packet, to))
+    return any(is_proposal(net.nodes[3], packet) for packet in sent(net, frames.Packet, to))
 
 
 def reported(net):
@@ -36,8 +37,9 @@ def results(net):
 
 
 def leads_alone(net):
-    compact_blocks = net.nodes[0].chain.compact_blocks
-    return [entry.label.author for entry in compact_blocks[3]] == [3]
+    store = net.nodes[0].chain.store
+    block = store.block(3)
+    return [b"traitor" in raw for raw in store.raws(block.first_serial, block.end_serial)] == [True]
 
 
 def has_gap(net):
@@ -87,3 +89,25 @@ async def test_a_behaviour(make_network, nursery, behaviour, monkeypatch, autoju
         await net.until(
             lambda n=node: len(net.nodes[n].chain.store.committed(net.acknowledged)) > 4
         )
+
+
+@pytest.mark.parametrize("version", [rules.TRUE_TIME - 1, rules.TRUE_TIME])
+@pytest.mark.parametrize("engine", ["acs", "leader"])
+async def test_a_proposal_is_told_from_other_packets_with_and_without_timestamps(
+    make_network,  # noqa: F811
+    nursery,
+    engine,
+    version,
+    monkeypatch,
+    autojump_clock,
+):
+    monkeypatch.setattr(rules, "NEWEST", version)
+    net = make_network(engine=engine)
+    await net.start(0, 1, 2)
+    await start_traitor(net, nursery, 3, "censor")
+    await net.grow(1 if engine == "acs" else 3)
+    packets = sent(net, frames.Packet)
+    proposals = [packet for packet in packets if is_proposal(net.nodes[3], packet)]
+    assert any(b"traitor" in bytes(packet.data) for packet in proposals)
+    assert len(proposals) < len(packets) / 2
+    assert not reported(net)

@@ -24,6 +24,12 @@ async def start_traitor(
     network.homes[index], network.filters[index] = traitor.home, traitor.filter
     network.faulty.add(index)
     await network.start(index)
+    act_out(traitor, network, nursery, index)
+    return traitor
+
+
+def act_out(traitor: Traitor, network: Network, nursery: trio.Nursery, index: int) -> None:
+    """Have `traitor` begin to misbehave. Node `index` is running, from its home."""
     traitor.start(network.nodes[index], partial(network.inject, index))
 
     async def act() -> None:
@@ -32,4 +38,3 @@ async def start_traitor(
             await trio.sleep(TICK_SECONDS)
 
     nursery.start_soon(act)
-    return traitor

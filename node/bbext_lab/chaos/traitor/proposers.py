@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
-from bbext_chain.consensus import fast, leader
+from bbext_chain.consensus import fast, leader, timestamps
 from bbext_chain.consensus.engine import Decision, Engine, Proposal, Wanted
 from bbext_chain.core import wire
 from bbext_chain.core.committee import Context, PartyId
@@ -14,10 +15,12 @@ from bbext_chain.core.step import Message, Path, Send, Step, Timer
 from bbext_chain.extension.suite import Suite
 from bbext_chain.lanes import entries
 from bbext_chain.lanes.entries import Label
+from bbext_chain.ledger import rules
 from bbext_chain.ledger.transaction import pack_batch
 from bbext_lab.chaos.traitor.trait import Trait, context_of
 from bbext_node import frames
 from bbext_node.home.folder import NodeHome
+from bbext_node.node import Node
 from bbext_node.peers import answer_seconds
 
 _LATE_PACES = 1.7
@@ -28,13 +31,17 @@ Faces = list[tuple[bytes, set[PartyId]]]
 """Transactions to propose, each with the peers that are to see it."""
 
 
-def is_proposal(home: NodeHome, frame: frames.Frame) -> bool:
+def is_proposal(node: Node, frame: frames.Frame) -> bool:
     """Whether `frame` helps to spread this node's proposal, under a built-in engine."""
     if not isinstance(frame, frames.Packet) or not (envelope := wire.split(frame.data)):
         return False
-    (path, body), engine = envelope, home.genesis.engine
+    (path, body), home = envelope, node.home
+    engine = home.genesis.engine
     if engine == "fast" and path[0] == fast.FALLBACK:
         path, engine = path[1:], "acs"
+    if engine != "fast" and node.chain.ledger.rules >= rules.TRUE_TIME:
+        # The engine runs as the only child of `Timestamped`, whose stamps have the empty path.
+        path = path[1:]
     if engine == "acs":
         return path[:1] == (2 * context_of(home).me,)
     if not path or (frame.height + path[0]) % home.genesis.committee.n != context_of(home).me:
@@ -89,24 +96,25 @@ def proposing(home: NodeHome, faces: Callable[[int], Faces]) -> NodeHome:
     """`home` with an engine that proposes what `faces` gives for the height, and nothing else."""
 
     def engine(context: Context, suite: Suite, height: int) -> Engine:
-        return Twins(home, lambda: home.engine(context, suite, height), faces(height))
+        make = partial(timestamps.build_engine, home.engine, context, suite, height)
+        return Twins(home, make, faces(height))
 
+    # Each twin gathers its own timestamps, so the node must not wrap them again.
+    engine.reads_clock = True  # type: ignore[attr-defined]
     return replace(home, engine=engine)
 
 
 class NeverProposes(Trait):
     def filter(self, peer: int, frame: frames.Frame) -> frames.Frame | None:
-        return None if is_proposal(self.traitor.home, frame) else frame
+        return None if is_proposal(self.traitor.node, frame) else frame
 
 
 class ProposesJustInTime(Trait):
     def delay(self, frame: frames.Frame) -> float:
-        home, peers = self.traitor.home, self.traitor.node.peers
-        return (
-            _LATE_PACES * answer_seconds(peers, home.genesis.committee)
-            if is_proposal(home, frame)
-            else 0
-        )
+        node = self.traitor.node
+        if not is_proposal(node, frame):
+            return 0
+        return _LATE_PACES * answer_seconds(node.peers, node.home.genesis.committee)
 
 
 class Censors(Trait):

@@ -22,7 +22,7 @@ class SendsLate(Trait):
 
     def delay(self, frame: frames.Frame) -> float:
         own = isinstance(lane_message(frame), Offer | Whole | Ready)
-        return LATE_SECONDS if own or is_proposal(self.traitor.home, frame) else 0
+        return LATE_SECONDS if own or is_proposal(self.traitor.node, frame) else 0
 
 
 class ServesBareQuorum(Trait):
@@ -33,7 +33,7 @@ class ServesBareQuorum(Trait):
         if peer in context_of(home).lane_context.others[: home.genesis.committee.quorum - 1]:
             return frame
         bulk = isinstance(lane_message(frame) or frame, Whole | Piece | frames.Blocks)
-        return None if bulk or is_proposal(home, frame) else frame
+        return None if bulk or is_proposal(self.traitor.node, frame) else frame
 
 
 class WithholdsVotes(Trait):
@@ -44,7 +44,7 @@ class WithholdsVotes(Trait):
 
     def filter(self, peer: int, frame: frames.Frame) -> frames.Frame | None:
         if isinstance(frame, frames.Packet):
-            return frame if is_proposal(self.traitor.home, frame) else None
+            return frame if is_proposal(self.traitor.node, frame) else None
         owed = frames.Vote | frames.Blocks | frames.CompactBlocks | Vouch
         return None if isinstance(lane_message(frame) or frame, owed) else frame
 

@@ -66,6 +66,9 @@ class Traitor:
         self._held: list[tuple[float, int, int, frames.Frame]] = []
         self._numbers = count()
 
+    def has(self, kind: type[Trait]) -> bool:
+        return any(isinstance(trait, kind) for trait in self._traits)
+
     def start(self, node: Node, send: Callable[[int, frames.Frame], None]) -> None:
         """`send` puts a frame on a link, past the filter."""
         self.node, self.send, self._started = node, send, True
