@@ -1,9 +1,9 @@
 """Which transactions enter a block.
 
-A transaction that nobody answers for (malformed, forged, for another chain, or from a key that
-never had access) stays out. Any other enters once, and ends with a result even if it fails, so a
-client whose transaction was accepted learns what became of it. That ends for a key that may no
-longer write when it has stored `TAIL_BYTES` of such failures, or it could go on filling the disks.
+A transaction stays out if it is malformed, forged, for another chain, or from a key that never had
+access. Any other enters once, and ends with a result even if it fails, so a client whose
+transaction was accepted learns what became of it. What a key stores while it may not write is its
+*tail*. Its transactions stay out once that reaches `TAIL_BYTES`, or it could fill the disks.
 """
 
 from collections import Counter
@@ -17,26 +17,27 @@ from bbext_chain.ledger.transaction import Kind, Rejected, Transaction, unpack_b
 
 TAIL_BYTES = MIB
 LEAVER_TAIL_BYTES = 64 * MIB
-"""For a validator that could write, and has left with its clients' bundles still under way."""
+"""The limit of a validator that has lost its write access by leaving. It is larger, because its
+clients' bundles may still be under way."""
 
 _LOOKUPS_PER_PAUSE = 64
 
 
 class Admission:
-    """Reads the state and never changes it."""
+    """Decides whether a transaction may enter a block. It never changes the state."""
 
     def __init__(self, genesis: Genesis, state: LedgerState) -> None:
         self._genesis = genesis
         self._state = state
 
     def verify(self, tx: Transaction) -> None:
-        """Raise `Rejected` unless `tx` is signed and for this chain. No state has a say."""
+        """Raise `Rejected` unless `tx` is signed and for this chain. This reads no state."""
         self._check_envelope(tx)
         if not tx.is_signed():
             raise Rejected("bad-signature", "bad signature: it is not the signer's on these bytes")
 
     def authenticate(self, tx: Transaction) -> None:
-        """Raise `Rejected` unless somebody answers for `tx`."""
+        """Raise `Rejected` unless `tx` is of a known kind, and signed by a known key."""
         self._check_envelope(tx)
         if tx.kind > self.last_kind:
             raise rules.needs_upgrade("a change of validators")
@@ -49,11 +50,11 @@ class Admission:
 
     @property
     def last_kind(self) -> Kind:
-        """No later kind enters the next block."""
+        """The highest kind of transaction that the rules let into the next block."""
         return Kind.UPGRADE if self._rules < rules.CHANGES else Kind.VALIDATORS
 
     def knows(self, key: bytes) -> bool:
-        """Whether `key` has ever had a right or a seat. That never becomes false again."""
+        """Whether `key` has ever had a right or been a validator's. That stays true."""
         genesis, state = self._genesis, self._state
         return rights.is_known(genesis, state, key) or council.is_known(genesis, state, key)
 

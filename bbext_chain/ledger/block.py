@@ -97,7 +97,7 @@ def vote_statement(block_hash: bytes) -> bytes:
 
 
 def sign_vote(key: signing.SigningKey, block_hash: bytes, statement: bytes = b"") -> bytes:
-    """An executor's `statement` gets a second signature, for those who know no block of ours.
+    """Sign a block. An executor's `statement` gets a second signature, for its own clients.
 
     The first signature then covers it too, so a certificate can be checked by itself.
     """

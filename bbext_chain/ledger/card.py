@@ -25,7 +25,10 @@ Signature = Annotated[str, Meta(pattern=r"^[0-9a-f]{128}\Z")]
 
 
 class Card(Document):
-    """Peers reach the validator at `address`, and clients at `api`. `certificate` is in DER."""
+    """Peers reach the validator at `address`, and clients at `api`.
+
+    `certificate` is its TLS certificate, in DER.
+    """
 
     version: Literal[1]
     key: Hex32

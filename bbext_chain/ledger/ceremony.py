@@ -1,9 +1,9 @@
 """Founding a chain with no dealer: one public document that the founders pass around.
 
 It begins with the terms and everyone's card. Each founder, in any order, adds a dealing for the
-coin and its turn at the accumulator's powers. Then each checks all of that, opens its own shares,
+coin and a factor of the accumulator's powers. Then each checks all of that, opens its own shares,
 and signs the genesis that follows. All n take part, so there is no round of complaints: whatever
-is wrong stops the ceremony and names its author. Whoever carries the document need not be trusted.
+is wrong stops the ceremony and names its founder. Nobody need trust who carries the document.
 """
 
 from collections.abc import Iterable, Iterator
@@ -39,7 +39,7 @@ class CeremonyError(DocumentError):
 
 
 class Contribution(Document):
-    """`dealing` and `powers` are in hex, and each holds its author's signature.
+    """`dealing` and `powers` are in hex, and each is signed by `author`, a founder's key.
 
     The other fields say what it was made for, so that it is not blamed when that has changed.
     """
@@ -182,15 +182,15 @@ class Ceremony(Document, kw_only=True):
     def _check_contributions(self) -> None:
         context, committee = self.fingerprint, self.committee
         if self.contributions and all(p.fingerprint != context.hex() for p in self.contributions):
-            authors = self.names(*(self.seat(part.author) for part in self.contributions))
+            founders = self.names(*(self.seat(part.author) for part in self.contributions))
             raise CeremonyError(
-                f"the terms or the cards are not those that {authors} contributed to"
+                f"the terms or the cards are not those that {founders} contributed to"
             )
         last, previous = None, b""
         for part in self.contributions:
-            author, key = self.seat(part.author), bytes.fromhex(part.author)
+            founder, key = self.seat(part.author), bytes.fromhex(part.author)
             self._check_place(part, last, previous)
-            with self._blaming(author, "contribution"):
+            with self._blaming(founder, "contribution"):
                 if part.fingerprint != context.hex():
                     raise ValueError("it was made for another ceremony")
                 dealt, raised = _unhex(part.dealing), _unhex(part.powers)
@@ -202,34 +202,34 @@ class Ceremony(Document, kw_only=True):
         """Either of two neighbours may be the one that lies, so both are named."""
         if (part.follows, part.follows_sha256) == (last, sha256(previous).hexdigest()):
             return
-        author = self.seat(part.author)
+        founder = self.seat(part.author)
         if part.follows is None or bytes.fromhex(part.follows) not in self.keys:
             raise CeremonyError(
-                f"the contribution of {self.names(author)} is not in its place", [author]
+                f"the contribution of {self.names(founder)} is not in its place", [founder]
             )
         before = self.seat(part.follows)
         raise CeremonyError(
             f"the contribution of {self.names(before)} is missing, moved or replaced: that of "
-            f"{self.names(author)} was built on it",
-            [before, author],
+            f"{self.names(founder)} was built on it",
+            [before, founder],
         )
 
     def _statement(self) -> bytes:
         return b"bbext/founding/1" + self.fingerprint + self.genesis().chain_id
 
-    def _all_but(self, authors: Iterable[str]) -> list[PartyId]:
-        done = set(authors)
+    def _all_but(self, founders: Iterable[str]) -> list[PartyId]:
+        done = set(founders)
         return [party for party, card in enumerate(self.cards) if card.key not in done]
 
-    def _require_once(self, what: str, authors: list[str]) -> None:
+    def _require_once(self, what: str, founders: list[str]) -> None:
         seen = set()
-        for author in authors:
-            if all(card.key != author for card in self.cards):
-                raise CeremonyError(f"a {what} is from the key {author}, which is on no card")
-            with self._blaming(self.seat(author), what):
-                if author in seen:
+        for founder in founders:
+            if all(card.key != founder for card in self.cards):
+                raise CeremonyError(f"a {what} is from the key {founder}, which is on no card")
+            with self._blaming(self.seat(founder), what):
+                if founder in seen:
                     raise ValueError("it is there twice")
-            seen.add(author)
+            seen.add(founder)
 
     def _require_all(self, what: str, missing: list[PartyId]) -> None:
         if missing:

@@ -61,7 +61,7 @@ _TRIED_SETS = 512
 
 
 def authorise(genesis: Genesis, state: LedgerState, version: int, tx: Transaction) -> None:
-    """Raise `Rejected` for a mistake of the signer's that can be told before a block runs it."""
+    """Raise `Rejected` for a mistake in a motion that shows before a block runs it."""
     motion = _decode(version, tx)
     if isinstance(motion, Propose | Approve):
         _index(council.validator_set(genesis, state).keys, tx.signer)
@@ -85,7 +85,7 @@ def settle(genesis: Genesis, state: Unsaved, height: int, version: int, tx: Tran
 
 
 def hand_over(genesis: Genesis, state: Unsaved, new: ValidatorSet, validators_write: bool) -> None:
-    """End the last block of the old set. Lanes start afresh, since their authors are numbered."""
+    """Make `new` the validators. Lanes start afresh, since a lane goes by its author's number."""
     old = council.validator_set(genesis, state)
     state.facts[council.COUNT] = new.number.to_bytes(8)
     state.facts[council.KEYS] = state.fact(council.NEXT_KEYS)
@@ -100,7 +100,10 @@ def hand_over(genesis: Genesis, state: Unsaved, new: ValidatorSet, validators_wr
 def proposed_members(
     genesis: Genesis, state: LedgerState, motion: Propose
 ) -> tuple[Member, ...] | None:
-    """A card takes the place of its own key or of a removed validator, so few numbers change."""
+    """The validators that `motion` would leave, or None if it changes only the admins.
+
+    A card takes the place of its own key or of a removed validator, so few numbers change.
+    """
     validator_set = council.validator_set(genesis, state)
     if motion.number != validator_set.number:
         raise Rejected("outdated", "the validators have changed since; make the proposal again")
@@ -132,8 +135,8 @@ def proposed_members(
         else:
             raise Rejected(
                 "bad-proposal",
-                f"the key or the certificate on the card of {card.key} has been used before; "
-                "enrol in a new folder",
+                f"the key or the TLS certificate on the card of {card.key} has been used "
+                "before; enrol in a new folder",
             )
     filled = [place or (newcomers.pop(0) if newcomers else None) for place in places]
     members = (*filter(None, filled), *newcomers)

@@ -81,7 +81,7 @@ class DkgSession(Struct, frozen=True):
 
 
 class Keys(Struct, frozen=True):
-    """Of a set that a change has made. Each member opens its share of the coin from `dealings`."""
+    """The shared keys that a change has made. Each member opens its share from `dealings`."""
 
     proposal: bytes
     coin: ThresholdKey
@@ -95,7 +95,7 @@ class Epoch(NamedTuple):
 
 
 def context(genesis: Genesis, proposal: bytes) -> bytes:
-    """What binds dealings and powers to one proposal."""
+    """The signing domain that binds dealings and powers to one proposal."""
     return b"bbext/change/1" + genesis.chain_id + proposal
 
 
@@ -127,7 +127,7 @@ def successors(state: LedgerState) -> ValidatorSet | None:
 
 
 def proposals(state: LedgerState) -> tuple[Proposal, ...]:
-    """Those that still lack approvals. Each validator has at most one."""
+    """The proposals that still lack approvals. Each validator has at most one."""
     return _read(state, PROPOSALS, tuple[Proposal, ...]) or ()
 
 
@@ -146,7 +146,7 @@ def takes_complaints(state: LedgerState) -> bool:
 
 
 def keys(state: LedgerState) -> Keys | None:
-    """Of the current validators; None while they are those of genesis."""
+    """The shared keys of the current validators, or None while they are those of genesis."""
     return _read(state, KEYS, Keys)
 
 

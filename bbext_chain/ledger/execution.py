@@ -43,7 +43,7 @@ class Diverged(Halt):
 
 
 class OtherWrites(Diverged):
-    """Only the hash of the writes differs, for which false marks are enough."""
+    """Only the hash of the writes differs. A peer that sends false marks can cause this too."""
 
 
 class ApplicationFailed(Halt):
@@ -69,7 +69,7 @@ class Stored(LedgerState, Records, Protocol):
 
 
 class Ledger:
-    """Reads the state and never changes it."""
+    """Runs blocks. It reads the state, and leaves it to the caller to store what they change."""
 
     def __init__(self, genesis: Genesis, application: Application, state: Stored) -> None:
         self._genesis = genesis
@@ -175,7 +175,7 @@ class Ledger:
     def _settle_all(
         self, height: int, transactions: list[Transaction], state: Unsaved
     ) -> Iterator[Outcome | None]:
-        """Each outcome, unless it is the application's to give."""
+        """Yield each transaction's outcome, or None where `finalize_block` must give it."""
         writers: dict[bytes, tuple[str, ...]] = {}
         """The prefixes of the signers that may write, until a transaction can have changed them."""
         only_arrays, for_application = self._takes_only_arrays, Kind.APPLICATION
@@ -195,7 +195,7 @@ class Ledger:
                 yield self._check(height, tx, prefixes)
 
     def _settle(self, height: int, tx: Transaction, state: Unsaved) -> Outcome | None:
-        """The outcome, unless it is for the application and its signer may write."""
+        """Run a transaction of the ledger's own. None for a writer's, which is the application's."""
         if tx.kind == Kind.VALIDATORS:
             return Outcome(code=changes.settle(self._genesis, state, height, self.rules, tx))
         try:
@@ -216,7 +216,7 @@ class Ledger:
     def _check(self, height: int, tx: Transaction, prefixes: tuple[str, ...]) -> Outcome | None:
         """The outcome of a transaction that the application refuses, or None.
 
-        The API turns away a payload on which `check` fails in any way, but a faulty validator can
+        The API refuses a payload on which `check` fails in any way, but a faulty validator can
         put one into a block. That is a refusal too, unless the machine is at fault. This holds
         under all rules, as the releases that stopped there have certified no such block.
         """
@@ -238,7 +238,7 @@ class Ledger:
         return isinstance(self._application, KeyValueStore) and self.rules < rules.RECORDS
 
     def _screen(self, tx: Transaction, prefixes: tuple[str, ...]) -> None:
-        """The record store's payloads show beforehand which keys they write."""
+        """Raise `Rejected` if a payload of the record store writes outside `prefixes`."""
         if not prefixes or not isinstance(self._application, KeyValueStore):
             return
         for key in operations.decode(tx.payload_view).written_keys:

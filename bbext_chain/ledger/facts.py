@@ -62,7 +62,7 @@ class Unsaved:
 
 
 def tail_name(key: bytes) -> str:
-    """Of the fact that counts the bytes which `key` has stored since it lost its rights."""
+    """The name of the fact that counts the bytes `key` has stored since it lost its rights."""
     return f"tail/{key.hex()}"
 
 
@@ -86,7 +86,7 @@ def cursors(committee: Committee, state: LedgerState) -> Cursors:
 
 
 def encode_marks(moved: Cursors, note: bytes = b"") -> bytes:
-    """A block's marks say where it leaves the lanes that it moves, and end with any note."""
+    """Encode a block's marks: the new position of each lane that it moves, and any note."""
     lanes = b"".join(_MARK.pack(lane, _POSITION.pack(*moved[lane])) for lane in sorted(moved))
     return lanes + _BEFORE_NOTE + note if note else lanes
 

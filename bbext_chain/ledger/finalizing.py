@@ -31,7 +31,7 @@ class Broke(Exception):
 
 
 class Finalizer:
-    """For one block."""
+    """Gets the application's outcomes for one block."""
 
     def __init__(
         self, application: Application, records: Records, version: int, limits: Limits
@@ -62,7 +62,7 @@ class Finalizer:
         return [refused.get(tx.id) or next(given) for tx in block.transactions]
 
     def _culprit(self, block: BlockInput) -> Transaction | None:
-        """The application may do all its work before it yields, so parts of the block are run."""
+        """Find the failing transaction by bisection, as the application may yield only at last."""
         sound, failing = -1, len(block.transactions)
         while failing - sound > 1:
             middle = (sound + failing) // 2

@@ -17,6 +17,8 @@ _ENVELOPE_ROOM = 64 * 1024
 
 
 class Validator(Document):
+    """A founder. `certificate` is its TLS certificate, in DER."""
+
     key: Hex32
     coin_key: Hex
     certificate: Hex
@@ -100,10 +102,10 @@ def first_rules(genesis: Genesis) -> int:
 
 
 def max_payload_bytes(genesis: Genesis, rules: int) -> int:
-    """What a node may give its engine under that version of the rules."""
+    """The size of the largest payload for the engine, under that version of the rules."""
     return genesis.max_proposal_bytes if rules < BOUNDED else PAYLOAD_BYTES
 
 
 def lane_mode(genesis: Genesis) -> str:
-    """Version 1 knew no lanes, and named a mode for its engine. Its lanes get the best one."""
+    """How batches travel. The mode in a genesis of version 1 was meant for its engine alone."""
     return "relay" if genesis.version == 1 and genesis.mode != "eager" else genesis.mode

@@ -23,7 +23,7 @@ __all__ = ["MAX_KEY_LENGTH", "KeyValueStore", "decode_writes", "encode_writes"]
 
 CONFLICT = "conflict"
 ABSENT = bytes(ID_BYTES)
-"""In the data of a conflict, which is the key's version and then the key."""
+"""The version of an absent key. A conflict's data is the key's version and then the key."""
 
 _SIZE_BYTES = 4
 

@@ -36,7 +36,7 @@ class Operations(Struct, omit_defaults=True, forbid_unknown_fields=True):
             raise ValueError("a chunk stands alone")
 
     def encode(self) -> bytes:
-        """In the first form if that can say it, since every chain and client knows that one."""
+        """Encode in the first form where possible, since every chain and client knows that one."""
         plain = not any(value is None or isinstance(value, Manifest) for _, value in self.writes)
         if plain and not self.conditions and not self.chunk:
             return msgspec.msgpack.encode(self.writes)
@@ -49,7 +49,7 @@ class Operations(Struct, omit_defaults=True, forbid_unknown_fields=True):
 
     @property
     def size(self) -> int:
-        """Of the values that the payload itself holds."""
+        """The bytes of the values that the payload itself holds."""
         if self.chunk:
             return len(self.chunk[1])
         return sum(len(v) for _, v in self.writes if v and not isinstance(v, Manifest))
@@ -65,7 +65,7 @@ def encode_writes(writes: Iterable[tuple[str, bytes]]) -> bytes:
 
 
 def decode_writes(payload: bytes | memoryview) -> list[tuple[str, bytes]]:
-    """Those of a payload in the first form."""
+    """Decode the writes of a payload in the first form."""
     writes: list[tuple[str, bytes]] = _decode(_copies, payload)
     return writes
 
@@ -75,13 +75,13 @@ def is_map(payload: bytes | memoryview) -> bool:
 
 
 def only_value(payload: bytes | memoryview, decoded: Operations) -> bytes | None:
-    """That of a payload in the first form with a single write, which ends with it."""
+    """The value of a payload in the first form with a single write, and otherwise None."""
     value = decoded.writes[0][1] if len(decoded.writes) == 1 and not is_map(payload) else None
     return None if isinstance(value, Manifest) else value
 
 
 def decode(payload: bytes | memoryview) -> Operations:
-    """A long array's values are views of it, which cost more than a short copy."""
+    """Decode a payload. The values of a long one are views, and those of a short one copies."""
     if not is_map(payload):
         return Operations(_decode(_views if len(payload) > _VIEWED_BYTES else _copies, payload))
     operations: Operations = _decode(_maps, payload)

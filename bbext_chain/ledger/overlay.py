@@ -25,7 +25,7 @@ class Records(Protocol):
         """The id of the transaction that last wrote `key`, or None if the key is absent."""
 
     def results(self, ids: Sequence[bytes]) -> dict[bytes, Result]:
-        """Of those that are in a block."""
+        """The results of those transactions that are in a block."""
 
 
 class Overlay(Scanned):
@@ -33,7 +33,7 @@ class Overlay(Scanned):
         self.rules = rules
         self.written: dict[str, Value] = {}
         self.failure: Exception | None = None
-        """What the store has raised, which is not the application's to answer for or to hide."""
+        """An error of the store. It is raised again even if the application has caught it."""
         self._committed = committed
         # Most blocks ask for no version and no range, so what follows catches up only when asked.
         self._unindexed: list[tuple[bytes, Outcome]] = []
@@ -69,7 +69,7 @@ class Overlay(Scanned):
     def range(
         self, start: str = "", stop: str | None = None, *, prefix: str = ""
     ) -> Iterator[tuple[str, bytes]]:
-        """As of this call, so that what it gives cannot depend on where the store cuts pieces."""
+        """The records as of this call, so that they cannot depend on where the store cuts pieces."""
         start, stop = bounds(start, stop, prefix)
         keys = self._sorted_keys()
         last = len(keys) if stop is None else bisect_left(keys, stop)

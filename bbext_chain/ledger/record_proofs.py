@@ -25,7 +25,7 @@ from bbext_chain.ledger.values import Form, Value, digest_of, form_of
 _TAGS = {form: bytes([number]) for number, form in enumerate(get_args(Form))}
 _COUNT_BYTES = 4
 _WIDTH = 8
-"""Every node builds the tree of every transaction, and few are ever proved."""
+"""A wide tree takes fewer hashes to build. Every node builds each one, and few are ever proved."""
 
 Writes = Sequence[tuple[str, Value]]
 

@@ -31,7 +31,7 @@ _LENGTH_BYTES = 2
 
 
 class Terms(NamedTuple):
-    """Of a grant. With no `prefixes`, a writer may write every key."""
+    """The terms of a grant. With no `prefixes`, a writer may write every key."""
 
     prefixes: tuple[str, ...] = ()
     read_only: bool = False
@@ -108,7 +108,7 @@ def may_read(genesis: Genesis, state: LedgerState, key: bytes) -> bool:
 
 
 def prefixes(state: LedgerState, key: bytes) -> tuple[str, ...]:
-    """With one of which every record that `key` writes must start. Empty if it has no limit."""
+    """The prefixes under which `key` may write. Empty if it has no such limit."""
     return _terms(state, key).prefixes
 
 

@@ -35,7 +35,7 @@ class Terms(Document):
         coin_key: ThresholdKey,
         accumulator_key: AccumulatorKey,
     ) -> Genesis:
-        """Raises ValueError, naming the field, for terms that no genesis can have."""
+        """Make the genesis, with these TLS certificates. Raises ValueError, naming the field."""
         validators = [
             Validator(key=key.hex(), coin_key=coin.hex(), certificate=certificate.hex())
             for key, coin, certificate in zip(keys, coin_key.shares, certificates, strict=True)

@@ -27,7 +27,10 @@ _BoundedHex = Annotated[Hex, Meta(max_length=2**17)]
 
 
 class Member(Document):
-    """Genesis has no addresses, so those of a founder are empty until a card replaces them."""
+    """A validator. `certificate` is its TLS certificate, in DER.
+
+    Genesis has no addresses, so those of a founder are empty until a card replaces them.
+    """
 
     key: Hex32
     certificate: _BoundedHex
@@ -65,12 +68,12 @@ class ValidatorSet:
 
     @cached_property
     def details(self) -> bytes:
-        """A digest of all that a receipt need not show."""
+        """The hash of the members with their addresses, which stands for those in a receipt."""
         return sha256(b"".join(map(canonical_json, self.members))).digest()
 
     @property
     def digest(self) -> bytes:
-        """What the header of the block before `start` says of these validators."""
+        """The hash by which the header of the block before `start` names these validators."""
         return _digest(self.number, self.details, self.keys)
 
     def index(self, key: bytes) -> int | None:
