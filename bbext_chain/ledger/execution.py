@@ -195,7 +195,7 @@ class Ledger:
                 yield self._check(height, tx, prefixes)
 
     def _settle(self, height: int, tx: Transaction, state: Unsaved) -> Outcome | None:
-        """Run a transaction of the ledger's own. None for a writer's, which is the application's."""
+        """Run one of the ledger's own transactions. Returns None for a writer's payload."""
         if tx.kind == Kind.VALIDATORS:
             return Outcome(code=changes.settle(self._genesis, state, height, self.rules, tx))
         try:

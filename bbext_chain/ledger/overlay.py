@@ -69,7 +69,7 @@ class Overlay(Scanned):
     def range(
         self, start: str = "", stop: str | None = None, *, prefix: str = ""
     ) -> Iterator[tuple[str, bytes]]:
-        """The records as of this call, so that they cannot depend on where the store cuts pieces."""
+        """The records as of this call, whatever the pieces in which the store gives them."""
         start, stop = bounds(start, stop, prefix)
         keys = self._sorted_keys()
         last = len(keys) if stop is None else bisect_left(keys, stop)
