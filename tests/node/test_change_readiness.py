@@ -29,6 +29,7 @@ async def test_a_newcomer_that_is_far_behind_does_not_acknowledge(
         blocks = frames.Blocks | frames.CompactBlocks
         net.filters[0] = lambda _, frame: [] if isinstance(frame, blocks) else [frame]
         await net.grow(4)
+        await net.until(lambda: net.nodes[newcomer].peers[0].has_reached(chain.tip.height))
     own.grown.notify()
     await trio.sleep(5)
     assert chain.epochs.current.number == 0
