@@ -44,8 +44,8 @@ class DkgParticipant:
         chain: Chain,
         key: SigningKey,
         forwarder: Forwarder,
-        directory: Directory | None = None,
-        executor: Executor | None = None,
+        directory: Directory,
+        executor: Executor | None,
     ) -> None:
         self._chain = chain
         self._key = key
@@ -82,7 +82,7 @@ class DkgParticipant:
     def _holds_back(self) -> bool:
         """Whether this node could not vote yet. The log says why, once."""
         validator_set, far = self._chain.epochs.current, self._chain.tip.height + _NEAR_BLOCKS + 1
-        peers = self._directory.of(validator_set).values() if self._directory else ()
+        peers = self._directory.of(validator_set).values()
         # A faulty peer can claim any height, so it takes t + 1 to say that this node is behind.
         if sum(peer.has_reached(far) for peer in peers) >= validator_set.committee.one_honest:
             reason = "it has fetched the chain's blocks"
