@@ -23,7 +23,7 @@ def header_for(chain_id):
 
 
 def votes(nodes, header):
-    return {node.context.me: node.key.sign(vote_statement(header.hash)) for node in nodes}
+    return {index: node.key.sign(vote_statement(header.hash)) for index, node in enumerate(nodes)}
 
 
 def test_a_quorum_certifies_and_nothing_less_does(nodes):
