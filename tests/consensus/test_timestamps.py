@@ -21,7 +21,7 @@ from bbext_chain.core.clock import Clock
 from bbext_chain.registry import load_engine
 from bbext_chain.sim import simulate
 from bbext_chain.sim.network import contexts
-from tests.consensus.test_engines import decided, every_engine
+from tests.consensus.test_engines import decided, every_engine, fire_all
 from tests.sim.harness import blamed, deliver_while, forge, mutate, network_of, path_of
 
 LIMIT = 5000
@@ -84,6 +84,7 @@ def test_a_payload_that_joins_an_old_height_gets_a_new_time(engine, clock, seed)
     for node in (1, 2):
         network.input(node, Proposal(OPENED, b""))
     deliver_while(network, lambda packet: packet.target != 0)
+    fire_all(network)
     clock.set(LATER)
     network.input(0, Proposal(LATER, b"new"))
     decision = decided(network)
