@@ -30,8 +30,6 @@ BUSY_LANE_SECONDS = 5.0
 """A peer that has sent a large batch this recently needs its uplink, and is a poor relay."""
 LINK_POLL_SECONDS = (0.002, 0.02)
 """The least and the most time between two looks at whether the links have room for a batch."""
-SLOW_LINK_SECONDS = 1.0
-"""The longest that a batch waits for the slowest links, once a quorum's have room."""
 LEAST_LANE_WAIT_SECONDS = 0.05
 """What a lane's timer adds to two round trips, for a peer's sync to disk."""
 RETRANSMIT_SECONDS = 2.0
@@ -45,8 +43,6 @@ DEFERRED_TRANSACTIONS = 128
 """A batch with fewer is verified at once, which costs less than the risk of a late signature."""
 CHECK_SECONDS, LONGEST_CHECK_SECONDS = 0.001, 0.5
 """How long a deferring node expects the others to take for each transaction, and for a batch."""
-PROMPT_BATCHES = 8
-"""After a late certificate, this many of the author's batches are verified at once."""
 MUTED_SECONDS = 0.5
 """How long a lane is ignored after a proven fault, so a liar costs two checks a second."""
 PARSED_BYTES = 2 * MIB

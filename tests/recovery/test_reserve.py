@@ -35,15 +35,15 @@ async def test_only_a_quorum_verifies_a_batch(net, monkeypatch, autojump_clock):
     assert len(verified) == 3 * len({tx.id for tx in verified})
 
 
-async def test_the_reserve_steps_in_for_a_silent_node_and_stays_for_a_while(net, autojump_clock):
+async def test_a_deferring_node_steps_in_for_a_silent_one(net, autojump_clock):
     net.faulty = {FAULTY}
     net.filters[FAULTY] = lambda _, frame: [] if isinstance(frame, frames.Lane) else [frame]
     assert await commit_many(net) < 1
-    await commit_many(net)
-    assert list(map(type, said(net, Reached | Vouch, 1, 0))) == [Reached, Vouch, Vouch]
+    assert await commit_many(net) < 1
+    assert list(map(type, said(net, Reached | Vouch, 1, 0))) == [Reached, Vouch] * 2
 
 
-async def test_the_reserve_signs_for_no_forged_transaction(net, autojump_clock):
+async def test_a_deferring_node_signs_for_no_forged_transaction(net, autojump_clock):
     *sound, last = many(net)
     Lane(net).send([*sound, Transaction(last.raw[:-64] + bytes(64))])
     await trio.sleep(30)

@@ -2,12 +2,10 @@
 
 A certificate needs n - t signers, each of which has verified every transaction, and a batch with a
 certificate needs no further check. So the t nodes after an author only tell it that a batch of many
-transactions has come, and wait. If the certificate is late, they verify and sign like the rest, and
-do so at once for the author's next few batches.
+transactions has come, and wait. If the certificate is late, they verify and sign like the rest.
 """
 
 import math
-from collections import Counter
 
 import trio
 
@@ -25,8 +23,6 @@ class DeferredVerification:
         self._driver = driver
         self._lanes = driver.machine
         self._peers = peers
-        self._prompt: Counter[int] = Counter()
-        """By author, how many more batches are to be verified at once."""
         self._changed = Wakeup()
 
     def wake(self) -> None:
@@ -41,17 +37,14 @@ class DeferredVerification:
         may_defer = 0 < (self._lanes.me - author) % committee.n <= committee.t
         if not (may_defer and all(map(self._driver.can_send, self._peers))):
             return -math.inf
-        if self._prompt[author]:
-            self._prompt[author] -= 1
-            return -math.inf
         self._driver.apply(self._lanes.holder.acknowledge(arrival.label))
         check = min(count * tuning.CHECK_SECONDS, tuning.LONGEST_CHECK_SECONDS)
         return trio.current_time() + 2 * round_trip(self._peers, committee) + check
 
     async def wait(self, label: Label, deadline: float) -> None:
+        """Return once the batch has a certificate or is gone, or at the deadline."""
         holder = self._lanes.holder
-        while deadline > -math.inf and holder.expects(label) and not holder.is_certified(label):
-            if trio.current_time() >= deadline:
-                self._prompt[label.author] = tuning.PROMPT_BATCHES
+        while trio.current_time() < deadline and holder.expects(label):
+            if holder.is_certified(label):
                 return
             await self._changed.wait(deadline)
