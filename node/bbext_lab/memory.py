@@ -8,8 +8,11 @@ import logging
 import math
 import shutil
 import time
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import ExitStack
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import combinations
 from pathlib import Path
@@ -22,23 +25,35 @@ import trio
 from bbext_chain.ledger.transaction import Transaction
 from bbext_client.home import CLIENT_KEY, read_key
 from bbext_lab.chaos.load import signed_write
-from bbext_lab.memory_links import MemoryMesh, Uplinks, Wire
+from bbext_lab.memory_links import MemoryMesh, Timeline, Uplinks, Wire
 from bbext_lab.power import Disks
 from bbext_node import frames
+from bbext_node.address import Address
 from bbext_node.errors import first_cause
 from bbext_node.home.folder import DATA, NodeHome
 from bbext_node.node import Node, open_node
-from bbext_node.peers import LinkId
-from bbext_node.wakeup import Wakeup
 from bbext_tools.dealer import Plan, create_chain, node_folder
 
 LATENCY = 0.005
 
 Filter = Callable[[int, frames.Frame], Iterable[frames.Frame]]
+Pair = tuple[int, int]
+
+_running_node: ContextVar[int | None] = ContextVar("running_node", default=None)
+"""Whose code is running, and so whose wall clock it reads."""
 
 
 class Stuck(AssertionError):
     """What should have happened by now has not."""
+
+
+@dataclass
+class _Process:
+    """One run of a node, from its start until its folder is free again."""
+
+    power: trio.CancelScope = field(default_factory=trio.CancelScope)
+    ended: trio.Event = field(default_factory=trio.Event)
+    clients: trio.Nursery | None = None
 
 
 class Network:
@@ -55,17 +70,26 @@ class Network:
         self.nodes: dict[int, Node] = {}
         self.removed: set[int] = set()
         """The nodes that have stopped because they were removed."""
-        self.wires: dict[tuple[int, int], Wire] = {}
-        self.uplinks = Uplinks()
+        self.timeline = Timeline()
+        self.wires: dict[Pair, Wire] = {}
+        self.uplinks = Uplinks(self.timeline)
         self.latency = LATENCY
-        """Of the links that are made from now on."""
+        """Of the links that are made from now on, unless `set_latency` has given them their own."""
+        self.frames_per_turn = 1
+        """The most that such a link delivers before the recipient's tasks run again."""
+        self.moved: dict[int, Address] = {}
+        """The address of each node that has left its first one."""
+        self.deaf: set[int] = set()
+        """The nodes that hear of no change of validators, and so never learn of their removal."""
         self.faulty: set[int] = set()
         self.filters: dict[int, Filter] = {}
         """By sender: from a recipient and a decoded frame to the frames that really leave."""
         self.sent: list[tuple[float, int, int, frames.Frame]] = []
+        self.on_send: Callable[[int, int, bytes], None] = self._keep_frame
+        self.on_start: Callable[[int, Node], None] = lambda *_: None
         self.acknowledged: list[bytes] = []
         self.accepted_by: dict[bytes, int] = {}
-        self.contradictions: list[object] = []
+        self.contradictions: list[tuple[int, int, object]] = []
         self.blames: set[tuple[int, int, str]] = set()
         self.failures: dict[int, BaseException] = {}
         self.random = random
@@ -73,15 +97,17 @@ class Network:
         self._key = read_key(home / CLIENT_KEY)
         self._nursery = nursery
         self._said: dict[object, bytes] = {}
-        self._cut: set[tuple[int, int]] = set()
-        self._owners = {home.certificate: node for node, home in enumerate(self.homes)}
-        self._links: dict[tuple[int, int], tuple[trio.CancelScope, int, int]] = {}
-        self._relink = Wakeup()
-        self._stale_links = False
-        nursery.start_soon(self._follow_changes)
-        self._running: dict[int, tuple[trio.CancelScope, trio.Event]] = {}
-        clock, start = trio.lowlevel.current_clock(), time.time_ns()
-        exits.enter_context(patch("time.time_ns", lambda: start + int(clock.current_time() * 1e9)))
+        self._cut: set[Pair] = set()
+        self._apart: set[Pair] = set()
+        self._latencies: dict[Pair, float] = {}
+        self._clock_errors: defaultdict[int | None, float] = defaultdict(float)
+        self._links: dict[Pair, Pair] = {}
+        """For each linked pair, the number that each of the two has for the other."""
+        self._running: dict[int, _Process] = {}
+        self._is_rewiring = self._rewire_is_due = False
+        self._clock, self._start_ns = trio.lowlevel.current_clock(), time.time_ns()
+        nursery.start_soon(self.timeline.run)
+        exits.enter_context(patch("time.time_ns", self._wall_clock))
         exits.enter_context(patch.object(logging.getLogger("bbext_node.peers"), "disabled", True))
 
     def folder(self, node: int) -> Path:
@@ -91,7 +117,6 @@ class Network:
         """Take in a newcomer, whose folder has been made at the next number."""
         self.members.append(node := len(self.members))
         self.homes.append(NodeHome.load(self.folder(node)))
-        self._owners[self.homes[node].certificate] = node
         return node
 
     async def start(self, *nodes: int) -> None:
@@ -99,17 +124,29 @@ class Network:
             await self._nursery.start(self._run, node)
         self._rewire()
 
+    def is_running(self, node: int) -> bool:
+        """Return whether the node has power. It may still be opening its files."""
+        return node in self._running and not self._running[node].power.cancel_called
+
+    def is_up(self, node: int) -> bool:
+        return node in self.nodes and not self._running[node].power.cancel_called
+
     def crash(self, *nodes: int) -> None:
         """Nothing more leaves these nodes from this instant. `stopped` waits for the rest."""
-        for node in nodes:
-            if node in self.nodes:
-                self.disks.cut(self.folder(node) / DATA, self.random)
-            self._running[node][0].cancel()
+        self.cut_power(*nodes)
         self._rewire()
+
+    def cut_power(self, *nodes: int) -> None:
+        """As `crash`, but safe inside a node's own code: the links break a turn later."""
+        for node in nodes:
+            if not self._running[node].ended.is_set():
+                self.disks.cut(self.folder(node), self.random)
+            self._running[node].power.cancel()
+        self._rewire_soon()
 
     async def stopped(self, *nodes: int) -> None:
         for node in nodes:
-            await self._running[node][1].wait()
+            await self._running[node].ended.wait()
 
     async def kill(self, *nodes: int) -> None:
         self.crash(*nodes)
@@ -120,31 +157,57 @@ class Network:
         shutil.rmtree(self.folder(node) / DATA)
 
     def isolate(self, node: int) -> None:
-        self._cut |= {pair for pair in combinations(self.members, 2) if node in pair}
+        self.partition([node])
+
+    def partition(self, side: Iterable[int]) -> None:
+        """Cut the links between these nodes and the others."""
+        inside = set(side)
+        self.cut((a, b) for a in inside for b in self.members if b not in inside)
+
+    def cut(self, pairs: Iterable[Pair]) -> None:
+        self._cut |= set(map(_ordered, pairs))
         self._rewire()
 
     def heal(self) -> None:
         self._cut.clear()
         self._rewire()
 
+    def keep_apart(self, pairs: Iterable[Pair]) -> None:
+        """Never link these pairs, in place of those named before. `heal` leaves them apart."""
+        self._apart = set(map(_ordered, pairs))
+        self._rewire()
+
+    def set_latency(self, a: int, b: int, seconds: float) -> None:
+        for pair in ((a, b), (b, a)):
+            self._latencies[pair] = seconds
+            if pair in self.wires:
+                self.wires[pair].set_latency(seconds)
+
+    def set_clock(self, node: int, error: float) -> None:
+        """Put a node's wall clock `error` seconds ahead of the true time, and tell its links."""
+        errors, self._clock_errors[node] = self._clock_errors, error
+        for (source, target), wire in self.wires.items():
+            if node in (source, target):
+                wire.set_clock_offset(errors[source] - errors[target])
+
     def send(self, source: int, target: int, data: bytes) -> None:
-        if (source, target) in self.wires:
+        if source not in self.filters:
+            self.inject_bytes(source, target, data)
+        elif self.is_up(source):
             frame = frames.decode(data)
             assert frame is not None
-            for passed in (
-                self.filters[source](target, frame) if source in self.filters else [frame]
-            ):
+            for passed in self.filters[source](target, frame):
                 self.inject(source, target, passed)
 
     def inject(self, source: int, target: int, frame: frames.Frame) -> None:
-        if wire := self.wires.get((source, target)):
-            data = frames.encode(frame)
+        self.inject_bytes(source, target, frames.encode(frame))
+
+    def inject_bytes(self, source: int, target: int, data: bytes) -> None:
+        if (wire := self.wires.get((source, target))) and self.is_up(source):
             wire.send(data)
-            self.sent.append((trio.current_time(), source, target, frame))
-            if isinstance(frame, frames.Packet | frames.Vote) and source not in self.faulty:
-                place = (source, frame.height, getattr(frame, "serial", "vote"))
-                if self._said.setdefault(place, data) != data:
-                    self.contradictions.append(place)
+            self.on_send(source, target, data)
+            if source not in self.faulty:
+                self._check_consistency(source, data)
 
     def frames(self, kind: Any, source: int | None = None, target: int | None = None) -> list[Any]:
         return [
@@ -157,8 +220,34 @@ class Network:
         self.sent.clear()
         self._said.clear()
 
+    def true_time(self) -> float:
+        """Return what a true wall clock shows, in seconds."""
+        return self._start_ns / 1e9 + self._clock.current_time()
+
     def height(self, node: int) -> int:
         return self.nodes[node].chain.tip.height
+
+    async def call(self, node: int, request: Callable[[Node], Awaitable[None]]) -> bool:
+        """Run a client's request in a node. Return whether it was answered before any crash."""
+        done, answered, errors = trio.Event(), [], []
+
+        async def serve() -> None:
+            try:
+                await trio.lowlevel.checkpoint_if_cancelled()
+                await request(self.nodes[node])
+                answered.append(self.is_up(node))
+            except Exception as error:
+                errors.append(error)
+            finally:
+                done.set()
+
+        if not (self.is_up(node) and (clients := self._running[node].clients)):
+            return False
+        clients.start_soon(serve)
+        await done.wait()
+        if errors:
+            raise errors[0]
+        return any(answered)
 
     async def submit(self, node: int, size: int = 10) -> Transaction:
         key = f"key{len(self.acknowledged)}"
@@ -234,84 +323,138 @@ class Network:
         ]
 
     async def _run(self, index: int, task_status: trio.TaskStatus[None]) -> None:
-        scope, ended = self._running[index] = trio.CancelScope(), trio.Event()
-        parts = index, self._owners, self.wires, self.send, self._note_change
-        mesh = cast(Any, partial(MemoryMesh, *parts))
+        process = self._running[index] = _Process()
+        mesh = cast(Any, partial(MemoryMesh, partial(self.send, index), self._rewire_soon))
+        _running_node.set(index)
         self.disks.settle(self.folder(index))
-        with open_node(self.homes[index], mesh) as node:
-            self.nodes[index] = node
-            task_status.started()
-            try:
-                with scope:
+        try:
+            with open_node(self.homes[index], mesh) as node:
+                self.nodes[index] = node
+                self.on_start(index, node)
+                task_status.started()
+                await self._serve(index, node, process)
+                self.crash(index)
+                del self.nodes[index]
+        finally:
+            process.power.cancel()
+            self.disks.power_on(self.folder(index))
+            process.ended.set()
+        self._note_blames(index, node)
+
+    async def _serve(self, index: int, node: Node, process: _Process) -> None:
+        try:
+            with process.power:
+                async with trio.open_nursery() as process.clients:
                     await node.run(cast(Any, None))
-                    self.removed.add(index)
-            except* Exception as group:
-                self.failures[index] = first_cause(group)
-            self.crash(index)
-            del self.nodes[index]
-        for other, link in self._mesh(node).links.items():
-            peer = node.directory.peers.get(LinkId(link))
-            self.blames |= {(index, other, fault) for fault in (peer.faults if peer else ())}
-        self.disks.power_on(self.folder(index) / DATA)
-        ended.set()
+                    if self.is_up(index):
+                        self.removed.add(index)
+                    self.crash(index)
+        except* Exception as group:
+            self.failures[index] = first_cause(group)
 
-    def _mesh(self, node: Node) -> MemoryMesh:
-        return cast(MemoryMesh, node.mesh)
+    def _note_blames(self, index: int, node: Node) -> None:
+        certificates = cast(MemoryMesh, node.mesh).certificates
+        for link, peer in node.directory.peers.items():
+            for other, home in enumerate(self.homes):
+                if home.certificate == certificates[link]:
+                    self.blames |= {(index, other, fault) for fault in peer.faults}
 
-    def _note_change(self) -> None:
-        self._stale_links = True
-        self._relink.notify()
+    def _wall_clock(self) -> int:
+        error = self._clock_errors[_running_node.get()]
+        return self._start_ns + int((self._clock.current_time() + error) * 1e9)
 
-    async def _follow_changes(self) -> None:
-        while True:
-            while not self._stale_links:
-                await self._relink.wait()
-            self._stale_links = False
-            self._rewire()
+    def _keep_frame(self, source: int, target: int, data: bytes) -> None:
+        if frame := frames.decode(data):
+            self.sent.append((trio.current_time(), source, target, frame))
+
+    def _check_consistency(self, source: int, data: bytes) -> None:
+        if isinstance(frame := frames.decode(data), frames.Packet | frames.Vote):
+            place = (source, frame.height, getattr(frame, "serial", "vote"))
+            if self._said.setdefault(place, data) != data:
+                self.contradictions.append(place)
+
+    def _enter(self, node: int, method: Callable[..., object], *arguments: object) -> None:
+        """Call into a node that has power, on its own clock. An exception is its failure."""
+        if not self.is_up(node):
+            return
+        token = _running_node.set(node)
+        try:
+            method(*arguments)
+        except Exception as error:
+            self.failures[node] = error
+            self.cut_power(node)
+        finally:
+            _running_node.reset(token)
+
+    def _mesh(self, node: int) -> MemoryMesh:
+        return cast(MemoryMesh, self.nodes[node].mesh)
+
+    def _rewire_soon(self) -> None:
+        if not self._rewire_is_due:
+            self._rewire_is_due = True
+            self.timeline.at(trio.current_time(), self._rewire)
 
     def _rewire(self) -> None:
-        up = [node for node in sorted(self.nodes) if not self._running[node][0].cancel_called]
-        meshes, wanted = {node: self._mesh(self.nodes[node]) for node in up}, set()
-        for pair in set(combinations(up, 2)) - self._cut:
-            for near, far in (pair, pair[::-1]):
-                if far in meshes[near].sought and near not in meshes[far].links:
-                    meshes[near].tell(meshes[far])
-                knows = far in meshes[near].links and near in meshes[far].links
-                if knows and (far in meshes[near].sought or pair in self._links):
-                    wanted.add(pair)
-        for a, b in sorted(self._links.keys() - wanted):
-            scope, link_at_a, link_at_b = self._links.pop((a, b))
-            scope.cancel()
-            for near, far, link in ((a, b, link_at_a), (b, a, link_at_b)):
-                del self.wires[near, far]
-                self.nodes[near].on_disconnect(link, False)
-        for a, b in sorted(wanted - self._links.keys()):
-            scope, at_a, at_b = trio.CancelScope(), meshes[a].links[b], meshes[b].links[a]
-            self._links[a, b] = scope, at_a, at_b
-            self._nursery.start_soon(_carry, scope, self._wire(a, b, at_b), self._wire(b, a, at_a))
-            self.nodes[a].on_connect(at_a)
-            self.nodes[b].on_connect(at_b)
+        """Break the links that cannot last, and make those that can be made."""
+        if self._is_rewiring:
+            self._rewire_soon()
+            return
+        self._is_rewiring, self._rewire_is_due = True, False
+        up = filter(self.is_up, sorted(self.nodes))
+        pairs = [p for p in combinations(up, 2) if p not in self._cut and p not in self._apart]
+        wanted = {pair: links for pair in pairs if (links := self._meet(*pair))}
+        for pair in sorted(self._links.keys() - wanted.keys()):
+            self._unlink(*pair)
+        for (a, b), (at_a, at_b) in wanted.items():
+            # Of two nodes with one certificate, the first keeps the link.
+            if at_a not in self._mesh(a).linked and at_b not in self._mesh(b).linked:
+                self._link(a, b, at_a, at_b)
+        self._is_rewiring = False
 
-    def _wire(self, source: int, target: int, link: int) -> Wire:
-        """`link` is the target's number for the source."""
-        node = self.nodes[target]
+    def _meet(self, a: int, b: int) -> Pair | None:
+        """Let two nodes dial each other. If they link, return each one's number for the other."""
+        if self.homes[a].certificate == self.homes[b].certificate:
+            return None
+        for near, far in ((a, b), (b, a)):
+            ours = self._mesh(near).parties.get(self.homes[far].certificate)
+            theirs = self._mesh(far).parties.get(self.homes[near].certificate)
+            if not (ours and self._mesh(near).finds(ours[1], self.moved.get(far))):
+                continue
+            if theirs and ((a, b) in self._links or ours[1].dialled or not theirs[1].address):
+                return (ours[0], theirs[0]) if near == a else (theirs[0], ours[0])
+            dials_back = theirs and self._mesh(far).finds(theirs[1], self.moved.get(near))
+            if not dials_back and far not in self.deaf:
+                self._enter(far, self._mesh(near).tell, self._mesh(far))
+        # A link outlasts the wish for it, while each end still lets the other in.
+        return self._links.get((a, b)) if ours and theirs else None
 
-        def deliver(frame: bytes) -> None:
-            if self.wires.get((source, target)) is wire:
-                try:
-                    node.on_frame(link, frame)
-                except Exception as error:
-                    self.failures[target] = error
-                    self.crash(target)
+    def _link(self, a: int, b: int, at_a: int, at_b: int) -> None:
+        self._links[a, b] = at_a, at_b
+        for near, far, link, link_at_far in ((a, b, at_a, at_b), (b, a, at_b, at_a)):
+            wire = self.wires[near, far] = Wire(
+                self.timeline,
+                partial(self.uplinks.join, near),
+                self._mesh(far).traffic[link_at_far],
+                partial(self._deliver, far, link_at_far),
+                self.frames_per_turn,
+            )
+            wire.set_latency(self._latencies.get((near, far), self.latency))
+            wire.set_clock_offset(self._clock_errors[near] - self._clock_errors[far])
+            self._mesh(near).linked[link] = far, wire
+        self._enter(a, self.nodes[a].on_connect, at_a)
+        self._enter(b, self.nodes[b].on_connect, at_b)
 
-        wire = Wire(self.uplinks, source, self.latency, node.mesh.traffic[link], deliver)
-        self.wires[source, target] = wire
-        return wire
+    def _unlink(self, a: int, b: int) -> None:
+        at_a, at_b = self._links.pop((a, b))
+        for near, far, link in ((a, b, at_a), (b, a, at_b)):
+            self.wires.pop((near, far)).close()
+            del self._mesh(near).linked[link]
+            self._enter(near, self.nodes[near].on_disconnect, link, False)
+
+    def _deliver(self, node: int, link: int, frame: bytes) -> None:
+        if node not in self.deaf or not isinstance(frames.decode(frame), frames.Changes):
+            self._enter(node, self.nodes[node].on_frame, link, frame)
 
 
-async def _carry(scope: trio.CancelScope, *wires: Wire) -> None:
-    with scope:
-        async with trio.open_nursery() as nursery:
-            for wire in wires:
-                nursery.start_soon(wire.transmit)
-                nursery.start_soon(wire.carry)
+def _ordered(pair: Pair) -> Pair:
+    return min(pair), max(pair)

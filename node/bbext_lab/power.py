@@ -19,7 +19,7 @@ import threading
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from random import Random
 from typing import Self
@@ -32,6 +32,9 @@ _SECTOR_BYTES = 512
 Image = dict[str, "bytes | Image"]
 """A folder's files and folders, by name."""
 
+_path = lru_cache(256)(Path)
+"""The same few files are synced again and again, and parsing a path costs as much as the rest."""
+
 
 @dataclass(eq=False)
 class _Inode:
@@ -43,12 +46,16 @@ class _Inode:
     names: dict[str, "_Inode"] = field(default_factory=dict)
 
     @property
-    def path(self) -> Path:
-        return Path(f"/proc/self/fd/{self.handle}")
+    def path(self) -> str:
+        return f"/proc/self/fd/{self.handle}"
+
+    def read(self) -> bytes:
+        with open(self.path, "rb", buffering=0) as file:
+            return file.read()
 
     def read_from(self, known: int) -> None:
         """Count the whole file as durable. Its first `known` bytes are probably unchanged."""
-        with self.path.open("rb") as file:
+        with open(self.path, "rb", buffering=0) as file:
             # The end of what is known is read again, in case the file was cut and has regrown.
             file.seek(start := max(known - _SECTOR_BYTES, 0))
             tail = file.read()
@@ -64,9 +71,12 @@ class Disks:
     def __init__(self, root: Path) -> None:
         self.before_sync: Callable[[Path], None] = lambda _: None
         """Called, in the thread that syncs, at each instant when the most is at stake."""
+        self.after_sync: Callable[[Path], None] = lambda _: None
+        """Called when a sync has taken effect, before whoever asked for it can act on that."""
         self.covers_sqlite = False
         """False on a Python that hides its SQLite. A cut then spares databases."""
         self._root = root.resolve()
+        self._inside = f"{self._root}/"
         self._inodes: dict[int, _Inode] = {}
         self._cuts: dict[Path, Image] = {}
         self._lock = threading.RLock()
@@ -92,8 +102,9 @@ class Disks:
 
     def power_on(self, folder: Path) -> None:
         """Leave in `folder` what survived its cut. Whatever used it must be closed by now."""
-        write_image(self._cuts.pop(folder), folder)
-        self.settle(folder)
+        if folder in self._cuts:
+            write_image(self._cuts.pop(folder), folder)
+            self.settle(folder)
 
     def survivors(self, folder: Path, random: Random) -> Image:
         """What a cut at this instant might leave in `folder`. Changes nothing."""
@@ -115,46 +126,51 @@ class Disks:
             inode.read_from(0)
 
     def _on_sync(self, real: Callable[[int], None], descriptor: int) -> None:
-        link = Path(f"/proc/self/fd/{descriptor}")
-        if not (path := link.readlink()).is_relative_to(self._root):
+        link = f"/proc/self/fd/{descriptor}"
+        if not (path := self._under_root(os.readlink(link))):
             real(descriptor)
             return
         with self._lock:
             self.before_sync(path)
             inode = self._inode(link)
             if inode.is_folder:
-                inode.names = self._names(inode)
-                self._forget_deleted()
+                before, inode.names = inode.names, self._names(inode)
+                if not set(before.values()) <= set(inode.names.values()):
+                    self._forget_deleted()
             else:
                 appends = fcntl.fcntl(descriptor, fcntl.F_GETFL) & os.O_APPEND
                 inode.read_from(len(inode.content) if appends else 0)
+            self.after_sync(path)
 
-    def _on_sqlite_sync(self, path: Path, read: Callable[[], bytes]) -> bool:
-        if not path.is_relative_to(self._root):
+    def _on_sqlite_sync(self, name: str, unchanged: int, read: Callable[[int], bytes]) -> bool:
+        if not (path := self._under_root(name)):
             return False
         with self._lock, suppress(FileNotFoundError):
             self.before_sync(path)
             inode, folder = self._inode(path), self._inode(path.parent)
-            inode.content = bytearray(read())
-            if path.name.endswith(("-wal", "-journal")) and folder.names.get(path.name) != inode:
+            start = min(unchanged, len(inode.content))
+            inode.content[start:] = read(start)
+            if name.endswith(("-wal", "-journal")) and folder.names.get(path.name) != inode:
                 # With its first sync of a journal, SQLite syncs the folder.
                 folder.names = self._names(folder)
+            self.after_sync(path)
         return True
 
-    def _inode(self, path: Path) -> _Inode:
-        handle = os.open(path, os.O_PATH)
-        status = os.fstat(handle)
-        inode = self._inodes.setdefault(status.st_ino, _Inode(handle, stat.S_ISDIR(status.st_mode)))
-        if inode.handle != handle:
-            os.close(handle)
+    def _under_root(self, name: str) -> Path | None:
+        return _path(name) if f"{name}/".startswith(self._inside) else None
+
+    def _inode(self, path: Path | str) -> _Inode:
+        if (inode := self._inodes.get(os.stat(path).st_ino)) is None:
+            status = os.fstat(handle := os.open(path, os.O_PATH))
+            inode = self._inodes[status.st_ino] = _Inode(handle, stat.S_ISDIR(status.st_mode))
         return inode
 
     def _names(self, folder: _Inode) -> dict[str, _Inode]:
         names = {}
         with suppress(FileNotFoundError):
-            for path in folder.path.iterdir():
+            for name in os.listdir(folder.path):
                 with suppress(FileNotFoundError):
-                    names[path.name] = self._inode(path)
+                    names[name] = self._inode(f"{folder.path}/{name}")
         return names
 
     def _forget_deleted(self) -> None:
@@ -170,11 +186,11 @@ class Disks:
             inode = random.choice([folder.names.get(name), now.get(name)])
             if not self.covers_sqlite and ".db" in name:
                 if name in now:
-                    image[name] = now[name].path.read_bytes()
+                    image[name] = now[name].read()
             elif inode and inode.is_folder:
                 image[name] = self._surviving_names(inode, random)
             elif inode:
-                image[name] = _torn(bytes(inode.content), inode.path.read_bytes(), random)
+                image[name] = _torn(bytes(inode.content), inode.read(), random)
         return image
 
 
@@ -186,8 +202,10 @@ def write_image(image: Image, folder: Path) -> None:
             shutil.rmtree(path) if path.is_dir() else path.unlink()
     for name, content in image.items():
         if isinstance(content, bytes):
-            (folder / name).touch(0o600)
-            (folder / name).write_bytes(content)
+            with open(os.open(folder / name, os.O_RDWR | os.O_CREAT, 0o600), "r+b") as file:
+                if file.read() != content:
+                    file.seek(0)
+                    file.truncate(file.write(content))
         else:
             write_image(content, folder / name)
 
