@@ -1,9 +1,10 @@
 """Commands that run protocols in the simulator."""
 
 import json
-import logging
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from contextlib import closing
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -116,24 +117,35 @@ def campaign(
         bool,
         typer.Option(
             "--whole-nodes",
-            help="Run real nodes on in-memory links, with late starts, power cuts and withheld "
-            "votes. Needs Linux.",
+            help="Run real nodes on in-memory links, with power cuts, partitions and faulty "
+            "validators. Needs Linux.",
         ),
     ] = False,
     changes: Annotated[
-        bool, typer.Option("--changes", help="With --whole-nodes: keep changing the validators.")
+        bool,
+        typer.Option("--changes", help="With --whole-nodes: change the validators in every run."),
+    ] = False,
+    jobs: Annotated[
+        int, typer.Option(min=1, help="With --whole-nodes: how many processes to use.")
+    ] = 1,
+    trace: Annotated[
+        bool, typer.Option("--trace", help="With --whole-nodes: print each event as it happens.")
+    ] = False,
+    keep_going: Annotated[
+        bool, typer.Option("--keep-going", help="With --whole-nodes: do not stop at a breach.")
     ] = False,
 ) -> None:
     """Run many random cases, and stop at the first breach with the command that replays it."""
     from bbext_chain.sim.campaign import run_campaign
     from bbext_chain.sim.catalogue import SCENARIOS, find_scenario
 
-    if changes and not whole_nodes:
-        fail("--changes needs --whole-nodes", 2)
+    given = {"--changes": changes, "--jobs": jobs > 1, "--trace": trace, "--keep-going": keep_going}
+    for flag in filter(given.get, given if not whole_nodes else ()):
+        fail(f"{flag} needs --whole-nodes", 2)
     if whole_nodes:
         if protocol:
             fail("--whole-nodes runs every engine, so it takes no --protocol", 2)
-        _run_whole_nodes(runs, seed, changes)
+        _run_whole_nodes(range(seed, seed + runs), changes, jobs, trace, keep_going)
         return
     try:
         scenarios = {name: find_scenario(name) for name in protocol or SCENARIOS}
@@ -147,10 +159,7 @@ def campaign(
         sizes[outcome.case.protocol][outcome.case.nodes] += 1
         if number % 1000 == 0 and number < runs:
             print(f"{number:,} of {runs:,}", file=sys.stderr)
-    columns = sorted(set().union(*sizes.values()))
-    print(f"{'schedules at n =':<20}" + "".join(f"{n:>6}" for n in columns))
-    for name, counts in sizes.items():
-        print(f"{name:<20}" + "".join(f"{counts[n]:>6}" for n in columns))
+    _print_sizes(sizes)
     print(f"no breach in {runs:,} schedules (seed {seed})")
 
 
@@ -175,21 +184,38 @@ def conform(
     print(f"no breach in {runs:,} schedules (seed {seed})")
 
 
-def _run_whole_nodes(runs: int, seed: int, changes: bool) -> None:
+def _run_whole_nodes(seeds: range, changes: bool, jobs: int, trace: bool, keep_going: bool) -> None:
     require_node_platform()
-    from bbext_lab.schedules import run_schedule
+    from bbext_lab.campaign.workers import run_schedules
 
-    # What the simulated nodes tell their operators is not for whoever runs the campaign.
-    logging.getLogger("bbext_node").addHandler(logging.NullHandler())
-    for number in range(runs):
-        if breaches := run_schedule(seed + number, changes=changes):
-            flags = "--whole-nodes --changes" if changes else "--whole-nodes"
-            replay = f"bbext campaign {flags} --runs 1 --seed {seed + number}"
-            print(f"replay: {replay}", flush=True)
-            fail(f"schedule {number + 1} of {runs}: {'; '.join(breaches)}")
-        if (number + 1) % 100 == 0 and number + 1 < runs:
-            print(f"{number + 1:,} of {runs:,}", file=sys.stderr)
-    print(f"no breach in {runs:,} schedules (seed {seed})")
+    flags, runs = "--whole-nodes --changes" if changes else "--whole-nodes", len(seeds)
+    sizes: defaultdict[str, Counter[int]] = defaultdict(Counter)
+    broken = 0
+    with closing(run_schedules(seeds, changes=changes, jobs=jobs, trace=trace)) as outcomes:
+        for number, outcome in enumerate(outcomes, 1):
+            if outcome.breaches:
+                print(f"replay: bbext campaign {flags} --runs 1 --seed {outcome.seed}", flush=True)
+                problem = f"schedule {number} of {runs}: {'; '.join(outcome.breaches)}"
+                if not keep_going:
+                    fail(problem)
+                print(printable(problem), flush=True)
+                broken += 1
+            sizes["all"][outcome.nodes] += 1
+            sizes["with changes"][outcome.nodes] += outcome.changes > 0
+            sizes["with expiry"][outcome.nodes] += outcome.batches_expire
+            if number % 100 == 0 and number < runs:
+                print(f"{number:,} of {runs:,}", file=sys.stderr)
+    _print_sizes(sizes)
+    if broken:
+        fail(f"{broken:,} of {runs:,} schedules have a breach")
+    print(f"no breach in {runs:,} schedules (seed {seeds.start})")
+
+
+def _print_sizes(sizes: Mapping[str, Counter[int]]) -> None:
+    columns = sorted(set().union(*sizes.values()))
+    print(f"{'schedules at n =':<20}" + "".join(f"{n:>6}" for n in columns))
+    for name, counts in sizes.items():
+        print(f"{name:<20}" + "".join(f"{counts[n]:>6}" for n in columns))
 
 
 def _summarise(case: "Case", report: "Report") -> dict[str, Any]:
