@@ -16,6 +16,7 @@ from bbext_chain.ledger.transaction import Kind, pack_batch
 from bbext_lab.memory_changes import approve_change, enrol
 from bbext_node import frames
 from bbext_node.home.folder import JOURNAL
+from bbext_node.links.framing import SMALL_FRAME_BYTES
 from bbext_node.validator.context import ValidatorContext
 from tests.harness import Author
 from tests.node.empty_heights import cause_empty_blocks
@@ -197,3 +198,26 @@ async def test_a_disk_lost_between_heights_needs_no_operator(make_network, autoj
     await net.start(1)
     await net.commit(1)
     assert net.nodes[1].warnings() == []
+
+
+async def test_a_liar_that_trickles_does_not_keep_a_node_from_its_next_block(
+    net, nursery, autojump_clock
+):
+    """Node 3 is asked for the height that it claims, and as leader it leaves node 2 out."""
+    withheld = frames.Packet | frames.Vote | frames.Blocks | frames.CompactBlocks
+    net.faulty = {FAULTY}
+    net.filters[FAULTY] = lambda to, frame: (
+        [] if to == 2 and isinstance(frame, withheld) else [frame]
+    )
+    net.inject(FAULTY, 2, frames.Committed(10**6))
+    filler = frames.BlockPart(bytes(SMALL_FRAME_BYTES), b"", 0, [])
+
+    async def trickle():
+        while True:
+            net.inject(FAULTY, 2, frames.Blocks(frames.Fetch(0, 0), [filler]))
+            await trio.sleep(1)
+
+    nursery.start_soon(trickle)
+    for _ in range(5):
+        await net.commit(2, within=LONGEST_DELAY)
+        await trio.sleep(0.4)

@@ -82,6 +82,8 @@ class Fetcher:
         self._pending: tuple[Peer, frames.Fetch | frames.FetchCompact] | None = None
         self._reply: frames.Blocks | frames.CompactBlocks | None = None
         self._sources: defaultdict[Peer, _Source] = defaultdict(_Source)
+        self._level: list[Peer] = []
+        """The linked peers that were not ahead when the present source was chosen."""
         self._disputed: dict[Peer, None] = {}
         """The peers whose next block gives other writes here than its header says."""
 
@@ -147,6 +149,8 @@ class Fetcher:
                 settle = 2 * (usual + self._builder.seconds)
                 due = max(due, since + min(settle, self._max_wait))
             if now >= due:
+                linked = (p for p in self._directory.sought.values() if p.height is not None)
+                self._level = [p for p in linked if p not in ahead]
                 return peer
             await self._wakeup.wait(due)
 
@@ -245,7 +249,10 @@ class Fetcher:
     async def _receive(self, peer: Peer) -> frames.Blocks | frames.CompactBlocks:
         since = trio.current_time()
         while self._reply is None:
-            silent_since = max(since, peer.traffic.large_received_at)
+            # A liar can be chosen for claiming a height that nobody has, and then trickle. So once
+            # there is a better choice, arriving bytes earn it no more time.
+            overtaken = any(p.has_reached(self._chain.tip.height + 1) for p in self._level)
+            silent_since = since if overtaken else max(since, peer.traffic.large_received_at)
             deadline = min(silent_since + tuning.STALL_SECONDS, since + self._max_wait)
             if peer.height is None or trio.current_time() >= deadline:
                 raise _Stalled
