@@ -15,7 +15,7 @@ from bbext_chain.ledger import council
 from bbext_chain.ledger.transaction import Kind, pack_batch
 from bbext_lab.memory_changes import approve_change, enrol
 from bbext_node import frames
-from bbext_node.home.folder import JOURNAL
+from bbext_node.home.folder import DATABASE, JOURNAL
 from bbext_node.links.framing import SMALL_FRAME_BYTES
 from bbext_node.validator.context import ValidatorContext
 from tests.harness import Author
@@ -221,3 +221,16 @@ async def test_a_liar_that_trickles_does_not_keep_a_node_from_its_next_block(
     for _ in range(5):
         await net.commit(2, within=LONGEST_DELAY)
         await trio.sleep(0.4)
+
+
+async def test_a_write_outlives_a_database_from_before_its_grant(net, autojump_clock):
+    granted = await writer(net)
+    await net.settle()
+    net.isolate(0)
+    await net.nodes[0].chain.accept([tx := granted.put("k", b"v")])
+    await net.kill(0)
+    for path in (net.folder(0) / DATABASE).parent.glob("chain.db*"):
+        path.unlink()
+    net.heal()
+    await net.start(0)
+    assert await net.nodes[1].chain.wait_for([tx.id], 30)

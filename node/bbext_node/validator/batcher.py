@@ -122,7 +122,9 @@ class Batcher:
             self._chain.tip.height,
         )
         transactions = batch_store.load(places)
-        if self._drop_barred({tx.id: tx.signer for tx in transactions}):
+        # After a restore, a key may be unknown only because its grant has not been fetched yet.
+        known = set(filter(self._chain.ledger.admission.knows, {tx.signer for tx in transactions}))
+        if self._drop_barred({tx.id: tx.signer for tx in transactions if tx.signer in known}):
             await trio.lowlevel.checkpoint()
             return
         batch = pack_batch(tx.raw for tx in transactions)
