@@ -57,7 +57,7 @@ class OwnLane(Generic[Content]):
     def has_work(self, adds_something: Callable[[Label], bool]) -> bool:
         """Whether a block is worth making: a batch in some lane adds something, or ours is stuck.
 
-        Other entries wait for the next block, so no author can make empty blocks at will.
+        Other entries wait for a block that is made anyway.
         """
         if self._stuck_at == self._lanes.standing.height:
             return True

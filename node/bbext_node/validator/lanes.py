@@ -74,9 +74,11 @@ class LaneDriver:
 
     def has_work(self) -> bool:
         """Return whether a block is worth making."""
-        return self.own.has_work(
-            lambda label: self._is_awaited(label) or self.adds_something(label)
-        )
+        return self.own.has_work(self._calls_for_block)
+
+    def work(self) -> set[Label]:
+        """Return the batches that could be ordered next, and call for a block."""
+        return set(filter(self._calls_for_block, (e.label for e in self.machine.proposal())))
 
     def adds_something(self, label: Label) -> bool:
         """Return whether the batch is here, with a transaction that would enter the next block."""
@@ -121,9 +123,10 @@ class LaneDriver:
         self.batch_store.advance(self.machine.standing, {tx.id for tx in block.transactions})
         self.apply(step)
 
-    def _is_awaited(self, label: Label) -> bool:
-        """Even an own batch that no block would take holds up this lane until it is ordered."""
-        return label.author == self.machine.me and bool(self.batch_store.fresh(label))
+    def _calls_for_block(self, label: Label) -> bool:
+        # An own batch of a revoked key adds nothing, but fills the window until it is ordered.
+        is_own = label.author == self.machine.me and bool(self.batch_store.fresh(label))
+        return is_own or self.adds_something(label)
 
     def _cursors(self) -> Cursors:
         return facts.cursors(self.machine.committee, self._chain.store)

@@ -20,6 +20,7 @@ import trio
 from bbext_chain.core.committee import Committee, PartyId
 from bbext_chain.core.limits import TokenBucket
 from bbext_chain.core.step import Timer, Wait
+from bbext_chain.lanes.entries import Label
 from bbext_node import tuning
 from bbext_node.peers import Peers, answer_seconds
 from bbext_node.validator.height import Height
@@ -63,6 +64,7 @@ class Pacemaker:
         self._reputation = LeaderReputation(committee)
         self._empty_blocks = TokenBucket(1 / tuning.FOLLOW_SECONDS, tuning.EMPTY_BLOCKS_AT_ONCE)
         self._follow_at = math.inf
+        self._passed_over: set[Label] = set()
         self.begin(0.0)
 
     def opening_time(self, has_work: bool, entered: Sized) -> float:
@@ -73,11 +75,19 @@ class Pacemaker:
             self._follow_at = min(self._follow_at, trio.current_time() + tuning.FOLLOW_SECONDS)
         return self._empty_blocks.ready_at if has_work else self._follow_at
 
-    def note_block(self, *, wasted: bool) -> None:
-        """Move on after a commit. A `wasted` block is empty, and was not due for another reason."""
-        self._follow_at = math.inf
-        if wasted:
+    def note_block(self) -> None:
+        """Move on after a block that had transactions, or was due for another reason."""
+        self._follow_at, self._passed_over = math.inf, set()
+
+    def note_empty_block(self, work: set[Label]) -> None:
+        """Move on after a wasted block, which has left `work` waiting.
+
+        Work that an earlier empty block has also left is not charged again. Otherwise t faulty
+        leaders in a row could each hold up an honest write for a second.
+        """
+        if work.isdisjoint(self._passed_over):
             self._empty_blocks.try_spend(trio.current_time(), 1)
+        self._follow_at, self._passed_over = math.inf, work
 
     def begin(self, block_seconds: float) -> None:
         """Start a height. A peer may be busy with the last block for `block_seconds`."""

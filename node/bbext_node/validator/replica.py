@@ -121,9 +121,10 @@ class Replica:
                 await self._decided.wait()
 
     def on_commit(self, block: Executed) -> None:
-        self._pacemaker.note_block(
-            wasted=not block.transactions and trio.current_time() < self._due
-        )
+        if block.transactions or trio.current_time() >= self._due:
+            self._pacemaker.note_block()
+        else:
+            self._pacemaker.note_empty_block(self._lanes.work())
         self._start_next_height()
 
     def wake(self) -> None:
