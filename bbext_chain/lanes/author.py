@@ -1,6 +1,7 @@
-"""A party's own lane: it sends each batch, gathers HAVEs and publishes the entry.
+"""A party's own lane: it sends each batch, gathers vouches and publishes the entry.
 
-With n - t HAVEs the entry could go out. It waits a grace period for the other parties that have
+A *vouch* is a signature that the batch is on a disk, like the paper's HAVE.
+With n - t vouches the entry could go out. It waits a grace period for the other parties that have
 been keeping up, since a party that sees an entry for a batch that it lacks starts repair. That
 wait also paces the lane: on a shared uplink, the faster links leave room for the slowest.
 """
@@ -98,7 +99,10 @@ class Author:
         return label, Step.broadcast(Ready(entry))
 
     def send(self, batch: bytes, height: int, mode: Mode) -> tuple[Label, Step[Output]]:
-        """Send a batch that needs a certificate. A stream opens inline, if need be with nothing."""
+        """Send a batch that needs a certificate.
+
+        A stream's first entry must be inline, so an empty one goes ahead of a stream's first batch.
+        """
         step = self.send_inline(b"", height)[1] if self.next.batch == 0 else NOTHING
         encoded = self._suite.encode(self._context.committee, batch)
         label = self._label(batch, height, encoded.commitment)

@@ -163,7 +163,7 @@ class Holder:
         return NOTHING
 
     def keep(self, label: Label) -> Step[Output]:
-        """The host has this batch on disk: it arrived, it is our own, or it survived a restart."""
+        """Vouch for a batch that the host has on disk: a new one, or one from before a restart."""
         if not self.is_ahead(label):
             return NOTHING if label in self._lingering else Step.output(Dropped(label))
         if label not in self._open:
@@ -173,7 +173,7 @@ class Holder:
         return self._vouch(label)
 
     def acknowledge(self, label: Label) -> Step[Output]:
-        """The batch has arrived, and the host will keep it only later."""
+        """Tell the author that its batch has come, although the host will keep it only later."""
         return Step.send((label.author,), Reached(label))
 
     def discard(self, label: Label) -> None:
@@ -263,7 +263,11 @@ class Holder:
         return Step.send((label.author,), Vouch(label, entries.sign(self._context, label)))
 
     def _lift(self, batch: _Batch, step: Step[Any]) -> Step[Output]:
-        """A step of the batch's `Repair`. Its HAVE is left out: ours waits for the disk."""
+        """Turn a step of the batch's `Repair` into one of the lanes.
+
+        `Repair` says HAVE as soon as it holds the batch. That is dropped, since `keep` vouches only
+        once the batch is on disk.
+        """
         label = batch.label
         lifted: Step[Output] = Step(
             as_pieces(label, step).sends,

@@ -23,8 +23,9 @@ class OwnLane(Generic[Content]):
         self._stuck_at: int | None = None
 
     def has_room(self, size: int) -> bool:
-        """Whether a batch of this size may go out. One that is alone always may."""
-        # All of them count here, or later batches could take the room of one that a peer missed.
+        """Return whether a batch of this size fits the window. A lone one always does."""
+        # Certified batches count too. Otherwise later ones could fill this lane's quota at a peer
+        # that has missed an earlier one.
         taken = sum(map(cost, self.under_way))
         return not taken or taken + size <= self.window
 
@@ -50,12 +51,12 @@ class OwnLane(Generic[Content]):
         return any(owed) or overtaken or author.is_cut_off
 
     def note_stuck(self) -> None:
-        """The lane stands still. If a block could free its quota at the peers, call for one."""
+        """Call for a block, if that could free this stalled lane's quota at the peers."""
         if self._lanes.due(self._lanes.me):
             self._stuck_at = self._lanes.standing.height
 
     def has_work(self, adds_something: Callable[[Label], bool]) -> bool:
-        """Whether a block is worth making: a batch in some lane adds something, or ours is stuck.
+        """Return whether a batch in some lane adds something, or this lane is stuck.
 
         Other entries wait for a block that is made anyway.
         """

@@ -21,7 +21,7 @@ from bbext_storage.store import ChainStore, Entry
 
 
 class Chain:
-    """Transactions come in through `accept`, and blocks through `commit.store_block`."""
+    """Transactions come in through `admission`, and blocks through `commit.store_block`."""
 
     def __init__(self, home: NodeHome, store: ChainStore, bodies: Bodies) -> None:
         self.genesis = genesis = home.genesis

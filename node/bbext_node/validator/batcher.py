@@ -145,7 +145,10 @@ class Batcher:
             self._driver.apply(self._lanes.holder.keep(label))
 
     def _mode(self, size: int) -> Mode:
-        """Choose how a batch travels. With busy relays, `whole` costs no more and is sooner."""
+        """Choose whether a batch goes through relays, or whole to every peer.
+
+        If the relays are sending batches too, relaying frees no uplink, and only adds a hop.
+        """
         mode = self._driver.mode
         if mode is not Mode.RELAY:
             return mode

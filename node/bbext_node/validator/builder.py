@@ -37,8 +37,9 @@ class _Recipe(NamedTuple):
     time: int
     bare: Bare = ()
     note: bytes = b""
+    """What an executor has said of the block (see `chain/hosted.py`), if that is known."""
     certificates: Sequence[bytes] | None = None
-    """If given, the executor runs the block with these, and makes its note."""
+    """The proposers' certificates of the last block. If given, the executor runs this block."""
 
 
 class Builder:

@@ -42,8 +42,9 @@ class LaneDriver:
         self.bounds = bounds_of(chain.genesis)
         self.machine = Lanes(context.lane_context, context.lane_suite, self, self.bounds)
         self.on_arrival: Callable[[Arrived], None] = lambda _: None
+        """`Verifier.on_arrival`, which `Validator` puts here."""
         self.on_change: list[Callable[[], None]] = []
-        """Called when there may be something new to propose, to send or to execute."""
+        """These wake the `Verifier`, the `Batcher` and the `Replica`, in any order."""
         self.mode = context.lane_suite.mode
         self.large_batch_at: dict[int, float] = {}
         """When each author's last batch set out that was worth relaying."""

@@ -27,7 +27,7 @@ class Verifier:
         self._batch_store = lanes.batch_store
         self._chain = chain
         self._arrived: defaultdict[int, dict[Label, tuple[Arrived, float]]] = defaultdict(dict)
-        """Each with the time until which it may wait for its certificate."""
+        """By author, the batches to verify, and until when each may be deferred."""
         self._deferral = DeferredVerification(lanes, peers)
         self._wakeups: defaultdict[int, Wakeup] = defaultdict(Wakeup)
         self._changed = Wakeup()
