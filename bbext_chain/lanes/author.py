@@ -62,7 +62,7 @@ class Author:
         self._repair_budget = repair_budget
         self._relays = Relays(context, first_rest=_FIRST_REST)
         self._deputies = Deputies()
-        self._behind: set[PartyId] = set()
+        self.behind: set[PartyId] = set()
         """Those who have missed a grace period, and are still a whole batch late."""
         self._sent: dict[Label, _Sent] = {}
         self.next = START
@@ -135,14 +135,14 @@ class Author:
         sent.reached.add(peer)
         later = (s for other, s in self._sent.items() if other.position > label.position)
         if not any(s.entry and s.entry.inline is None for s in later):
-            self._behind.discard(peer)
+            self.behind.discard(peer)
         in_grace = sent.entry is None and len(sent.signatures) >= self._context.committee.quorum
         return self._publish(sent) if in_grace and self._keeping_up() <= sent.reached else NOTHING
 
     def on_timer(self, timer: Timer) -> Step[Output]:
         for sent in self._sent.values():
             if (sent.path, Wait.GRACE) == (timer.path, timer.wait) and sent.entry is None:
-                self._behind |= set(self._context.others) - sent.reached
+                self.behind |= set(self._context.others) - sent.reached
                 return self._publish(sent)
         return NOTHING
 
@@ -211,7 +211,7 @@ class Author:
         return Label(self._context.me, stream, number, height, len(batch), commitment)
 
     def _keeping_up(self) -> set[PartyId]:
-        return set(filter(self._host.can_send, self._context.others)) - self._behind
+        return set(filter(self._host.can_send, self._context.others)) - self.behind
 
     def _spread(self, sent: _Sent, encoded: Encoded, mode: Mode) -> Step[Output]:
         label, me = sent.label, self._context.me

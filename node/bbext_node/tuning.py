@@ -30,6 +30,8 @@ BUSY_LANE_SECONDS = 5.0
 """A peer that has sent a large batch this recently needs its uplink, and is a poor relay."""
 LINK_POLL_SECONDS = (0.002, 0.02)
 """The least and the most time between two looks at whether the links have room for a batch."""
+SLOW_LINK_SECONDS = 1.0
+"""The longest that a batch waits for the slowest links, once a quorum's have room."""
 LEAST_LANE_WAIT_SECONDS = 0.05
 """What a lane's timer adds to two round trips, for a peer's sync to disk."""
 RETRANSMIT_SECONDS = 2.0

@@ -208,7 +208,7 @@ def test_with_more_than_t_relays_resting_the_one_that_has_failed_least_serves():
 
 def without_relay_3():
     cluster = Cluster("relay")
-    cluster.lanes[0].author._behind.add(3)
+    cluster.lanes[0].author.behind.add(3)
     return cluster
 
 
@@ -231,7 +231,7 @@ def test_the_author_stands_in_for_a_silent_deputy_and_then_does_without_it():
     assert all(disk == {label: BATCH} for disk in cluster.disks)
     deputies = set()
     for _ in range(2):
-        cluster.lanes[0].author._behind.add(3)
+        cluster.lanes[0].author.behind.add(3)
         cluster.send()
         deputies |= {p.target for p in cluster.packets if is_handed_on(p._replace(source=1))}
     assert len(deputies) == 1

@@ -1,6 +1,10 @@
 """When the links have room for another batch, and for how large a one.
 
 Batches wait in the mempool and not on the links, where repair would queue behind them.
+
+TCP shares an uplink unevenly, and a peer that gets too little falls behind for good. So once a
+quorum's links have room, the lane waits for the others too, which leaves them the uplink. That wait
+is at most as long as the quorum's was, and is not for a peer that has missed a grace period.
 """
 
 import math
@@ -19,6 +23,7 @@ class Pacing:
         self._committee = driver.machine.committee
         self._peers = peers
         self._sent_at = trio.current_time()
+        self._deadline: float | None = None
         self._rate = 0.0
 
     @property
@@ -32,13 +37,18 @@ class Pacing:
         return min(wanted, self._max_bytes)
 
     def has_room(self) -> bool:
-        """Return whether a quorum's links, counting this node, hold less than half a batch."""
+        linked = set(filter(self._driver.can_send, self._peers))
         backlog = max(self.batch_bytes, tuning.LEAST_BATCH_BYTES) // 2
-        linked = (peer for number, peer in self._peers.items() if self._driver.can_send(number))
-        return sum(peer.queued < backlog for peer in linked) + 1 >= self._committee.quorum
+        full = {peer for peer in linked if self._peers[peer].queued >= backlog}
+        if len(linked - full) + 1 < self._committee.quorum:
+            return False
+        now = trio.current_time()
+        if self._deadline is None:
+            self._deadline = now + min(now - self._sent_at, tuning.SLOW_LINK_SECONDS)
+        return full <= self._driver.machine.author.behind or now >= self._deadline
 
     def note_sent(self, size: int) -> None:
         now = trio.current_time()
         kept = math.exp((self._sent_at - now) / tuning.RATE_SECONDS)
         self._rate = self._rate * kept + size / tuning.RATE_SECONDS
-        self._sent_at = now
+        self._sent_at, self._deadline = now, None
