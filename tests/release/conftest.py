@@ -1,8 +1,9 @@
 import pytest
 
-from tests.release.installations import RELEASES, install
+from tests.release.installations import install
 
 
-@pytest.fixture(scope="session", params=RELEASES)
+@pytest.fixture(scope="module")
 def release(request):
+    """Each module names its versions with `installations.marks`."""
     return install(request.param)

@@ -7,8 +7,13 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-RELEASES = {"0.1.0": "adb6e83"}
+import pytest
+
+RELEASES = {"0.1.0": "adb6e83", "0.2.0": "9bd849b"}
 """Every released version and its commit. A release adds its line."""
+
+FIRST, *LATER = RELEASES
+"""The first has no ceremony, votes or ABCI, and its nodes link to no later ones."""
 
 REPOSITORY = Path(__file__).parents[2]
 PATIENCE = 120
@@ -18,11 +23,15 @@ PATIENCE = 120
 class Installation:
     source: Path
     programs: Path
+    python_path: str = ""
+    """Where it looks for modules before its own environment. A release must look nowhere."""
 
     def start(self, program, *arguments, env=None, **options):
         inherited = {k: v for k, v in os.environ.items() if k not in ("PYTHONPATH", "BBEXT_HOME")}
-        command = [self.programs / program, *map(str, arguments)]
-        return subprocess.Popen(command, env=inherited | (env or {}), **options)
+        # Otherwise `python -c` would import from the working folder, which is the current code.
+        env = inherited | {"PYTHONSAFEPATH": "1"} | (env or {})
+        env["PYTHONPATH"] = os.pathsep.join(filter(None, (env.get("PYTHONPATH"), self.python_path)))
+        return subprocess.Popen([self.programs / program, *map(str, arguments)], env=env, **options)
 
     def run(self, program, *arguments, status=0, **options):
         """The standard output of a run that ends with `status`, or its errors if that is not 0."""
@@ -42,7 +51,13 @@ class Installation:
         return self.run("python", *arguments, **options)
 
 
-CURRENT = Installation(REPOSITORY, Path(sys.executable).parent)
+CURRENT = Installation(REPOSITORY, Path(sys.executable).parent, os.environ.get("PYTHONPATH", ""))
+
+
+def marks(*versions):
+    """The marks of a module whose tests take these versions as the fixture `release`."""
+    releases = pytest.mark.parametrize("release", versions, indirect=True, scope="module")
+    return [pytest.mark.release, pytest.mark.timeout(900), releases]
 
 
 def install(version):

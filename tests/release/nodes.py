@@ -9,20 +9,21 @@ import tomllib
 
 import httpx
 
-from bbext_tools.cluster import free_base_port
 from tests.release.installations import PATIENCE
+from tests.release.operators import deal
 
 
 class Nodes:
-    """Makes a chain with `maker`'s own `init`. As a context manager, it leaves no node running."""
+    """Makes a chain with `maker`'s commands. As a context manager, it leaves no node running."""
 
-    def __init__(self, maker, home, *options, env=None):
-        maker.bbext("init", "--home", home, "--base-port", free_base_port(8), *options, env=env)
+    def __init__(self, maker, home, *options, env=None, make=deal):
+        make(maker, home, *options, env=env)
         self.home = home
-        self.urls = tomllib.loads((home / "client.toml").read_text())["nodes"]
-        self.all = range(len(self.urls))
+        self.all = sorted(int(folder.name.removeprefix("node")) for folder in home.glob("node*"))
+        """The validators, by the numbers of their folders."""
         self._env = env
         self._running = {}
+        self._configs = {}
         self._http = httpx.Client(trust_env=False, timeout=PATIENCE)
 
     def __enter__(self):
@@ -35,15 +36,43 @@ class Nodes:
     def folder(self, node):
         return self.home / f"node{node}"
 
+    def config(self, node):
+        if node not in self._configs:
+            self._configs[node] = tomllib.loads((self.folder(node) / "config.toml").read_text())
+        return self._configs[node]
+
+    def api(self, node):
+        """A node's URL, and the headers that it asks for."""
+        api, headers = self.config(node)["api"], {}
+        if "token_file" in api:
+            token = (self.folder(node) / api["token_file"]).read_text().strip()
+            headers["Authorization"] = f"Bearer {token}"
+        return f"http://{api['listen']}", headers
+
     def start(self, installation, nodes=None):
         """Start these nodes, or all, and wait until every link is up."""
         for node in nodes or self.all:
-            with (self.folder(node) / "node.log").open("ab") as log:
-                command = ("bbext", "node", "--home", self.folder(node))
-                self._running[node] = installation.start(
-                    *command, env=self._env, stdout=log, stderr=subprocess.STDOUT
-                )
+            self.spawn(installation, node)
         self.wait_until(self._linked, "all nodes are linked")
+
+    def spawn(self, installation, node):
+        with (self.folder(node) / "node.log").open("ab") as log:
+            command = ("bbext", "node", "--home", self.folder(node))
+            self._running[node] = installation.start(
+                *command, env=self._env, stdout=log, stderr=subprocess.STDOUT
+            )
+
+    def await_replacement(self, leaver, newcomer):
+        """Wait until `leaver` has stopped by itself, and `newcomer` votes."""
+        process = self._running.pop(leaver)
+        try:
+            self.wait_until(lambda: process.poll() is not None, f"node {leaver} has left")
+        finally:
+            process.kill()
+        assert process.returncode == 0, self.logs()
+        self.all = [node for node in (*self.all, newcomer) if node != leaver]
+        self.wait_until(self._linked, "the new validators are linked")
+        self.wait_until(lambda: self.read(newcomer, "/v1/status")["voting"], "the newcomer votes")
 
     def end(self, how, nodes=None):
         ending = [self._running.pop(node) for node in nodes or list(self._running)]
@@ -83,11 +112,12 @@ class Nodes:
         self.wait_until(settled, "the nodes agree and their mempools are empty")
 
     def logs(self):
-        logs = ((self.folder(node) / "node.log").read_text()[-2000:] for node in self.all)
-        return "\n".join(f"--- node {node}\n{log}" for node, log in enumerate(logs))
+        logs = sorted(self.home.glob("node*/*.log"))
+        return "\n".join(f"--- {log}\n{log.read_text()[-2000:]}" for log in logs)
 
     def ask(self, node, path, **parameters):
-        return self._http.get(self.urls[node] + path, params=parameters)
+        url, headers = self.api(node)
+        return self._http.get(url + path, params=parameters, headers=headers)
 
     def read(self, node, path, **parameters):
         return json.loads(self.ask(node, path, **parameters).raise_for_status().content)
@@ -117,4 +147,5 @@ class Nodes:
             statuses = self.statuses()
         except httpx.TransportError:
             return False
-        return all(peer["connected"] for status in statuses for peer in status["peers"])
+        links = [sum(peer["connected"] for peer in status["peers"]) for status in statuses]
+        return min(links) >= len(self.all) - 1

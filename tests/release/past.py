@@ -1,15 +1,10 @@
-"""A chain's life under a release, up to the moment when all its nodes are killed."""
+"""A chain's life under the first release, up to the moment when all its nodes are killed."""
 
 import json
 import os
-import signal
-import time
-from pathlib import Path
 
-from tests.release.installations import PATIENCE
-from tests.release.remains import remains
+from tests.release.load import LARGE, kill_under_load
 
-LARGE = 2**20
 ROWS = 6000
 """Of a kilobyte each, which makes a dozen batches."""
 
@@ -30,8 +25,8 @@ class Past:
         release.bbext("backup", self.backup, "--home", nodes.folder(3))
         assert nodes.faults() == {}
         self.chain_id = nodes.read(0, "/v1/status")["chain_id"]
-        self.acknowledged, self.open_height = self._kill_under_load()
-        self.killed_at = time.time_ns() // 1000
+        # That release journals payloads, or their shards, which have a third of the size.
+        self.killed = kill_under_load(release, nodes, least_event=LARGE // 4)
 
     def _commit(self, *command):
         home = ("--home", self._nodes.home)
@@ -74,46 +69,3 @@ class Past:
             finally:
                 load.kill()
         assert not stored(ROWS - 1), "the load ended before it could be interrupted"
-
-    def _kill_under_load(self):
-        nodes, lines = self._nodes, self.files / "acknowledged.jsonl"
-
-        def acknowledged():
-            return {tx["id"]: tx for tx in map(json.loads, lines.read_text().split("\n")[:-1])}
-
-        def caught_in_flight():
-            nodes.freeze()
-            if _open_height(nodes, acknowledged()):
-                return True
-            nodes.thaw()
-            return False
-
-        with lines.open("ab") as output:
-            script = Path(__file__).with_name("writer.py")
-            writer = self._release.start("python", script, nodes.home, stdout=output)
-        try:
-            busy = nodes.read(0, "/v1/status")["height"] + 3
-            nodes.wait_until(lambda: nodes.read(0, "/v1/status")["height"] >= busy, "load flows")
-            nodes.wait_until(caught_in_flight, "every node is amid a height with large values")
-            nodes.end(signal.SIGKILL)
-            assert writer.wait(PATIENCE) == 0
-        finally:
-            writer.kill()
-        height = _open_height(nodes, acknowledged())
-        assert height
-        return acknowledged(), height
-
-
-def _open_height(nodes, acknowledged):
-    """The height that all nodes are amid, if each has journalled its proposal and a large payload,
-    and owes its clients a small and a large commit."""
-    heights = set()
-    for node in nodes.all:
-        left = remains(nodes.folder(node))
-        owed = [size for tx_id, size in left.transactions.items() if tx_id in acknowledged]
-        # A journal may hold a payload as shards, of a third of its size each.
-        journalled = left.proposed and left.largest_event > LARGE // 4
-        if not (journalled and owed and min(owed) < LARGE < max(owed)):
-            return None
-        heights.add(left.height)
-    return heights.pop() if len(heights) == 1 else None

@@ -1,13 +1,11 @@
 import json
 import signal
 
-import pytest
-
 from bbext_chain import Genesis
-from tests.release.installations import CURRENT
+from tests.release.installations import CURRENT, FIRST, marks
 from tests.release.nodes import Nodes
 
-pytestmark = [pytest.mark.release, pytest.mark.timeout(900)]
+pytestmark = marks(FIRST)
 
 
 def test_a_chain_with_options_that_are_now_refused_goes_on_and_serves_them(release, tmp_path):

@@ -17,10 +17,10 @@ from bbext_tools.audit import audit
 from bbext_tools.cluster import Cluster
 from tests.ceremony.founders import command, refusal
 from tests.ceremony.operators import has_left, listed, newcomer, vote, wait_until_voting
-from tests.release.installations import PATIENCE
+from tests.release.installations import FIRST, PATIENCE, marks
 from tests.release.nodes import Nodes
 
-pytestmark = [pytest.mark.release, pytest.mark.timeout(900)]
+pytestmark = marks(FIRST)
 
 
 def test_the_dealer_keeps_nothing_that_signs_a_new_block(release, tmp_path):

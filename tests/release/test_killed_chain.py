@@ -1,23 +1,22 @@
-"""A chain that a release was running when it was killed goes on under the current code.
+"""A chain that the first release was running when it was killed goes on under the current code.
 
 The tests of one engine share one chain. Only commands, HTTP and public names are used.
 """
 
 import json
-import re
 import shutil
 import signal
-from collections import Counter
-from hashlib import sha256
 
 import pytest
 
 from bbext_client import Client, Receipt
-from tests.release.installations import CURRENT, PATIENCE
+from tests.release.installations import CURRENT, FIRST, PATIENCE, marks
+from tests.release.load import require_committed
 from tests.release.nodes import Nodes
+from tests.release.operators import audit, require_clean_audits, restore
 from tests.release.past import ROWS, Past
 
-pytestmark = [pytest.mark.release, pytest.mark.timeout(900)]
+pytestmark = marks(FIRST)
 
 
 @pytest.fixture(scope="module", params=["acs", "leader"])
@@ -50,21 +49,14 @@ def client(nodes):
         yield client
 
 
-def test_every_acknowledged_transaction_commits_once(nodes, past):
-    for node in nodes.all:
-        results = list(nodes.results(node))
-        times = Counter(result["id"] for result in results)
-        assert set(times.values()) == {1}
-        assert past.acknowledged.keys() <= times.keys()
-        assert {result["code"] for result in results} == {"ok"}
-        for tx in past.acknowledged.values():
-            value = nodes.ask(node, "/v1/value", key=tx["key"]).raise_for_status().content
-            assert sha256(value).hexdigest() == tx["sha256"]
+def test_every_acknowledged_transaction_commits_once_and_in_order(nodes, past):
+    require_committed(nodes, past.killed.acknowledged)
+    assert {result["code"] for result in nodes.results(0)} == {"ok"}
 
 
 def test_the_open_height_is_finished_from_the_journals(nodes, past, client):
     """Nodes that all forgot it would agree too, but on proposals with later clocks."""
-    assert client.block(past.open_height).time < past.killed_at
+    assert client.block(past.killed.open_height).time < past.killed.time
 
 
 def test_the_chain_keeps_its_id_and_its_values(nodes, past, client):
@@ -160,12 +152,8 @@ def test_the_releases_client_checks_every_block(release, nodes):
 
 
 def test_the_old_backup_restores_audits_and_catches_up(nodes, past, client):
-    data = nodes.folder(3) / "data"
     height, _ = audit(nodes.folder(3))
-    nodes.end(signal.SIGTERM, [3])
-    shutil.rmtree(data)
-    data.mkdir(0o700)
-    shutil.copy(past.backup, data / "chain.db")
+    restore(nodes, 3, past.backup)
     restored, block_hash = audit(nodes.folder(3))
     assert len(past.receipts) <= restored < height
     assert block_hash == client.block(restored).hash
@@ -175,12 +163,4 @@ def test_the_old_backup_restores_audits_and_catches_up(nodes, past, client):
 
 
 def test_every_node_audits(nodes):
-    last = nodes.read(0, "/v1/status")
-    for node in nodes.all:
-        assert audit(nodes.folder(node)) == (last["height"], last["hash"])
-
-
-def audit(folder):
-    report = CURRENT.bbext("audit", "--home", folder).decode()
-    height, block_hash = re.search(r"ok: (\d+) blocks.* ([0-9a-f]{64})", report).groups()
-    return int(height), block_hash
+    require_clean_audits(nodes)

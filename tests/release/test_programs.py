@@ -1,20 +1,42 @@
 """What was written against a release runs on the current code."""
 
+import json
 from hashlib import sha256
+from importlib import import_module
+from pathlib import Path
 
 import pytest
 
 from tests.example_packages import expose
 from tests.golden.test_surface import surface
-from tests.release.installations import CURRENT
+from tests.release.installations import CURRENT, RELEASES, marks
 from tests.release.nodes import Nodes
 
-pytestmark = [pytest.mark.release, pytest.mark.timeout(900)]
+pytestmark = marks(*RELEASES)
+
+PACKAGES = ("bbext_chain", "bbext_client", "bbext_node", "bbext_storage")
 
 
 @pytest.fixture
 def examples(release):
     return release.source / "examples"
+
+
+def test_a_release_runs_its_own_code_and_so_does_the_current_one(release, monkeypatch):
+    """Otherwise every test in this folder would pass by comparing a version with itself."""
+    monkeypatch.chdir(CURRENT.source)
+    monkeypatch.setenv("PYTHONPATH", f"{CURRENT.source}:{CURRENT.source / 'node'}")
+    script = """if True:
+        import importlib, json, sys
+        print(json.dumps([importlib.import_module(name).__file__ for name in sys.argv[1:]]))
+    """
+
+    def imported(installation):
+        files = json.loads(installation.python("-c", script, *PACKAGES))
+        return [Path(file).resolve() for file in files]
+
+    assert all(file.is_relative_to(release.programs.parent.resolve()) for file in imported(release))
+    assert imported(CURRENT) == [Path(import_module(name).__file__).resolve() for name in PACKAGES]
 
 
 def test_every_released_name_is_still_there(release):

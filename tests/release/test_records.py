@@ -4,13 +4,11 @@ import json
 import random
 import signal
 
-import pytest
-
-from tests.release.installations import CURRENT
+from tests.release.installations import CURRENT, FIRST, marks
 from tests.release.nodes import Nodes
-from tests.release.test_killed_chain import audit
+from tests.release.operators import audit
 
-pytestmark = [pytest.mark.release, pytest.mark.timeout(900)]
+pytestmark = marks(FIRST)
 
 
 def test_the_upgrade_brings_every_feature_of_records(release, tmp_path):
