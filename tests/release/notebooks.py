@@ -21,7 +21,7 @@ class Notebooks(Nodes):
         self._script = release.source / "examples" / "abci_app" / "notebook.py"
         self._applications = {}
         self.acknowledged = []
-        """Each note that `broadcast_tx_commit` has reported as committed."""
+        """Each note that its node has reported as committed."""
 
     def spawn(self, installation, node):
         folder, address = self.folder(node), self.config(node)["app"]["proxy_app"]
@@ -58,7 +58,7 @@ class Notebooks(Nodes):
 
     @contextmanager
     def writing(self, name):
-        """Two authors write at each node, until the end or until a call of theirs fails. It is
+        """Two authors write at each node, until the end or until that node stops. It is
         entered once each of them has committed a note."""
         done = threading.Event()
 
@@ -69,8 +69,12 @@ class Notebooks(Nodes):
                     note = f"{author}:{(number := number + 1)}:{'x' * size}."
                     tx = base64.b64encode(note.encode()).decode()
                     result = self.call(node, "broadcast_tx_commit", tx=tx).get("result")
-                    if not result or result["check_tx"]["code"] or result["tx_result"]["code"]:
+                    if result and (result["check_tx"]["code"] or result["tx_result"]["code"]):
                         return
+                    # The call waits for only ten seconds, which a busy machine may exceed.
+                    while not result and self._count(node, author) < number:
+                        if done.wait(0.2):
+                            return
                     self.acknowledged.append(note)
 
         authors = [(node, f"{name}{node}s{size}", size) for node in self.all for size in (0, 20000)]
@@ -101,8 +105,12 @@ class Notebooks(Nodes):
             assert set(self.acknowledged) <= set(notes)
             for author, numbers in by_author(notes).items():
                 assert numbers == list(range(1, len(numbers) + 1))
-                answer = self.call(node, "abci_query", data=author.encode().hex())["result"]
-                assert int(base64.b64decode(answer["response"]["value"])) == len(numbers)
+                assert self._count(node, author) == len(numbers)
+
+    def _count(self, node, author):
+        """How many of the author's notes the application has, or 0 if it cannot be asked."""
+        result = self.call(node, "abci_query", data=author.encode().hex()).get("result")
+        return int(base64.b64decode(result["response"]["value"])) if result else 0
 
     def _applied(self, node):
         return int(self.call(node, "abci_info")["result"]["response"].get("last_block_height", 0))
