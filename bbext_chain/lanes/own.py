@@ -1,4 +1,4 @@
-"""What a host decides about its own lane. The node and the simulator both run this.
+"""What a host decides about its own lane.
 
 A batch is *under way* from when it is sent until a block orders it or passes it over. The host may
 have a window of bytes under way, which keeps it within its quota at the peers.

@@ -8,7 +8,7 @@ from bbext_chain import registry
 from bbext_chain.consensus.engine import EngineFactory
 from bbext_chain.core.slots import BinaryAgreement, ShortBroadcast
 from bbext_chain.sim.asynchronous.scenarios import engine_scenario
-from bbext_chain.sim.catalogue import CHOICES, SCENARIOS
+from bbext_chain.sim.catalogue import CHOICES, find_scenario
 from bbext_chain.sim.scenario import Case, Scenario
 
 _NODES = range(4, 14)
@@ -95,7 +95,7 @@ def conform(
             registry.load(kind, part)
     protocols = ["short-rb", "async-rb"] if broadcast else []
     protocols += ["binary-ba", "async-ba"] if agreement else []
-    scenarios = {protocol: SCENARIOS[protocol] for protocol in protocols}
+    scenarios = {protocol: find_scenario(protocol) for protocol in protocols}
     engine = engine or "acs"
     scenarios[engine if isinstance(engine, str) else repr(engine)] = engine_scenario(engine)
     oracles = {"broadcast": broadcast or "bracha", "agreement": agreement or "mmr"}

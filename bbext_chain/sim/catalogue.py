@@ -1,6 +1,8 @@
 """Every protocol that the simulator runs, by name, and the checks on a user's case."""
 
-from collections.abc import Collection
+import sys
+from collections.abc import Callable, Collection
+from pkgutil import resolve_name
 from typing import Any
 
 from bbext_chain import registry
@@ -8,20 +10,20 @@ from bbext_chain.core.committee import Committee
 from bbext_chain.extension.suite import Mode
 from bbext_chain.sim.asynchronous import scenarios as async_scenarios
 from bbext_chain.sim.ceremony import scenario as ceremony
-from bbext_chain.sim.lanes import scenario as lanes
 from bbext_chain.sim.paper import scenarios as paper_scenarios
 from bbext_chain.sim.scenario import CLOSINGS, INPUTS, Case, Report, Scenario
 from bbext_chain.sim.schedules import SCHEDULES
 
 MAX_SIZE = 2**30
 
-SCENARIOS = {
+SCENARIOS: dict[str, Scenario | str] = {
     **{name: async_scenarios.engine_scenario(name) for name in registry.names("engine")},
     **async_scenarios.SCENARIOS,
-    "lanes": lanes.SCENARIO,
+    "lanes": "bbext_lab.lanes.scenario:SCENARIO",
     "ceremony": ceremony.SCENARIO,
     **paper_scenarios.SCENARIOS,
 }
+"""A scenario that runs real nodes is given by name, since the library does not import them."""
 
 CHOICES: dict[str, tuple[str, ...]] = {
     "inputs": INPUTS,
@@ -37,7 +39,17 @@ CHOICES: dict[str, tuple[str, ...]] = {
 
 def find_scenario(protocol: str) -> Scenario:
     _require_choice("protocol", protocol, sorted(SCENARIOS))
-    return SCENARIOS[protocol]
+    if obstacle := _obstacle(protocol):
+        raise ValueError(obstacle)
+    scenario = SCENARIOS[protocol]
+    return resolve_name(scenario) if isinstance(scenario, str) else scenario
+
+
+def runnable_protocols(warn: Callable[[str], object]) -> list[str]:
+    """Return the protocols that this platform can run, and `warn` of each that it cannot."""
+    for obstacle in filter(None, map(_obstacle, SCENARIOS)):
+        warn(f"{obstacle}, so it is left out")
+    return [protocol for protocol in SCENARIOS if not _obstacle(protocol)]
 
 
 def make_case(
@@ -91,6 +103,12 @@ def run_case(case: Case) -> Report:
 def simulate(protocol: str, **options: Any) -> Report:
     """Run one case. The arguments are those of `bbext simulate`; `nodes` and `size` are needed."""
     return run_case(make_case(protocol, **options))
+
+
+def _obstacle(protocol: str) -> str | None:
+    if isinstance(SCENARIOS[protocol], str) and (system := sys.platform) != "linux":
+        return f"{protocol} runs real nodes, which need Linux, and this is {system}"
+    return None
 
 
 def _require_choice(kind: str, name: str, choices: Collection[str]) -> None:

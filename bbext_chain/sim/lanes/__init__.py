@@ -1,1 +1,0 @@
-"""Lanes under a real engine, over several heights."""
