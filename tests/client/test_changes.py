@@ -26,9 +26,9 @@ from bbext_client.home import (
 from bbext_tools.ceremony import enrolment
 from bbext_tools.cluster import free_base_port
 from bbext_tools.launch import node_command, spawn
-from tests.api.rig import TOKEN, first_node
 from tests.client.fronts import Front, Reply, configure, down, refusal, serving
 from tests.harness import PATIENCE, Author
+from tests.node.api.rig import TOKEN, first_node
 from tests.vectors import history
 from tests.vectors.history import FOUNDERS, HEIRS
 

@@ -5,8 +5,8 @@ import pytest
 from bbext_node.errors import NodeError
 from bbext_tools.audit import audit
 from bbext_tools.backup import backup
-from tests.api.rig import first_node
 from tests.harness import make_chain
+from tests.node.api.rig import first_node
 
 
 def test_a_live_backup_restores_to_a_node_that_catches_up_and_votes(tmp_path):

@@ -12,7 +12,7 @@ from bbext_chain.ledger.documents import DocumentError
 from bbext_node.errors import NodeError
 from bbext_node.home.folder import NodeHome
 from bbext_tools.dealer import Plan, create_chain
-from tests.api.rig import edit
+from tests.node.api.rig import edit
 
 HOSTS = ["a.example", "192.0.2.2", "2001:db8::3", "d.example"]
 

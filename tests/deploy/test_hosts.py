@@ -11,8 +11,8 @@ import pytest
 from bbext_lab.namespaces import NoNamespaces, namespaces
 from bbext_tools.cluster import Cluster
 from bbext_tools.launch import node_command
-from tests.api.rig import Api, documented_curl
 from tests.harness import bbext, wait_until
+from tests.node.api.rig import Api, documented_curl
 
 
 @pytest.fixture

@@ -40,7 +40,7 @@ from bbext_storage.errors import Damaged
 from bbext_storage.log import SegmentLog
 from tests.client.workbooks import workbook
 from tests.harness import Author, make_chain
-from tests.recovery.one_height import NODES, Run, Tape
+from tests.node.one_height import NODES, Run, Tape
 
 FAULTY = 3
 MAX_FRAME = 20_000

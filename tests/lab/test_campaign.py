@@ -17,7 +17,7 @@ from bbext_node import frames
 from bbext_node.chain.mempool import Mempool
 from bbext_node.node import Node
 from bbext_node.validator.recovery import entry_statement
-from tests.recovery.network import Network
+from tests.node.network import Network
 
 SAMPLE = range(20)
 

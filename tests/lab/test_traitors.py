@@ -11,7 +11,7 @@ from bbext_lab.chaos.traitor.launch import start_traitor
 from bbext_lab.chaos.traitor.proposers import is_proposal
 from bbext_lab.chaos.traitor.trait import lane_message
 from bbext_node import frames
-from tests.recovery.conftest import make_network  # noqa: F401
+from tests.node.conftest import make_network  # noqa: F401
 
 
 def sent(net, kind, to=None):

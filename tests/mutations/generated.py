@@ -46,7 +46,7 @@ TARGETS = (
 )
 PACING = ("deferred.py", "pacemaker.py", "pacing.py")
 """These files of the validator decide only when something happens."""
-TESTS = ("consensus", "lanes", "ledger", "node", "recovery", "golden", "vectors", "fuzz")
+TESTS = ("consensus", "lanes", "ledger", "node", "golden", "vectors", "fuzz")
 """The folders whose tests run this code in their own process."""
 GOAL = 0.9
 

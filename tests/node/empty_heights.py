@@ -5,7 +5,7 @@ import trio
 from bbext_chain.consensus.fast import Wake
 from bbext_chain.core import wire
 from bbext_node import frames
-from tests.recovery.lanes import FAULTY, HONEST
+from tests.node.lanes import FAULTY, HONEST
 
 
 def call_node_0(net):

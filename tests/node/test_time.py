@@ -27,8 +27,8 @@ from bbext_node.links.secure import Traffic
 from bbext_node.validator.context import ValidatorContext
 from bbext_node.validator.height import Height
 from tests.harness import make_chain
-from tests.recovery.lanes import FAULTY, HONEST
-from tests.recovery.one_height import NODES, Run
+from tests.node.lanes import FAULTY, HONEST
+from tests.node.one_height import NODES, Run
 
 MOST_SECONDS_EARLY = 2
 DAY = 86_400

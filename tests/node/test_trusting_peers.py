@@ -10,7 +10,7 @@ from bbext_chain.ledger.block import encode_certificate, sign_vote
 from bbext_chain.ledger.transaction import pack_batch
 from bbext_node import frames
 from bbext_node.validator.context import ValidatorContext
-from tests.recovery.lanes import FAULTY, HONEST, Lane, faults, said
+from tests.node.lanes import FAULTY, HONEST, Lane, faults, said
 
 
 @pytest.fixture

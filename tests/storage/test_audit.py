@@ -11,7 +11,7 @@ from bbext_storage.errors import Damaged
 from bbext_tools.audit import audit
 from tests.ceremony.founders import command
 from tests.harness import bbext
-from tests.recovery.network import Network
+from tests.node.network import Network
 
 TAMPERING = {
     "height": (2, "UPDATE blocks SET header = flip(header, 43) WHERE height = 2"),

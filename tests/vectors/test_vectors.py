@@ -10,8 +10,8 @@ import pytest
 from bbext_chain.ledger.block import InvalidBlock
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.validators import ValidatorHistory
-from tests.api.rig import admit_keys, first_node
 from tests.harness import PATIENCE, bbext
+from tests.node.api.rig import admit_keys, first_node
 from tests.vectors.history import FOUNDERS, GENESIS, HEIRS, change
 from tests.vectors.make import PUBLISHED, vectors
 
