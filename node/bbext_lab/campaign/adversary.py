@@ -75,9 +75,13 @@ class Adversary:
         )
 
     async def act(self, tactic: str) -> None:
-        """Use a tactic, and give a faulty node a client's write, so that it has things to say."""
         getattr(self, tactic)()
-        if (serving := self._world.serving(self._nodes)) and self._random.random() < 0.6:
+        if self._random.random() < 0.4:
+            await self.write()
+
+    async def write(self) -> None:
+        """Give a faulty node a client's write, so that it has things to say."""
+        if serving := self._world.serving(self._nodes):
             await self._world.offer(self._random.choice(serving), [self._world.new_write()])
 
     def relent(self) -> None:

@@ -73,6 +73,8 @@ class Events:
         await self._world.offer_anywhere([self._world.sign(Kind.GRANT, payload)])
 
     async def revoke(self) -> None:
+        """Revoke the key that has last sent a burst, as an admin would."""
+        await trio.sleep(self._random.choice((0.001, 0.03)))
         await self._world.offer_anywhere([self._world.sign(Kind.REVOKE, self._last_writer.public)])
 
     async def upgrade(self) -> None:

@@ -22,7 +22,7 @@ from bbext_chain.lanes.entries import Entry, Label
 _PAYLOAD_MAGIC = entries.pack_payload([Entry(Label(0, 0, 0, 0, 0, bytes(32)), b"", b"")])[:4]
 _HUGE = 2**61
 _LARGEST_WALKED = 64 * 1024
-_INVENTED_ENTRIES = (1, 2, 40)
+_INVENTED_ENTRIES = (1, 40, 40)
 
 _encode = msgspec.msgpack.encode
 
@@ -53,8 +53,11 @@ class Forger:
         holding_entries = [place for place in places if _holds_entries(place[0][-1][place[1]])]
         if not places:
             return data
-        if holding_entries and self.lanes and self._random.random() < 0.6:
-            parents, index = self._random.choice(holding_entries)
+        if holding_entries and self.lanes and self._random.random() < 0.75:
+            # The first is the outermost, so a list of entries comes before those in it.
+            parents, index = self._random.choice(
+                [holding_entries[0], self._random.choice(holding_entries)]
+            )
             invented = self._invent(self.lanes, junk)
             is_list = not _is_entry(parents[-1][index])
             parents[-1][index] = invented if is_list else invented[0]
@@ -90,8 +93,8 @@ class Forger:
     def _invent(self, lanes: Context, junk: Callable[[], bytes]) -> list[Any]:
         """Return a run of well-signed entries, each of which opens a stream of the forger's."""
         random, invented = self._random, []
-        first = random.choice((1, _HUGE, _HUGE)) + len(self._statements)
-        height = random.choice((0, self.height, self.height + 5, _HUGE, _HUGE))
+        first = random.choice((1, *[_HUGE] * 5)) + len(self._statements)
+        height = random.choice((0, self.height, self.height + 5, *[_HUGE] * 3))
         for stream in range(first, first + random.choice(_INVENTED_ENTRIES)):
             batch = junk()
             label = Label(lanes.me, stream, 0, height, len(batch), entries.inline_commitment(batch))

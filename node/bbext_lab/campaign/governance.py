@@ -16,6 +16,8 @@ _RETRY_SECONDS = (1.0, 8.0)
 _SIZES = {1: 1, 2: 1, 3: 1, 4: 12, 5: 2, 7: 1}
 _LARGEST_RESIZED = 7
 """A larger set keeps its size, and swaps one member at most."""
+_LARGEST_BY_RULES_2 = 18
+"""Under rules 2, cheats can keep a larger set from completing its change."""
 
 
 class Governance:
@@ -46,8 +48,9 @@ class Governance:
 
     async def _change(self) -> None:
         world, promises = self._world, self._promises
-        upgrade = world.sign(Kind.UPGRADE, world.random.randint(2, rules.NEWEST).to_bytes(2))
-        await self._insist(lambda: [upgrade], lambda: promises.rules >= rules.CHANGES)
+        needed = rules.NEWEST if len(world.validators) > _LARGEST_BY_RULES_2 else rules.CHANGES
+        upgrade = world.sign(Kind.UPGRADE, world.random.randint(needed, rules.NEWEST).to_bytes(2))
+        await self._insist(lambda: [upgrade], lambda: promises.rules >= needed)
         voters = [node for node in world.validators if node not in world.net.faulty]
         proposal = signed(world.net, voters[0], self._draw_proposal())
 

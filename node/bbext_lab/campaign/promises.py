@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import trio
 
 from bbext_chain.crypto.signing import KEY_BYTES
-from bbext_chain.ledger import council, operations, rules
+from bbext_chain.ledger import council, operations
 from bbext_chain.ledger.block import OK, Header
 from bbext_chain.ledger.genesis import first_rules
 from bbext_chain.ledger.rights import Terms
@@ -22,6 +22,8 @@ CLOCK_SECONDS = 2.0
 """How far a block's time may be from the truth."""
 FAR_AHEAD_SECONDS = 3600
 """A chain whose time is this far ahead must make its nodes warn."""
+_TRUE_TIME_RULES = 3
+"""As the manual has it. The product's own constant would move with the fault."""
 
 
 class Breach(AssertionError):
@@ -170,7 +172,7 @@ class Promises:
         dated, slack = header.time / 1e6, CLOCK_SECONDS + self.clock_error
         if (ahead := dated - self._net.true_time()) > slack:
             self._report(f"block {header.height} is dated {ahead:.1f} s ahead")
-        if self.rules >= rules.TRUE_TIME and (early := accepted_at - dated) > slack:
+        if self.rules >= _TRUE_TIME_RULES and (early := accepted_at - dated) > slack:
             self._report(
                 f"block {header.height} is dated {early:.1f} s before a transaction in it was sent"
             )

@@ -138,7 +138,10 @@ class _Schedule:
                 await self._adversary.act(tactic)
         await trio.sleep(random.choice((0.001, 1.5, 1.5)))
         world.stopwatch.is_calm = not late
-        await world.offer_anywhere([world.sign(Kind.GRANT, key.public) for key in world.writers])
+        if not {"burst", "revoke"}.isdisjoint(self._setting.events):
+            await world.offer_anywhere(
+                [world.sign(Kind.GRANT, key.public) for key in world.writers]
+            )
         await trio.sleep(random.choice((0, 0.5, 0.5)))
 
     async def _storms(self) -> None:
@@ -250,6 +253,9 @@ class _Schedule:
     async def _time_writes(self) -> None:
         """Write at honest nodes, while the faulty ones go on."""
         world, random = self._world, self._random
+        if "idle" in self._setting.events:
+            await self._adversary.write()
+            await self._events.idle()
         # A node that has just started waits for slow peers before it votes.
         await trio.sleep(2)
         world.stopwatch.is_calm = True
@@ -274,8 +280,8 @@ class _Schedule:
         world, net = self._world, self._net
         nodes = self._random.sample(world.honest, min(len(world.honest), 4))
         before = {node: footprint.Contents(net.nodes[node]) for node in nodes}
-        # By then the latest batch that a node may take has expired, and has lingered too.
-        last = len(world.promises.headers) + EXPIRY_HEIGHTS + 3 * LINGER_HEIGHTS
+        # By then the latest batch that a node may take has expired.
+        last = len(world.promises.headers) + EXPIRY_HEIGHTS + 2 * LINGER_HEIGHTS
         await world.spell(net.homes[0].config.limits.max_wait_seconds + 1)
         # A table that is pruned by age is pruned when it is next used, here by a certified batch.
         for node in world.honest[:2]:

@@ -26,7 +26,7 @@ from bbext_tools.plan import Plan
 T = TypeVar("T")
 
 KIB = 1024
-EXPIRY_HEIGHTS, LINGER_HEIGHTS = 6, 2
+EXPIRY_HEIGHTS, LINGER_HEIGHTS = 6, 3
 """In a schedule whose batches expire."""
 
 _SHORT_LIVES = (
@@ -120,17 +120,18 @@ class Setting:
             # One block of the fallback costs seconds here, so most faults are left to others.
             tactics, events, changes = ["cheat", "linger"], [*_subset(random, _CHEAP)], changes > 0
         tactics = tactics if faulty else []
+        batches_expire = n <= 5 and random.random() < (0.7 if "forge" in tactics else 0.04)
         return cls(
             n=n,
             rules=weighted(random, {rules.FIRST: 1, rules.CHANGES: 2, rules.NEWEST: 7}),
-            options=_options(random, n),
+            options=_options(random, n, is_long=bool(changes) or batches_expire),
             faulty=sorted(faulty),
             forgetful=forgetful,
             tactics=tactics,
             events=events + ["wipe"] * len(forgetful),
             storms=random.randint(2, 5) if n <= 5 and not changes else random.randint(0, 2),
             changes=int(changes) if n <= _SMALL else min(changes, 1),
-            batches_expire=n <= 5 and random.random() < (0.7 if "forge" in tactics else 0.04),
+            batches_expire=batches_expire,
             narrow_lanes=random.random() < (0.7 if "burst" in events else 0.2),
         )
 
@@ -160,8 +161,9 @@ def _subset(random: Random, chances: Mapping[str, float]) -> list[str]:
     return [name for name, chance in chances.items() if random.random() < chance]
 
 
-def _options(random: Random, n: int) -> dict[str, Any]:
-    others = 0 if n == _LARGE else 1.1 if n <= 5 else 0.4
+def _options(random: Random, n: int, *, is_long: bool) -> dict[str, Any]:
+    # A block of the other engines costs three times as much.
+    others = 0 if n == _LARGE else 0.3 if n > 5 or is_long else 1.3
     return {
         "engine": weighted(random, {"fast": 6, "acs": others, "leader": others}),
         "mode": weighted(random, {"relay": 5, "whole": 2, "shards": 2, "eager": 1}),

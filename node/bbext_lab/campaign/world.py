@@ -106,7 +106,7 @@ class World:
 
     def some(self, nodes: Sequence[int]) -> list[int]:
         """Draw one of `nodes`, all of them, or any number."""
-        count = self.random.choice((1, len(nodes), self.random.randint(1, len(nodes) or 1)))
+        count = self.random.choice((1, 1, len(nodes), self.random.randint(1, len(nodes) or 1)))
         return sorted(self.random.sample(nodes, min(count, len(nodes))))
 
     # Operators.
