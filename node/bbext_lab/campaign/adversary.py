@@ -28,15 +28,15 @@ _LANES = (frames.Lane,)
 _ENGINE = (frames.Entered, frames.Packet)
 _RESULTS = (frames.Vote, frames.Blocks, frames.CompactBlocks)
 _GROUPS: dict[tuple[type, ...], float] = {
-    _RESULTS: 5,
-    (*_RESULTS, frames.Committed): 2,
-    _LANES: 4,
+    _RESULTS: 7,
+    (*_RESULTS, frames.Committed): 3,
+    _LANES: 6,
     _ENGINE: 1,
     (frames.Vote,): 1,
     (frames.Entered,): 0.5,
     (frames.Hello, frames.Changes, frames.Certified): 0.5,
     (frames.Forward, frames.ForwardAck): 0.5,
-    (): 1,
+    (): 0.5,
 }
 """The kinds of frame that are withheld together, with their weights."""
 _FALSE_MOTIONS = 4

@@ -3,6 +3,7 @@
 import math
 from itertools import combinations
 from pathlib import Path
+from random import Random
 
 import trio
 
@@ -20,8 +21,9 @@ LONG_EVENTS = ("outage", "idle")
 _DAY = 86_400
 _FAULT_SECONDS = {0.0: 1, 0.02: 1, 0.1: 2, 0.5: 2, 3.0: 2, math.inf: 2}
 _SPELL_SECONDS = (5, 30, 600, _DAY)
-_FILES = ("journal", "bodies", "chain.db", "")
-"""What a node syncs, by a word in its path. The last is its own folder, with validators.json."""
+_FILES = {"journal": 0.4, "bodies": 0.4, "chain.db": 0.4, "": 0.9}
+"""What a node syncs, by a word in its path, and the chance of a trap there. The last is its own
+folder, with validators.json, which is synced too seldom for a rarer trap to spring."""
 
 
 class Events:
@@ -31,6 +33,10 @@ class Events:
         self._world, self._net, self._random = world, world.net, world.random
         self._traps: dict[tuple[int, bool, str], float] = {}
         """By node, whether after the sync, and the file: how long the power then stays off."""
+        self._traps_starts = False
+        """Whether traps also spring while a node starts, when it syncs all its files."""
+        self._unlucky = world.random.random()
+        """Seeds the choice of the nodes that most faults strike, so that faults pile up."""
         self._jumped: set[int] = set()
         self._slow: set[tuple[int, int]] = set()
         self._last_writer = world.writers[0]
@@ -90,9 +96,10 @@ class Events:
     async def cut_at_sync(self) -> None:
         """Have nodes lose power at their next sync of each of some files."""
         world, random = self._world, self._random
-        nodes = world.honest if random.random() < 0.6 else world.some(world.honest)
-        files = [file for file in _FILES if random.random() < (0.3 if file else 0.8)]
-        is_after, seconds = random.random() < 0.75, random.choice((0, 0, 0.02, 0.5))
+        nodes = world.honest if random.random() < 0.7 else world.some(world.honest)
+        files = [file for file, chance in _FILES.items() if random.random() < chance]
+        is_after, seconds = random.random() < 0.8, random.choice((0, 0, 0.02, 0.5))
+        self._traps_starts = random.random() < 0.2
         world.trace(f"nodes {nodes} will lose power {'after' * is_after or 'before'} {files}")
         self._traps |= {(node, is_after, file): seconds for node in nodes for file in files}
 
@@ -190,10 +197,11 @@ class Events:
         """Draw honest nodes: mostly as few as the chain can spare if the faulty ones help."""
         world = self._world
         voters = [node for node in world.validators if node in world.honest]
-        if self._random.random() < 0.35 or not voters:
+        if self._random.random() < 0.25 or not voters:
             return world.some(world.honest)
         count = max(Committee.of(len(world.validators)).t, 1)
-        return sorted(self._random.sample(voters, min(count, len(voters))))
+        random = Random(self._unlucky) if self._random.random() < 0.8 else self._random
+        return sorted(random.sample(voters, min(count, len(voters))))
 
     def _seconds(self) -> float:
         return weighted(self._random, _FAULT_SECONDS)
@@ -215,6 +223,7 @@ class Events:
             # A new file in the node's folder counts only once the folder has been synced.
             return
         node = int(folder)
-        if self._net.is_running(node) and (node, is_after, file) in self._traps:
+        is_exposed = self._net.is_running if self._traps_starts else self._net.is_up
+        if is_exposed(node) and (node, is_after, file) in self._traps:
             self._world.trace(f"node {node} syncs {inside or 'its folder'}")
             self._world.keep_down([node], self._traps.pop((node, is_after, file)))

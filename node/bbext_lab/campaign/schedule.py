@@ -34,7 +34,7 @@ SETTLE_SECONDS = 120
 
 _MEMORY_FOLDER = Path("/dev/shm")
 _PAUSES = (0.0, 0.004, 0.011, 0.02, 0.05, 0.1, 0.5, 2.5)
-_STAGES = {"proposed": 1, "approved": 2, "complete": 5, "in force": 2}
+_STAGES = {"proposed": 1, "approved": 1.5, "complete": 6, "in force": 1.5}
 _STAGE_SECONDS = 10
 _STORM_FRAMES = 12_000
 """No storm begins after this many frames, which bounds the cost of a schedule."""
@@ -189,7 +189,7 @@ class _Schedule:
         await world.until(governance.stages()[stage], _STAGE_SECONDS)
         self._note(f"a storm strikes when the change is {stage}")
         await self._storm(0.8)
-        await trio.sleep(self._random.choice(_PAUSES[3:]))
+        await trio.sleep(self._random.choice(_PAUSES[-2:]))
 
     async def _next_commit(self) -> None:
         headers, height = self._world.promises.headers, len(self._world.promises.headers)

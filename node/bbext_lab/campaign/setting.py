@@ -79,6 +79,9 @@ _TACTICS = {
     "hand_in": 0.2,
     "linger": 0.4,
 }
+_IN_CHANGES = {"withhold": 0.8, "cut_at_sync": 0.85, "partition": 0.75, "move_hosts": 0.2}
+"""A change has few moments, so the faults that depend on their moment come more often there."""
+_CHEAP = {name: _EVENTS[name] for name in ("grant", "revoke", "upgrade", "power_cut")}
 
 
 def weighted(random: Random, weights: Mapping[T, float]) -> T:
@@ -115,10 +118,11 @@ class Setting:
         faulty = unreliable[len(forgetful) :]
         if n in (2, 3) and not changes and random.random() < 0.5:
             forgetful = [random.randrange(n)]
-        tactics, events = _subset(random, _TACTICS), _subset(random, _EVENTS)
+        raised = _IN_CHANGES if changes else {}
+        tactics, events = (_subset(random, usual, raised) for usual in (_TACTICS, _EVENTS))
         if n == _LARGE:
             # One block of the fallback costs seconds here, so most faults are left to others.
-            tactics, events, changes = ["cheat", "linger"], [*_subset(random, _CHEAP)], changes > 0
+            tactics, events, changes = ["cheat", "linger"], _subset(random, _CHEAP, {}), changes > 0
         tactics = tactics if faulty else []
         batches_expire = n <= 5 and random.random() < (0.7 if "forge" in tactics else 0.04)
         return cls(
@@ -154,11 +158,8 @@ class Setting:
         replace_everywhere(exits, plan, "make_terms", make_terms)
 
 
-_CHEAP = {name: _EVENTS[name] for name in ("grant", "revoke", "upgrade", "power_cut")}
-
-
-def _subset(random: Random, chances: Mapping[str, float]) -> list[str]:
-    return [name for name, chance in chances.items() if random.random() < chance]
+def _subset(random: Random, usual: Mapping[str, float], raised: Mapping[str, float]) -> list[str]:
+    return [name for name, chance in usual.items() if random.random() < raised.get(name, chance)]
 
 
 def _options(random: Random, n: int, *, is_long: bool) -> dict[str, Any]:
