@@ -123,9 +123,9 @@ class Adversary:
 
     def cheat(self) -> None:
         """Falsify the nodes' own steps in a change of validators."""
-        chances = {"shares": 0.8, "parties": 0.7, "fields": 0.2}
+        chances = {"shares": 0.9, "parties": 0.85, "fields": 0.15}
         self._cheats = [name for name, chance in chances.items() if self._random.random() < chance]
-        self._keeps_accomplices = self._random.random() < 0.7
+        self._keeps_accomplices = self._random.random() < 0.8
         self._world.trace(f"the faulty nodes' motions have false {self._cheats}")
 
     def twins(self) -> None:

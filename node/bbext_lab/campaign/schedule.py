@@ -321,7 +321,9 @@ class _Schedule:
     async def _misconduct(self) -> list[str]:
         """Stop the nodes, and list what honest ones have done or been blamed for."""
         net, forgetful = self._net, self._setting.forgetful
-        await net.kill(*net.nodes)
+        # Nothing starts again, so what would survive this cut is not worked out.
+        with patch.object(net.disks, "cut", lambda *_: None):
+            await net.kill(*net.nodes)
         # A node that has lost its disk counts as one of the t.
         net.failures = {node: e for node, e in net.failures.items() if node not in net.faulty}
         net.contradictions = [place for place in net.contradictions if place[0] not in forgetful]
