@@ -3,7 +3,7 @@ BIN := .venv/bin
 LOWEST := .venv/lowest
 
 .PHONY: run test test-browser test-interop test-lowest test-mutations test-release test-system
-.PHONY: test-guides lint lint-windows lock
+.PHONY: test-guides test-search lint lint-windows lock
 
 run: .venv/with-test
 	@exec $(BIN)/bbext devnet
@@ -41,6 +41,10 @@ test-system: .venv/with-test
 
 test-mutations: .venv/with-test
 	$(BIN)/python -m tests.mutations.run
+
+# Every order of events in the default engine, at four validators.
+test-search: .venv/with-test
+	$(BIN)/pytest -q -n 2 tests/consensus/search_fast.py
 
 test-release: .venv/with-test
 	$(BIN)/pytest -q -m release tests/release
