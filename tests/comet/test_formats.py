@@ -184,7 +184,7 @@ def test_a_note_follows_the_marks_and_a_certificate_leads_a_proposal():
     moved = {1: entries.Position(2**16 - 1, 2**16 - 1)}
     marks = facts.encode_marks(moved, b"note")
     assert marks == facts.encode_marks(moved) + b"\xff\xffnote"
-    assert (facts.note_of(marks), facts.moved(marks)) == (b"note", [1])
+    assert (facts.note_of(marks), list(facts.of_marks(marks))) == (b"note", [facts.lane_name(1)])
     assert facts.note_of(facts.encode_marks(moved)) == b""
     assert entries.pack_with_certificate(b"c", []) == b"BBR1\0\0\0\1c"
     assert entries.split_certificate(b"BBR1\0\0\0\1cBBE1") == (b"c", b"BBE1")

@@ -35,6 +35,7 @@ from bbext_node import frames
 from bbext_node.home.config import NodeConfig
 from bbext_node.home.folder import NodeHome
 from bbext_node.links.framing import HEARTBEAT, FramingError, Packer, Unpacker
+from bbext_node.validator.context import ValidatorContext
 from bbext_node.validator.height import Height
 from bbext_storage.errors import Damaged
 from bbext_storage.log import SegmentLog
@@ -218,9 +219,8 @@ def check_workbook(data):
 def check_engine(home, heard, data):
     """`data` stands for one peer's packets, among the others' true ones. Only it may be blamed."""
     blamed = set()
-    height = Height(
-        1, home.seat.make_engine(1, 1), Tape(), 2**30, lambda peer, _: blamed.add(peer), b""
-    )
+    engine = ValidatorContext.of_founder(home).make_engine(1, 1)
+    height = Height(1, engine, Tape(), 2**30, lambda peer, _: blamed.add(peer), b"")
     forged = iter(data.split(b"\xc1\xc1"))
     for serial, (peer, packet) in enumerate(heard):
         sent = next(forged, None) if peer == FAULTY else packet

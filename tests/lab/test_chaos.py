@@ -13,6 +13,7 @@ from bbext_lab.chaos.traitor import BEHAVIOURS
 from bbext_lab.chaos.verdict import judge
 from bbext_node.errors import NodeError
 from tests.harness import BBEXT
+from tests.node.conftest import make_network  # noqa: F401
 
 
 def test_a_short_run_on_real_processes():
@@ -59,7 +60,7 @@ def test_a_power_cut_keeps_what_was_synced_and_may_lose_the_rest(tmp_path, monke
     assert outcomes == {"lost", "kept", "torn"}
 
 
-async def test_the_verdict_notices_each_broken_promise(make_network, autojump_clock):
+async def test_the_verdict_notices_each_broken_promise(make_network, autojump_clock):  # noqa: F811
     net = make_network()
     await net.start()
     await net.grow(1)

@@ -110,7 +110,10 @@ async def test_nothing_is_sent_before_it_is_synced(net, monkeypatch, rule_kept, 
     assert said
     assert (net.frames(frames.Packet, 2, 0) == said) == rule_kept
     assert bool(net.contradictions) != rule_kept
-    net.contradictions.clear()
+    if not rule_kept:
+        # A node that forgets what it has said is faulty, and may blame peers for answering that.
+        net.faulty = {2}
+        net.contradictions.clear()
 
 
 async def test_a_block_that_one_node_committed_before_all_crashed_is_the_one_that_stays(
