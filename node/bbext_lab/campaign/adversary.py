@@ -6,7 +6,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import msgspec
 import trio
@@ -27,6 +27,7 @@ from bbext_node.node import Node
 _LANES = (frames.Lane,)
 _ENGINE = (frames.Entered, frames.Packet)
 _RESULTS = (frames.Vote, frames.Blocks, frames.CompactBlocks)
+_USUAL = (*_LANES, *_ENGINE, frames.Vote, frames.Committed, frames.Hello)
 _GROUPS: dict[tuple[type, ...], float] = {
     _RESULTS: 7,
     (*_RESULTS, frames.Committed): 3,
@@ -63,8 +64,8 @@ class Adversary:
         self._stranger = SigningKey(self._random.randbytes(KEY_BYTES))
         self._is_withheld: Callable[[int, frames.Frame], bool] = lambda *_: False
         self._delay: Callable[[int], float] = lambda _: 0
-        self._repeat_chance = self._forge_chance = 0.0
-        self._forged: Counter[type] = Counter()
+        self._repeat_chance = 0.0
+        self._forge_chances: dict[type, float] = {}
         self._said: deque[tuple[int, bytes]] = deque(maxlen=_REMEMBERED_FRAMES)
         self._cheats: list[str] = []
         self._false_motions: Counter[tuple[bytes, int]] = Counter()
@@ -117,9 +118,13 @@ class Adversary:
         self._world.trace(f"{self._repeat_chance} of the frames come with an old one")
 
     def forge(self) -> None:
-        self._forge_chance = self._random.choice((0.0, 0.02, 0.2))
-        self._forged.clear()
-        self._world.trace(f"{self._forge_chance} of the frames are forged, and the rare kinds")
+        """Forge frames of some kinds. Peers still trust a node that is true in the usual ones."""
+        self._forge_chances = {
+            kind: self._random.choice((0, 0, 0, 0.02, 0.3) if kind in _USUAL else (0, 0.5, 1, 1))
+            for kind in get_args(frames.Frame)
+        }
+        chances = {kind.__name__: chance for kind, chance in self._forge_chances.items() if chance}
+        self._world.trace(f"frames are forged with these chances: {chances}")
 
     def cheat(self) -> None:
         """Falsify the nodes' own steps in a change of validators."""
@@ -173,7 +178,7 @@ class Adversary:
         if self._said and random.random() < self._repeat_chance:
             outgoing.append(random.choice(self._said)[1])
         self._said.append((source, data))
-        if self._is_to_be_forged(frame):
+        if random.random() < self._forge_chances.get(type(frame), 0):
             outgoing[-1] = self._forge(source, outgoing[-1])
         for data in outgoing:
             send = partial(self._net.inject_bytes, source, target, data)
@@ -182,15 +187,6 @@ class Adversary:
             else:
                 send()
         return []
-
-    def _is_to_be_forged(self, frame: frames.Frame) -> bool:
-        """Favour the kinds that are seldom sent, which a flat rate would hardly reach."""
-        if "forge" not in self._world.setting.tactics:
-            return False
-        self._forged[type(frame)] += 1
-        rarity = 0.1 if isinstance(frame, frames.Hello) else 0.8 / self._forged[type(frame)] ** 0.5
-        is_common = isinstance(frame, _LANES + _ENGINE)
-        return self._random.random() < (self._forge_chance if is_common else rarity)
 
     def _forge(self, source: int, data: bytes) -> bytes:
         forger, node = self._forgers[source], self._net.nodes[source]

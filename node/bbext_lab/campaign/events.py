@@ -140,7 +140,11 @@ class Events:
             world.trace(f"the links {pairs} break")
             net.cut(pairs)
         world.disturb(away)
-        await trio.sleep(self._seconds())
+        if self._random.random() < 0.4:
+            await world.blocks(self._random.choice((1, 1, 2)))
+            await trio.sleep(4 * world.latency)
+        else:
+            await trio.sleep(self._seconds())
         world.trace("all links heal")
         net.heal()
 

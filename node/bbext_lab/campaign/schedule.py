@@ -134,7 +134,7 @@ class _Schedule:
         for node in self._net.members:
             world.launch(node, random.choice((0.01, 0.5, 3)) if node in late else 0)
         for tactic in self._setting.tactics:
-            if tactic == "cheat" or (tactic != "die" and random.random() < 0.4):
+            if tactic in ("cheat", "forge") or (tactic != "die" and random.random() < 0.4):
                 await self._adversary.act(tactic)
         await trio.sleep(random.choice((0.001, 1.5, 1.5)))
         world.stopwatch.is_calm = not late
@@ -154,7 +154,7 @@ class _Schedule:
                 await self._storm(0.3)
                 await trio.sleep(random.choice(_PAUSES))
                 if random.random() < 0.4:
-                    await self._next_commit()
+                    await world.blocks(1)
             if random.random() < 0.3:
                 self._note("the faults pause")
                 self._events.stop()
@@ -190,10 +190,6 @@ class _Schedule:
         self._note(f"a storm strikes when the change is {stage}")
         await self._storm(0.8)
         await trio.sleep(self._random.choice(_PAUSES[-2:]))
-
-    async def _next_commit(self) -> None:
-        headers, height = self._world.promises.headers, len(self._world.promises.headers)
-        await self._world.until(lambda: len(headers) > height, 1)
 
     # The calm.
 

@@ -120,6 +120,9 @@ class Setting:
             forgetful = [random.randrange(n)]
         raised = _IN_CHANGES if changes else {}
         tactics, events = (_subset(random, usual, raised) for usual in (_TACTICS, _EVENTS))
+        if "forge" in tactics and "partition" not in events:
+            # Replies are forged only if some node falls behind and asks.
+            events.append("partition")
         if n == _LARGE:
             # One block of the fallback costs seconds here, so most faults are left to others.
             tactics, events, changes = ["cheat", "linger"], _subset(random, _CHEAP, {}), changes > 0

@@ -200,6 +200,11 @@ class World:
             await self.changed.wait(deadline)
         return True
 
+    async def blocks(self, count: int) -> None:
+        """Wait for so many more blocks, or for a second if they do not come."""
+        height = len(self.promises.headers) + count
+        await self.until(lambda: len(self.promises.headers) >= height, 1)
+
     async def spell(self, seconds: float) -> None:
         """Let up to a day pass. If the nodes keep busy, all of them are suspended for the rest."""
         end, most_turns = trio.current_time() + seconds, self.meter.turns + _SPELL_TURNS

@@ -137,7 +137,7 @@ def campaign(
 ) -> None:
     """Run many random cases, and stop at the first breach with the command that replays it."""
     from bbext_chain.sim.campaign import run_campaign
-    from bbext_chain.sim.catalogue import SCENARIOS, find_scenario
+    from bbext_chain.sim.catalogue import find_scenario, runnable_protocols
 
     given = {"--changes": changes, "--jobs": jobs > 1, "--trace": trace, "--keep-going": keep_going}
     for flag in filter(given.get, given if not whole_nodes else ()):
@@ -148,7 +148,8 @@ def campaign(
         _run_whole_nodes(range(seed, seed + runs), changes, jobs, trace, keep_going)
         return
     try:
-        scenarios = {name: find_scenario(name) for name in protocol or SCENARIOS}
+        names = protocol or runnable_protocols(lambda why: print(why, file=sys.stderr))
+        scenarios = {name: find_scenario(name) for name in names}
     except ValueError as error:
         fail(str(error), 2)
     sizes: dict[str, Counter[int]] = {name: Counter() for name in scenarios}
