@@ -29,11 +29,11 @@ _ENGINE = (frames.Entered, frames.Packet)
 _RESULTS = (frames.Vote, frames.Blocks, frames.CompactBlocks)
 _USUAL = (*_LANES, *_ENGINE, frames.Vote, frames.Committed, frames.Hello)
 _GROUPS: dict[tuple[type, ...], float] = {
-    _RESULTS: 7,
-    (*_RESULTS, frames.Committed): 3,
-    _LANES: 6,
-    _ENGINE: 1,
-    (frames.Vote,): 1,
+    _RESULTS: 10,
+    (*_RESULTS, frames.Committed): 4,
+    _LANES: 7,
+    _ENGINE: 0.5,
+    (frames.Vote,): 0.5,
     (frames.Entered,): 0.5,
     (frames.Hello, frames.Changes, frames.Certified): 0.5,
     (frames.Forward, frames.ForwardAck): 0.5,
@@ -93,9 +93,9 @@ class Adversary:
         """Keep some kinds of frame from some peers, and perhaps most others from all but a few."""
         world, random = self._world, self._random
         kinds, honest = weighted(random, _GROUPS), world.honest
-        spared = [] if random.random() < 0.75 else world.some(honest)
+        spared = [] if random.random() < 0.85 else world.some(honest)
         heard_by = (
-            world.some(honest) if random.random() < (0.2 if _RESULTS[0] in kinds else 0.7) else None
+            world.some(honest) if random.random() < (0.1 if _RESULTS[0] in kinds else 0.7) else None
         )
         names = [kind.__name__ for kind in kinds]
         world.trace(f"only {spared} get {names}, and {heard_by or 'all'} the engine's frames")

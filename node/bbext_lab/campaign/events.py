@@ -96,9 +96,9 @@ class Events:
     async def cut_at_sync(self) -> None:
         """Have nodes lose power at their next sync of each of some files."""
         world, random = self._world, self._random
-        nodes = world.honest if random.random() < 0.7 else world.some(world.honest)
+        nodes = world.honest if random.random() < 0.8 else world.some(world.honest)
         files = [file for file, chance in _FILES.items() if random.random() < chance]
-        is_after, seconds = random.random() < 0.8, random.choice((0, 0, 0.02, 0.5))
+        is_after, seconds = random.random() < 0.85, random.choice((0, 0, 0.02, 0.5))
         self._traps_starts = random.random() < 0.2
         world.trace(f"nodes {nodes} will lose power {'after' * is_after or 'before'} {files}")
         self._traps |= {(node, is_after, file): seconds for node in nodes for file in files}

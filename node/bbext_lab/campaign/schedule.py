@@ -188,7 +188,7 @@ class _Schedule:
         stage = weighted(self._random, _STAGES)
         await world.until(governance.stages()[stage], _STAGE_SECONDS)
         self._note(f"a storm strikes when the change is {stage}")
-        await self._storm(0.8)
+        await self._storm(0.95)
         await trio.sleep(self._random.choice(_PAUSES[-2:]))
 
     # The calm.
