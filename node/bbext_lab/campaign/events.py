@@ -19,6 +19,8 @@ LONG_EVENTS = ("outage", "idle")
 """The schedule waits for these. The others run beside it."""
 
 _DAY = 86_400
+_FLAPS = 3
+"""A node fetches from its peers in turn, and most have three."""
 _FAULT_SECONDS = {0.0: 1, 0.02: 1, 0.1: 2, 0.5: 2, 3.0: 2, math.inf: 2}
 _SPELL_SECONDS = (5, 30, 600, _DAY)
 _FILES = {"journal": 0.4, "bodies": 0.4, "chain.db": 0.4, "": 0.9}
@@ -147,6 +149,20 @@ class Events:
             await trio.sleep(self._seconds())
         world.trace("all links heal")
         net.heal()
+
+    async def flap(self) -> None:
+        """Cut nodes off again and again, each time for about a block, so that they fetch it."""
+        world, away = self._world, self._victims()
+        world.trace(f"the links of nodes {away} flap")
+        world.disturb(away)
+        for _ in range(_FLAPS):
+            self._net.partition(away)
+            if others := world.serving(node for node in world.honest if node not in away):
+                await world.offer(others[0], [world.new_write(size=10)])
+            await world.blocks(1)
+            await trio.sleep(4 * world.latency)
+            self._net.heal()
+            await trio.sleep(0.5)
 
     async def slow_links(self) -> None:
         world, latencies = self._world, self._random.sample((0.001, 0.013, 0.07, 0.3, 1.1), 2)

@@ -53,7 +53,7 @@ class Forger:
         holding_entries = [place for place in places if _holds_entries(place[0][-1][place[1]])]
         if not places:
             return data
-        if holding_entries and self.lanes and self._random.random() < 0.75:
+        if holding_entries and self.lanes and self._random.random() < 0.85:
             # The first is the outermost, so a list of entries comes before those in it.
             parents, index = self._random.choice(
                 [holding_entries[0], self._random.choice(holding_entries)]
@@ -94,7 +94,7 @@ class Forger:
         """Return a run of well-signed entries, each of which opens a stream of the forger's."""
         random, invented = self._random, []
         first = random.choice((1, *[_HUGE] * 5)) + len(self._statements)
-        height = random.choice((0, self.height, self.height + 5, *[_HUGE] * 3))
+        height = random.choice((0, self.height, self.height + 5, *[_HUGE] * 4))
         for stream in range(first, first + random.choice(_INVENTED_ENTRIES)):
             batch = junk()
             label = Label(lanes.me, stream, 0, height, len(batch), entries.inline_commitment(batch))

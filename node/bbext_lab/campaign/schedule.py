@@ -146,10 +146,12 @@ class _Schedule:
 
     async def _storms(self) -> None:
         world, random, setting = self._world, self._random, self._setting
-        steps = ["storm"] * setting.storms + ["change"] * setting.changes
+        steps = ["storm"] * setting.storms + ["change"] * setting.changes + ["flap"] * setting.flaps
         for step in random.sample(steps, len(steps)):
             if step == "change":
                 await self._storm_in_change()
+            elif step == "flap":
+                await self._events.flap()
             elif self._frames < _STORM_FRAMES:
                 await self._storm(0.3)
                 await trio.sleep(random.choice(_PAUSES))

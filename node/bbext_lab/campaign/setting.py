@@ -103,6 +103,7 @@ class Setting:
     tactics: list[str]
     events: list[str]
     storms: int
+    flaps: bool
     changes: int
     batches_expire: bool
     narrow_lanes: bool
@@ -120,9 +121,6 @@ class Setting:
             forgetful = [random.randrange(n)]
         raised = _IN_CHANGES if changes else {}
         tactics, events = (_subset(random, usual, raised) for usual in (_TACTICS, _EVENTS))
-        if "forge" in tactics and "partition" not in events:
-            # Replies are forged only if some node falls behind and asks.
-            events.append("partition")
         if n == _LARGE:
             # One block of the fallback costs seconds here, so most faults are left to others.
             tactics, events, changes = ["cheat", "linger"], _subset(random, _CHEAP, {}), changes > 0
@@ -140,6 +138,8 @@ class Setting:
             changes=int(changes) if n <= _SMALL else min(changes, 1),
             batches_expire=batches_expire,
             narrow_lanes=random.random() < (0.7 if "burst" in events else 0.2),
+            # A reply can be forged only if some node falls behind and asks.
+            flaps=n <= _SMALL and ("forge" in tactics or random.random() < 0.05),
         )
 
     @property
