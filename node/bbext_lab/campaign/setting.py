@@ -79,8 +79,12 @@ _TACTICS = {
     "hand_in": 0.2,
     "linger": 0.4,
 }
-_IN_CHANGES = {"withhold": 0.8, "cut_at_sync": 0.85, "partition": 0.75, "move_hosts": 0.2}
-"""A change has few moments, so the faults that depend on their moment come more often there."""
+_IN_CHANGES = {
+    **{"withhold": 0.85, "cut_at_sync": 0.85, "partition": 0.85},
+    **{"power_cut": 0.25, "outage": 0.1, "forge": 0.1, "twins": 0.1, "die": 0.1, "burst": 0.15},
+}
+"""A change has few moments. The faults that depend on their moment come more often there, and those
+that would only postpone it less often."""
 _CHEAP = {name: _EVENTS[name] for name in ("grant", "revoke", "upgrade", "power_cut")}
 
 
@@ -119,8 +123,8 @@ class Setting:
         faulty = unreliable[len(forgetful) :]
         if n in (2, 3) and not changes and random.random() < 0.5:
             forgetful = [random.randrange(n)]
-        raised = _IN_CHANGES if changes else {}
-        tactics, events = (_subset(random, usual, raised) for usual in (_TACTICS, _EVENTS))
+        instead = _IN_CHANGES if changes else {}
+        tactics, events = (_subset(random, usual, instead) for usual in (_TACTICS, _EVENTS))
         if n == _LARGE:
             # One block of the fallback costs seconds here, so most faults are left to others.
             tactics, events, changes = ["cheat", "linger"], _subset(random, _CHEAP, {}), changes > 0
@@ -161,8 +165,8 @@ class Setting:
         replace_everywhere(exits, plan, "make_terms", make_terms)
 
 
-def _subset(random: Random, usual: Mapping[str, float], raised: Mapping[str, float]) -> list[str]:
-    return [name for name, chance in usual.items() if random.random() < raised.get(name, chance)]
+def _subset(random: Random, usual: Mapping[str, float], instead: Mapping[str, float]) -> list[str]:
+    return [name for name, chance in usual.items() if random.random() < instead.get(name, chance)]
 
 
 def _options(random: Random, n: int, *, is_long: bool) -> dict[str, Any]:
