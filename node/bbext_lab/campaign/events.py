@@ -23,9 +23,8 @@ _FLAPS = 3
 """A node fetches from its peers in turn, and most have three."""
 _FAULT_SECONDS = {0.0: 1, 0.02: 1, 0.1: 2, 0.5: 2, 3.0: 2, math.inf: 2}
 _SPELL_SECONDS = (5, 30, 600, _DAY)
-_FILES = {"journal": 0.4, "bodies": 0.4, "chain.db": 0.4, "": 0.9}
-"""What a node syncs, by a word in its path, and the chance of a trap there. The last is its own
-folder, with validators.json, which is synced too seldom for a rarer trap to spring."""
+_FILES = ("journal", "bodies", "chain.db", "")
+"""What a node syncs, by a word in its path. The last is its own folder, with validators.json."""
 
 
 class Events:
@@ -99,9 +98,11 @@ class Events:
         """Have nodes lose power at their next sync of each of some files."""
         world, random = self._world, self._random
         nodes = world.honest if random.random() < 0.8 else world.some(world.honest)
-        files = [file for file, chance in _FILES.items() if random.random() < chance]
+        # A running node syncs its folder only at a change, so that chance is seldom let pass.
+        is_rare = world.setting.changes and random.random() < 0.7
+        files = _FILES[-1:] if is_rare else random.sample(_FILES, random.randint(1, 3))
         is_after, seconds = random.random() < 0.85, random.choice((0, 0, 0.02, 0.5))
-        self._traps_starts = random.random() < 0.2
+        self._traps_starts = not is_rare and random.random() < 0.4
         world.trace(f"nodes {nodes} will lose power {'after' * is_after or 'before'} {files}")
         self._traps |= {(node, is_after, file): seconds for node in nodes for file in files}
 
@@ -133,7 +134,7 @@ class Events:
     async def partition(self) -> None:
         """Cut some nodes off, or break single links."""
         world, net = self._world, self._net
-        if self._random.random() < 0.8:
+        if self._random.random() < 0.85:
             world.trace(f"nodes {(away := self._victims())} are cut off")
             net.partition(away)
         else:
@@ -142,11 +143,7 @@ class Events:
             world.trace(f"the links {pairs} break")
             net.cut(pairs)
         world.disturb(away)
-        if self._random.random() < 0.4:
-            await world.blocks(self._random.choice((1, 1, 2)))
-            await trio.sleep(4 * world.latency)
-        else:
-            await trio.sleep(self._seconds())
+        await trio.sleep(self._random.choice((0.02, 0.5, 3, math.inf, math.inf)))
         world.trace("all links heal")
         net.heal()
 
@@ -217,7 +214,7 @@ class Events:
         """Draw honest nodes: mostly as few as the chain can spare if the faulty ones help."""
         world = self._world
         voters = [node for node in world.validators if node in world.honest]
-        if self._random.random() < 0.25 or not voters:
+        if self._random.random() < 0.2 or not voters:
             return world.some(world.honest)
         count = max(Committee.of(len(world.validators)).t, 1)
         random = Random(self._unlucky) if self._random.random() < 0.8 else self._random

@@ -191,7 +191,7 @@ class _Schedule:
         await world.until(governance.stages()[stage], _STAGE_SECONDS)
         self._note(f"a storm strikes when the change is {stage}")
         await self._storm(0.95)
-        await trio.sleep(self._random.choice(_PAUSES[-2:]))
+        await trio.sleep(_PAUSES[-1])
 
     # The calm.
 
