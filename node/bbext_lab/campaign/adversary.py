@@ -119,8 +119,9 @@ class Adversary:
 
     def forge(self) -> None:
         """Forge frames of some kinds. Peers still trust a node that is true in the usual ones."""
+        usual = self._random.choice(((0.0,), (0, 0.02, 0.3)))
         self._forge_chances = {
-            kind: self._random.choice((0, 0, 0, 0.02, 0.3) if kind in _USUAL else (0, 0.5, 1, 1))
+            kind: self._random.choice(usual if kind in _USUAL else (0, 0.5, 1, 1, 1))
             for kind in get_args(frames.Frame)
         }
         chances = {kind.__name__: chance for kind, chance in self._forge_chances.items() if chance}

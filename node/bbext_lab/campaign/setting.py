@@ -80,8 +80,15 @@ _TACTICS = {
     "linger": 0.4,
 }
 _IN_CHANGES = {
-    **{"withhold": 0.85, "cut_at_sync": 0.85, "partition": 0.85},
-    **{"power_cut": 0.25, "outage": 0.1, "forge": 0.1, "twins": 0.1, "die": 0.1, "burst": 0.15},
+    "withhold": 0.85,
+    "cut_at_sync": 0.85,
+    "partition": 0.85,
+    "power_cut": 0.25,
+    "outage": 0.1,
+    "forge": 0.1,
+    "twins": 0.1,
+    "die": 0.1,
+    "burst": 0.15,
 }
 """A change has few moments. The faults that depend on their moment come more often there, and those
 that would only postpone it less often."""
@@ -125,6 +132,9 @@ class Setting:
             forgetful = [random.randrange(n)]
         instead = _IN_CHANGES if changes else {}
         tactics, events = (_subset(random, usual, instead) for usual in (_TACTICS, _EVENTS))
+        if "forge" in tactics and random.random() < 0.7:
+            # What is withheld cannot be forged, and nobody asks a silent node for anything.
+            tactics = [tactic for tactic in tactics if tactic not in ("withhold", "die")]
         if n == _LARGE:
             # One block of the fallback costs seconds here, so most faults are left to others.
             tactics, events, changes = ["cheat", "linger"], _subset(random, _CHEAP, {}), changes > 0
