@@ -97,9 +97,9 @@ class Events:
     async def cut_at_sync(self) -> None:
         """Have nodes lose power at their next sync of each of some files."""
         world, random = self._world, self._random
-        nodes = world.honest if random.random() < 0.8 else world.some(world.honest)
+        nodes = world.honest if random.random() < 0.85 else world.some(world.honest)
         # A running node syncs its folder only at a change, so that chance is seldom let pass.
-        is_rare = world.setting.changes and random.random() < 0.7
+        is_rare = world.setting.changes and random.random() < 0.8
         files = _FILES[-1:] if is_rare else random.sample(_FILES, random.randint(1, 3))
         is_after, seconds = random.random() < 0.85, random.choice((0, 0, 0.02, 0.5))
         self._traps_starts = not is_rare and random.random() < 0.4

@@ -34,7 +34,10 @@ SETTLE_SECONDS = 120
 
 _MEMORY_FOLDER = Path("/dev/shm")
 _PAUSES = (0.0, 0.004, 0.011, 0.02, 0.05, 0.1, 0.5, 2.5)
-_STAGES = {"proposed": 1, "approved": 1.5, "complete": 6, "in force": 1.5}
+_CHANCE, _CHANCE_IN_CHANGE = 0.3, 0.95
+"""That a storm fires each enabled fault. A schedule has several storms, but few changes."""
+_ACCIDENT_STAGES = {"proposed": 1.5, "approved": 6, "complete": 1.5, "in force": 1}
+_ATTACK_STAGES = {"proposed": 2, "complete": 7, "in force": 1}
 _STAGE_SECONDS = 10
 _STORM_FRAMES = 12_000
 """No storm begins after this many frames, which bounds the cost of a schedule."""
@@ -153,7 +156,8 @@ class _Schedule:
             elif step == "flap":
                 await self._events.flap()
             elif self._frames < _STORM_FRAMES:
-                await self._storm(0.3)
+                self._fire_tactics(_CHANCE)
+                await self._sit_out(self._fire_events(_CHANCE))
                 await trio.sleep(random.choice(_PAUSES))
                 if random.random() < 0.4:
                     await world.blocks(1)
@@ -166,32 +170,47 @@ class _Schedule:
             await self._events.move_hosts()
         world.trace("the storms are over")
 
-    async def _storm(self, chance: float) -> None:
-        """Fire each enabled event and tactic with this chance, all in one instant."""
-        setting, random = self._setting, self._random
-        for tactic in setting.tactics:
-            if random.random() < chance:
+    def _fire_tactics(self, chance: float) -> None:
+        for tactic in self._setting.tactics:
+            if self._random.random() < chance:
                 self._faults.start_soon(self._adversary.act, tactic)
-        names = [name for name in setting.events if random.random() < chance]
+
+    def _fire_events(self, chance: float) -> list[str]:
+        """Start each enabled event with this chance, at one instant. Return the long ones."""
+        random = self._random
+        names = [name for name in self._setting.events if random.random() < chance]
         for name in ["write"] * random.randint(1, 2) + names:
             if name not in LONG_EVENTS:
                 self._faults.start_soon(getattr(self._events, name))
-        for name in filter(LONG_EVENTS.__contains__, names):
-            await trio.sleep(random.choice(_PAUSES))
+        return [name for name in names if name in LONG_EVENTS]
+
+    async def _sit_out(self, long_events: list[str]) -> None:
+        for name in long_events:
+            await trio.sleep(self._random.choice(_PAUSES))
             await getattr(self._events, name)()
 
     async def _storm_in_change(self) -> None:
-        """Begin a change, on a sound network so that it gets far, and strike at one stage of it."""
-        world, governance = self._world, self._governance
+        """Begin a change on a sound network, so that it gets far, and strike at its stages.
+
+        Accidents come at one stage. The faulty nodes, who can choose, strike then or later.
+        """
+        world, governance, random = self._world, self._governance, self._random
         self._events.stop()
+        if random.random() < 0.8:
+            self._adversary.relent()
         if not await world.until(lambda: not governance.is_busy, _STAGE_SECONDS):
             return
         governance.begin_change()
-        stage = weighted(self._random, _STAGES)
-        await world.until(governance.stages()[stage], _STAGE_SECONDS)
-        self._note(f"a storm strikes when the change is {stage}")
-        await self._storm(0.95)
+        await self._await_stage(weighted(random, _ACCIDENT_STAGES))
+        long_events = self._fire_events(_CHANCE_IN_CHANGE)
+        await self._await_stage(weighted(random, _ATTACK_STAGES))
+        self._fire_tactics(_CHANCE_IN_CHANGE)
+        await self._sit_out(long_events)
         await trio.sleep(_PAUSES[-1])
+
+    async def _await_stage(self, stage: str) -> None:
+        if await self._world.until(self._governance.stages()[stage], _STAGE_SECONDS):
+            self._note(f"the change is {stage}")
 
     # The calm.
 

@@ -89,6 +89,7 @@ _IN_CHANGES = {
     "twins": 0.1,
     "die": 0.1,
     "burst": 0.15,
+    "cheat": 0.3,
 }
 """A change has few moments. The faults that depend on their moment come more often there, and those
 that would only postpone it less often."""
