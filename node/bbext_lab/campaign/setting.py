@@ -115,10 +115,10 @@ class Setting:
     tactics: list[str]
     events: list[str]
     storms: int
-    flaps: bool
     changes: int
     batches_expire: bool
     narrow_lanes: bool
+    flaps: bool = False
 
     @classmethod
     def draw(cls, random: Random, *, force_changes: bool) -> Self:
