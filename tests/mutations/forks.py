@@ -32,10 +32,11 @@ class Outcome(NamedTuple):
     observed: object = None
 
 
-def with_suite(root, paths, main):
+def with_suite(root, paths, main, ignored=()):
     """Collect the tests under these paths, and call `main` with their `Suite`."""
     options = ["-p", "no:terminal", "-p", "no:cacheprovider", "--capture=no", "--timeout=0"]
     options += ["--rootdir", str(root), "--continue-on-collection-errors"]
+    options += [f"--ignore={root / path}" for path in ignored]
     suite = Suite(main)
     status = pytest.main([*options, *(str(root / path) for path in paths)], plugins=[suite])
     if not suite.is_done:

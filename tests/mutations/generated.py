@@ -48,6 +48,8 @@ PACING = ("deferred.py", "pacemaker.py", "pacing.py")
 """These files of the validator decide only when something happens."""
 TESTS = ("consensus", "lanes", "ledger", "node", "golden", "vectors", "fuzz")
 """The folders whose tests run this code in their own process."""
+BESIDE_THE_POINT = ("tests/node/api", "tests/node/links")
+"""Their tests run this code only on the way to their subject, and are slow to record."""
 GOAL = 0.9
 
 _CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "bbext-mutants")
@@ -265,7 +267,12 @@ def main(arguments):
     print(f"{len(sample)} of {len(everything)} mutants, {len(due)} to try; results in {path}")
     if due:
         os.environ.setdefault("BBEXT_SEED", "1")
-        with_suite(ROOT, options.tests, lambda s: try_mutants(s, modules, due, options, path))
+        with_suite(
+            ROOT,
+            options.tests,
+            lambda suite: try_mutants(suite, modules, due, options, path),
+            ignored=BESIDE_THE_POINT,
+        )
     done = read_results(path)
     return report([done[mutant.id] for mutant in sample]) < GOAL
 
