@@ -3,7 +3,9 @@ import pytest
 from bbext_chain.ledger.block import (
     Header,
     InvalidBlock,
+    decode_certificate,
     encode_certificate,
+    sign_vote,
     vote_statement,
 )
 from bbext_chain.ledger.validators import ValidatorHistory
@@ -52,3 +54,18 @@ def test_the_same_keys_cannot_vouch_for_another_chain(nodes):
         ValidatorHistory(nodes[0].genesis).certified_header(
             header.encode(), encode_certificate(votes(nodes, header))
         )
+
+
+def test_a_certificate_with_a_statement_holds_for_that_statement_alone(nodes):
+    history, header = ValidatorHistory(nodes[0].genesis), header_for(nodes[0].genesis.chain_id)
+    signed = {i: sign_vote(node.key, header.hash, b"said") for i, node in enumerate(nodes)}
+    certificate = encode_certificate(signed, b"said")
+    assert history.certified_header(header.encode(), certificate) == header
+    assert decode_certificate(certificate) == signed
+    assert signed[0][64:] == nodes[0].key.sign(b"said")
+    for false in (
+        encode_certificate(signed, b"unsaid"),
+        encode_certificate({i: vote[:64] for i, vote in signed.items()}),
+    ):
+        with pytest.raises(InvalidBlock):
+            history.certified_header(header.encode(), false)

@@ -7,10 +7,17 @@ from bbext_chain import Rejected
 from bbext_chain.crypto import dealing, powers, threshold
 from bbext_chain.ledger import council, rights
 from bbext_chain.ledger.admission import TAIL_BYTES
-from bbext_chain.ledger.block import InvalidBlock
+from bbext_chain.ledger.block import Header, InvalidBlock
 from bbext_chain.ledger.motions import Approve, Propose
 from bbext_chain.ledger.transaction import Kind
-from bbext_chain.ledger.validators import Member, ValidatorHistory, signers_at
+from bbext_chain.ledger.validators import (
+    Change,
+    Member,
+    ValidatorHistory,
+    ValidatorSet,
+    proved_header,
+    signers_at,
+)
 from tests.ledger.council import certify, new_card
 
 
@@ -79,6 +86,34 @@ def test_the_newcomer_and_a_quorum_must_agree_on_enough_dealers(
     for member, dealers in acknowledgements.items():
         assert chain.acknowledge([member], dealers) == ["ok"]
     assert (council.successors(chain.store) is not None) == complete
+
+
+def test_rules_2_take_the_dealers_that_most_have_acknowledged(second_rules, merkle, chain, run):
+    chain.approve(1, remove=(3,))
+    chain.block(*map(chain.deal, range(3)))
+    chain.acknowledge([0], (1, 2))
+    chain.acknowledge([1, 2, 3], (0, 1, 2))
+    run([])
+    assert sorted(council.keys(chain.store).dealings) == [1, 2]
+
+
+def test_a_session_takes_no_more_than_2t_plus_1_dealings(merkle, chain):
+    chain.approve()
+    assert chain.block(*map(chain.deal, range(4))) == ["ok", "ok", "ok", "outdated"]
+
+
+@pytest.mark.parametrize(
+    ("added", "remove", "order"),
+    [(2, (1,), [0, 4, 2, 3, 5]), (2, (2, 0), [4, 1, 5, 3]), (1, (0, 2), [4, 1, 3])],
+)
+def test_newcomers_fill_the_freed_places_in_order(merkle, chain, added, remove, order):
+    chain.approve(added, remove)
+    keys = list(chain.secrets)
+    assert chain.dkg_session.keys == [keys[number] for number in order]
+
+
+def test_validators_keys_are_known_from_rules_2(version, merkle, chain, ledger):
+    assert ledger.admission.knows(chain.founders[0].public) == (version >= 2)
 
 
 @pytest.mark.parametrize("version", [2, 3], indirect=True)
@@ -187,7 +222,7 @@ def test_retired_keys_sign_nothing_for_one_who_knows_the_changes(changes, chain,
 def test_a_false_change_is_refused(changes, chain, run):
     first, second = changes
     moved = (replace(first.members[0], address="evil.example:1"), *first.members[1:])
-    header = run([]).header
+    header, last = run([]).header, Header.decode(bytes.fromhex(first.header))
     ordinary = header.encode().hex(), certify(chain.founders, header).hex()
     for known, change in (
         ([], second),
@@ -197,6 +232,7 @@ def test_a_false_change_is_refused(changes, chain, run):
         ([], replace(first, certificate=first.certificate[: -132 * 2])),
         ([], replace(first, header=ordinary[0], certificate=ordinary[1])),
         ([first], replace(first, members=moved)),
+        ([first], replace(first, header=last._replace(height=last.height + 1).encode().hex())),
     ):
         with pytest.raises(InvalidBlock):
             ValidatorHistory(chain.genesis, known).add(change)
@@ -216,3 +252,37 @@ def test_a_false_list_of_changes_in_a_receipt_is_refused(changes, chain):
     ):
         with pytest.raises(InvalidBlock):
             signers_at(chain.genesis, handovers, at)
+
+
+def test_each_height_belongs_to_the_validators_who_made_it(changes, chain):
+    history = ValidatorHistory(chain.genesis, changes)
+    first, second = (Header.decode(bytes.fromhex(change.header)).height for change in changes)
+    heights = 0, 1, first, first + 1, second, second + 1
+    assert [history.at(height).number for height in heights] == [0, 0, 0, 1, 1, 2]
+
+
+@pytest.mark.parametrize("known", range(3))
+def test_a_true_receipt_holds_however_many_changes_its_reader_knows(changes, chain, run, known):
+    """Its first change has another quorum's certificate than the reader's."""
+    header, last = run([]).header, Header.decode(bytes.fromhex(changes[0].header))
+    other = replace(changes[0], certificate=certify(chain.founders[:3], last).hex())
+    handovers = ValidatorHistory(chain.genesis, [other, changes[1]]).handovers(header.height)
+    proof = handovers, header.encode(), certify(chain.validators, header)
+    history = ValidatorHistory(chain.genesis, changes[:known])
+    assert proved_header(chain.genesis, *proof, history) == header
+
+
+def test_retired_validators_cannot_name_other_successors_to_one_who_knows(changes, chain, run):
+    header, last = run([]).header, Header.decode(bytes.fromhex(changes[0].header))
+    usurpers = ValidatorSet(1, last.height + 1, ValidatorSet.founding(chain.genesis).members)
+    last = last._replace(successors=usurpers.digest)
+    forged = Change(
+        header=last.encode().hex(),
+        certificate=certify(chain.founders, last).hex(),
+        members=usurpers.members,
+    )
+    handovers = ValidatorHistory(chain.genesis, [forged]).handovers(header.height)
+    proof = handovers, header.encode(), certify(chain.founders, header)
+    assert proved_header(chain.genesis, *proof) == header
+    with pytest.raises(InvalidBlock, match="had retired"):
+        proved_header(chain.genesis, *proof, ValidatorHistory(chain.genesis, changes[:1]))
