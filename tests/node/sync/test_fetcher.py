@@ -8,23 +8,7 @@ from bbext_chain.ledger.genesis import MIB
 from bbext_lab.chaos.traitor import LIES
 from bbext_node import frames, tuning
 from bbext_node.home.config import Limits
-from bbext_node.sync import fetcher, server
-
-
-@pytest.fixture
-async def behind(make_network):
-    """Node 3 is down, and has missed four blocks. It will ask node 0 first."""
-    net = make_network()
-    await net.start(0, 1, 2)
-    await net.grow(4)
-    await net.settle()
-    return net
-
-
-@pytest.fixture
-def no_outlines(monkeypatch):
-    """As for a node that is far behind, which fetches whole blocks."""
-    monkeypatch.setattr(fetcher, "LINGER_HEIGHTS", 0)
+from bbext_node.sync import server
 
 
 def replies(change):
