@@ -150,7 +150,7 @@ class Trials:
 
     def _limits(self, tests):
         """A test has hung once it is far past its own cost, and that of any shared fixtures."""
-        return {test: 3 + 3 * self._records.seconds[test] for test in tests}
+        return {test: 1.5 + 3 * self._records.seconds[test] for test in tests}
 
     def _passes_unmutated(self, test):
         if test not in self._confirmed:
