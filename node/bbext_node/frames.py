@@ -11,6 +11,7 @@ from bbext_chain.ledger.validators import Change
 REPLY_BLOCKS = 32
 REPLY_TRANSACTIONS = 8192
 FORWARD_TRANSACTIONS = 1024
+"""These three bound the work that one frame can ask for. They are part of the peer protocol."""
 
 Number = Annotated[int, msgspec.Meta(ge=0, le=2**62)]
 

@@ -109,6 +109,18 @@ FULL_MEMPOOL_SECONDS = 1.0
 ORPHAN_SECONDS, ORPHAN_AFTER_GAP_SECONDS = 5.0, 30.0
 """How long an orphan waits for its author to send it again, and behind a gap for other holders."""
 
+# Key generation.
+
+DKG_STAGGER_SECONDS = 1.0
+"""How long each member has to multiply the powers before the next one tries too. It covers the
+work and a commit, and a wrong guess only wastes a contribution."""
+DKG_RESEND_SECONDS = 10.0
+"""Far longer than a commit takes, so that only motions which were lost are handed in again."""
+DKG_NEAR_BLOCKS = 16
+"""A node this close to the others has caught up. One that follows a busy chain trails by a few."""
+DKG_POLL_SECONDS = 0.25
+"""How often a node that cannot vote yet looks again, since an idle chain does not wake it."""
+
 
 def rest_after(seconds: float) -> float:
     """Return the pause after work that a faulty peer could ask for without end.

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import trio
 
+from bbext_chain.core.limits import Backoff
 from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger.application import BlockInput
 from bbext_comet import blocks, handshake, runs, times
@@ -34,7 +35,7 @@ from bbext_node.host import Chain, Executor, Verdict
 FOLLOW_UP_SECONDS = 1.0
 """A header proves the state before its block, so a block with transactions gets one more."""
 
-_RETRY_SECONDS = (0.02, 0.5)
+_RETRY_SECONDS = (0.04, 0.5)
 _USUAL_LAG = 2
 """On a busy chain the application commits one block while the node stores the next."""
 
@@ -98,8 +99,7 @@ class AbciExecutor(Executor):
             self._job = None
 
     async def run(self) -> None:
-        where, (least, most) = self._settings.proxy_app, _RETRY_SECONDS
-        pause, reported = least, None
+        where, backoff, reported = self._settings.proxy_app, Backoff(*_RETRY_SECONDS), None
         while True:
             try:
                 async with open_session(socket_address(where), self._folder) as session:
@@ -109,11 +109,12 @@ class AbciExecutor(Executor):
                 while isinstance(cause, BaseExceptionGroup):
                     cause = cause.exceptions[0]
             if self.session is not None:
-                self.session, pause, reported = None, least, None
+                self.session, reported = None, None
+                backoff.reset()
             if str(cause) != reported:
                 logger.warning("waiting for the application at %s: %s", where, cause)
-            reported, pause = str(cause), min(2 * pause, most)
-            await trio.sleep(pause)
+            reported = str(cause)
+            await trio.sleep(backoff.next())
 
     async def _drive(self, session: Session) -> None:
         history, held = self._history, runs.held_label(session)

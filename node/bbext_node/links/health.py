@@ -7,6 +7,7 @@ from collections.abc import Hashable, Mapping
 
 import trio
 
+from bbext_chain.core.limits import TokenBucket
 from bbext_node.links.party import Party
 from bbext_node.links.secure import Traffic
 
@@ -27,14 +28,15 @@ class _Topic:
 
     def __init__(self) -> None:
         self.last = ""
-        self._logged_at = self._paid_until = -math.inf
+        self._logged_at = -math.inf
+        self._lines = TokenBucket(1 / _LINE_SECONDS, _LINES_AT_ONCE - 1)
 
     def log(self, text: str) -> None:
         now = trio.current_time()
         is_due = text != self.last or now >= self._logged_at + _REPEAT_SECONDS
-        if is_due and self._paid_until <= now + (_LINES_AT_ONCE - 1) * _LINE_SECONDS:
+        if is_due and not self._lines.delay(now):
             self.last, self._logged_at = text, now
-            self._paid_until = max(self._paid_until, now) + _LINE_SECONDS
+            self._lines.spend(now, 1)
             logger.warning("%s", text)
 
 

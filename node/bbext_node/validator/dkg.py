@@ -20,20 +20,11 @@ from bbext_chain.ledger import council, motions
 from bbext_chain.ledger.council import DkgSession
 from bbext_chain.ledger.motions import Acknowledge, Complain, Deal, DkgMotion, Multiply
 from bbext_chain.ledger.transaction import NONCE_BYTES, Rejected, Transaction
+from bbext_node import tuning
 from bbext_node.chain.chain import Chain
 from bbext_node.chain.hosted import Executor
 from bbext_node.directory import Directory
 from bbext_node.sync.forwarding import Forwarder
-
-_STAGGER_SECONDS = 1.0
-"""How long each member has to multiply the powers before the next one tries too. It covers the
-work and a commit, and a wrong guess only wastes a contribution."""
-_RESEND_SECONDS = 10.0
-"""Far longer than a commit takes, so that only motions which were lost are handed in again."""
-_NEAR_BLOCKS = 16
-"""A node this close to the others has caught up. One that follows a busy chain trails by a few."""
-_POLL_SECONDS = 0.25
-"""How often a node that cannot vote yet looks again, since an idle chain does not wake it."""
 
 logger = logging.getLogger(__name__)
 
@@ -73,7 +64,7 @@ class DkgParticipant:
             duties = self._duties(session, me, trio.current_time() >= due)
             if any(isinstance(duty, Acknowledge) for duty in duties) and self._holds_back():
                 duties = [duty for duty in duties if not isinstance(duty, Acknowledge)]
-                due = min(due, trio.current_time() + _POLL_SECONDS)
+                due = min(due, trio.current_time() + tuning.DKG_POLL_SECONDS)
             if duties:
                 await self._submit(session.id, duties)
             else:
@@ -81,7 +72,10 @@ class DkgParticipant:
 
     def _holds_back(self) -> bool:
         """Whether this node could not vote yet. The log says why, once."""
-        validator_set, far = self._chain.epochs.current, self._chain.tip.height + _NEAR_BLOCKS + 1
+        validator_set, far = (
+            self._chain.epochs.current,
+            self._chain.tip.height + tuning.DKG_NEAR_BLOCKS + 1,
+        )
         peers = self._directory.of(validator_set).values()
         # A faulty peer can claim any height, so it takes t + 1 to say that this node is behind.
         if sum(peer.has_reached(far) for peer in peers) >= validator_set.committee.one_honest:
@@ -103,7 +97,9 @@ class DkgParticipant:
         if self._powers_seen[0] != (latest := (session.id, session.multipliers)):
             self._powers_seen = latest, trio.current_time()
         last = session.multipliers[-1] if session.multipliers else -1
-        return self._powers_seen[1] + _STAGGER_SECONDS * ((me - last - 1) % session.committee.n)
+        return self._powers_seen[1] + tuning.DKG_STAGGER_SECONDS * (
+            (me - last - 1) % session.committee.n
+        )
 
     def _duties(self, session: DkgSession, me: int, multiply: bool) -> list[DkgMotion]:
         """Return the motions that the session still needs from this node."""
@@ -167,7 +163,7 @@ class DkgParticipant:
                     nursery.start_soon(
                         self._forwarder.deliver, lambda: transactions, chain.tip.height
                     )
-                committed = await chain.wait_for(ids, _RESEND_SECONDS)
+                committed = await chain.wait_for(ids, tuning.DKG_RESEND_SECONDS)
                 nursery.cancel_scope.cancel()
             if len(committed) == len(ids):
                 return

@@ -31,6 +31,7 @@ _PACKET_HEAD = struct.Struct(">BHI")
 _WITNESS_HEAD = struct.Struct(">BH")
 _TIMED_HEAD = struct.Struct(">BQ")
 _PACKET_COST = 256
+"""About the memory that a packet takes beside its bytes, so empty ones are bounded too."""
 
 
 class Recorder(Protocol):

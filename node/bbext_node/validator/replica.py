@@ -38,6 +38,7 @@ from bbext_node.wakeup import Wakeup
 from bbext_storage.journal import Journal
 
 _SHORT_PACKET_BYTES = 2 * PAYLOAD_BYTES
+"""More than any packet needs from rules 2 on: a payload, and what an engine adds to it."""
 
 logger = logging.getLogger(__name__)
 

@@ -20,7 +20,7 @@ def many(net):
 
 
 async def commit_many(net):
-    """Through node 0, whose reserve is node 1. Returns the seconds that it took."""
+    """Through node 0, whose batches node 1 defers. Returns the seconds that it took."""
     chain, transactions, started = net.nodes[0].chain, many(net), trio.current_time()
     await chain.accept(transactions)
     assert len(await chain.wait_for([tx.id for tx in transactions], 30)) == len(transactions)
