@@ -6,8 +6,7 @@ import trio
 
 from bbext_chain.ledger import council
 from bbext_lab.memory_changes import approve_change, enrol
-from bbext_node import frames
-from bbext_node.validator import dkg
+from bbext_node import frames, tuning
 from tests.comet.chains import HTTP, Chain, until
 
 
@@ -15,7 +14,7 @@ async def test_a_newcomer_that_is_far_behind_does_not_acknowledge(
     make_network, monkeypatch, autojump_clock, caplog
 ):
     caplog.set_level(logging.INFO, dkg.__name__)
-    monkeypatch.setattr(dkg, "_NEAR_BLOCKS", 2)
+    monkeypatch.setattr(tuning, "DKG_NEAR_BLOCKS", 2)
     net = make_network(nodes=1)
     newcomer, duties = enrol(net), dkg.DkgParticipant._duties
     await net.start()
