@@ -3,14 +3,14 @@
 import pytest
 
 from bbext_chain import Committee, Decision, Fault, Proposal, Wait, Wanted
-from bbext_chain.consensus.ballot import Ballot, Stance, Vote
+from bbext_chain.consensus.ballot import BLANK, Ballot, Stance, Vote
 from bbext_chain.consensus.fast import FALLBACK, FIRST, SECOND, Copy, FastPath, Propose
 from bbext_chain.consensus.leader import Pass
 from bbext_chain.registry import load_engine
 from bbext_chain.sim.network import contexts
 from tests.consensus.test_engines import SUITE, clocks, decisions, height_of, propose
 from tests.consensus.test_fast import NOW, starved_node
-from tests.sim.harness import carries, deliver_while, forge, network_of
+from tests.sim.harness import carries, deliver_while, forge, network_of, path_of
 
 
 @pytest.mark.parametrize("engine", ["acs", "fast", "leader"])
@@ -39,6 +39,18 @@ def test_a_ballot_waits_for_all_votes_only_while_they_are_alike(second, stands):
 def test_a_ballot_sets_one_timer_for_a_quorum_that_may_yet_be_alike():
     network = ballot_of_node_0(7, [*[b"a"] * 4, b"b", b"b"])
     assert [timer.attempt for _, timer in network.timers] == [0, 1]
+
+
+def test_a_ballot_takes_any_message_of_its_agreement_first(seed):
+    network = network_of(4, lambda c: Ballot(c, SUITE.short_agreement), seed=seed)
+    for node in range(4):
+        network.input(node, b"%d" % node)
+    deliver_while(network, lambda packet: packet.target != 3)
+    deepest = max(network.packets, key=lambda packet: len(path_of(packet)))
+    assert len(path_of(deepest)) > 1
+    deliver_while(network, lambda packet: packet == deepest)
+    network.run()
+    assert (network.outputs, network.faults) == ({node: [BLANK] for node in range(4)}, [])
 
 
 def test_closing_sends_the_proposal_to_none_who_voted_for_it():

@@ -83,3 +83,16 @@ def test_a_shard_of_a_batch_that_is_already_kept_changes_nothing():
     cluster.run()
     cluster.hand_over(shard)
     assert (cluster.packets, blamed(cluster)) == ([], set())
+
+
+def test_keeping_a_batch_loses_no_certificate_and_takes_no_more_of_the_quota():
+    cluster = Cluster()
+    holder, (*kept, last) = cluster.lanes[1].holder, [entry_at(1, number) for number in (1, 2, 3)]
+    for entry in kept:
+        forge(cluster, 0, [1], Offer(entry.label, again=False))
+        assert not holder.is_certified(entry.label)
+        forge(cluster, 0, [1], Ready(entry))
+        holder.keep(entry.label)
+        assert holder.is_certified(entry.label)
+    forge(cluster, 0, [1], Offer(last.label, again=False))
+    assert holder.expects(last.label)

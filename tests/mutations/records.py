@@ -1,6 +1,7 @@
 """Which probes each test sets off, and what it costs. Each test file is recorded once and cached.
 
-A record is found by the test file's content, and says on which sources it was made.
+A record is found by the test file's content and its chosen tests. It says on which sources it was
+made.
 """
 
 import json
@@ -97,4 +98,5 @@ class Records:
         return [test for test in tests if test not in self.left_out]
 
     def _path(self, file):
-        return self._folder / f"{file.stem}-{digest(self._tests[file][0] + file.read_text())}.json"
+        key = digest("".join(self._tests[file]) + file.read_text())
+        return self._folder / f"{file.stem}-{key}.json"

@@ -7,6 +7,7 @@ from bbext_chain.lanes.messages import Ready, Whole
 from bbext_chain.ledger.transaction import batch_size
 from bbext_node import tuning
 from bbext_node.home.config import Limits
+from bbext_node.validator.lanes import bounds_of
 from tests.node.lanes import said
 from tests.node.validator.test_batcher import without_lanes
 
@@ -66,3 +67,8 @@ async def test_a_batchs_start_is_forgotten_after_the_longest_wait(make_network, 
         await net.commit(0, size=10_000)
         await trio.sleep(Limits().max_wait_seconds + 1)
     assert len(net.nodes[0].validator.lanes._opened) == 1
+
+
+async def test_the_largest_transaction_fits_a_batch(make_network, autojump_clock):
+    genesis = make_network(nodes=1).genesis
+    assert bounds_of(genesis).batch >= batch_size(genesis.max_transaction_bytes)

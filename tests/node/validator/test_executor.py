@@ -1,5 +1,6 @@
 """What a validator promises the executor of a hosted application."""
 
+import logging
 from contextlib import nullcontext
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from bbext_chain.consensus.engine import Decision
 from bbext_chain.ledger import council, facts
 from bbext_lab.memory_changes import approve_change
 from bbext_node.chain.hosted import Executor, Guest, Hosted, Verdict
+from bbext_node.validator import dkg
 
 PAUSE = 10
 
@@ -70,12 +72,18 @@ async def test_a_block_that_is_cancelled_while_the_executor_runs_is_not_built(ne
     assert await builder.from_decision(Decision(1, ())) is None
 
 
-async def test_a_change_waits_until_the_executor_is_ready(net, autojump_clock):
+async def test_each_change_waits_until_the_executor_is_ready_and_says_so(
+    net, caplog, autojump_clock
+):
+    caplog.set_level(logging.INFO, dkg.__name__)
     chain, executor = net.nodes[0].chain, net.nodes[0].guest.executor
-    executor.ready = False
-    await approve_change(net, 0)
-    await trio.sleep(1)
-    session = council.dkg_session(chain.store)
-    assert (session.dealers, session.acknowledged) == ((0,), {})
-    executor.ready = True
-    await net.until(lambda: chain.epochs.current.number, within=1)
+    for number in 1, 2:
+        executor.ready = False
+        await approve_change(net, 0)
+        await trio.sleep(1)
+        session = council.dkg_session(chain.store)
+        assert (session.dealers, session.acknowledged) == ((0,), {})
+        assert caplog.text.count("until its application is connected") == number
+        executor.ready = True
+        await trio.sleep(1)
+        assert chain.epochs.current.number == number

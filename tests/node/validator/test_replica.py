@@ -11,6 +11,7 @@ from bbext_chain.core import wire
 from bbext_chain.lanes.entries import PAYLOAD_BYTES
 from bbext_node import frames
 from bbext_node.validator import replica
+from tests.node.lanes import Lane
 
 
 @pytest.fixture
@@ -30,6 +31,17 @@ async def test_a_packet_goes_only_to_its_recipients_and_once(net, autojump_clock
     assert {node: packets(net, 0, node).count(wake) for node in (1, 2, 3)} == {
         node: node == leader for node in (1, 2, 3)
     }
+
+
+async def test_a_node_says_once_that_it_has_entered_before_its_packets(net, autojump_clock):
+    first, *rest = map(type, net.frames(frames.Entered | frames.Packet, 0, 1))
+    assert (first, set(rest)) == (frames.Entered, {frames.Packet})
+
+
+async def test_a_batch_commits_although_its_author_opens_no_height(net, autojump_clock):
+    tx = net.author.put("k", b"v")
+    Lane(net, stream=2**61).inline([tx])
+    assert await net.nodes[0].chain.wait_for([tx.id], 0.5)
 
 
 async def test_a_leader_waits_a_moment_for_the_work_that_has_woken_the_others(net, autojump_clock):
