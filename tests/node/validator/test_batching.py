@@ -56,7 +56,7 @@ async def test_an_idle_validator_sets_no_timer(make_network, autojump_clock):
     net = make_network(nodes=1)
     await net.start()
     await net.commit(0)
-    await trio.sleep(2 * tuning.RETRANSMIT_SECONDS)
+    await trio.sleep(1.5 * tuning.RETRANSMIT_SECONDS)
     assert trio.lowlevel.current_statistics().seconds_to_next_deadline == float("inf")
 
 

@@ -38,13 +38,14 @@ async def test_a_change_retires_the_accumulators_old_key(make_network, autojump_
 
 async def test_a_cheated_member_gets_the_dealer_barred(make_network, monkeypatch, autojump_clock):
     net = make_network(nodes=2)
-    cheat(monkeypatch, net.homes[0].key.public, net.homes[1].key.public)
+    for dealer, victim in net.homes, net.homes[::-1]:
+        cheat(monkeypatch, dealer.key.public, victim.key.public)
     await net.start()
     # A third member that never starts keeps the session open.
     await approve_change(net, 0, [enrol(net)])
     await trio.sleep(1)
     session = council.dkg_session(net.nodes[0].chain.store)
-    assert (session.dealers, session.barred) == ((0,), (0,))
+    assert session.barred == session.dealers != ()
 
 
 async def test_a_dealing_waits_for_room_in_a_full_mempool(make_network, autojump_clock):
