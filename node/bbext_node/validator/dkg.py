@@ -169,9 +169,12 @@ class DkgParticipant:
                 return
 
     async def _queue(self, transactions: list[Transaction]) -> None:
-        while True:
-            try:
-                return await self._chain.accept(transactions)
-            except Rejected:
-                # A block makes room in a full mempool, and this comes before any client's retry.
-                await self._chain.grown.wait()
+        """Put them in the mempool one by one, since it may have room for no more."""
+        for tx in transactions:
+            while True:
+                try:
+                    await self._chain.accept([tx])
+                    break
+                except Rejected:
+                    # A block makes room, and this comes before any client's retry.
+                    await self._chain.grown.wait()

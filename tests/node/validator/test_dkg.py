@@ -7,6 +7,8 @@ import trio
 from bbext_chain.ledger import council
 from bbext_lab.memory_changes import approve_change, enrol
 from bbext_node import frames, tuning
+from bbext_node.home.config import Limits
+from bbext_node.validator import dkg
 from tests.comet.chains import HTTP, Chain, until
 
 
@@ -57,3 +59,11 @@ def test_a_newcomer_waits_until_its_abci_application_has_replayed(tmp_path):
         assert chain.processes[0].wait(60) == 0
         until(newcomer.height)
         newcomer.commit("early:3:x")
+
+
+async def test_a_mempool_for_one_transaction_does_not_block_a_change(make_network, autojump_clock):
+    """With `bilinear`, the first member deals and multiplies at once."""
+    net = make_network(nodes=1, accumulator="bilinear", limits=Limits(mempool_transactions=1))
+    await net.start()
+    await approve_change(net, 0)
+    await net.until(lambda: net.nodes[0].chain.epochs.current.number == 1)
