@@ -56,6 +56,7 @@ class Batcher:
             idle = [peer for peer in linked if self._peers[peer].queued == 0]
             if len(idle) + 1 >= committee.quorum:
                 self._own.note_stuck()
+                self._driver.announce_change()
             for peer in linked if self._lanes.holder.is_asking else idle:
                 self._driver.apply(self._lanes.remind(peer))
 

@@ -147,3 +147,18 @@ async def test_being_second_with_a_clients_copies_does_not_slow_a_lane(net, auto
             await net.nodes[node].chain.accept([copy])
         await trio.sleep(0.2)
     assert await net.commit(1) < 0.2
+
+
+async def test_a_lone_validator_frees_a_window_of_batches_that_add_nothing(
+    make_network, autojump_clock
+):
+    """It has no peer to remind, so nothing else would wake its replica."""
+    net = make_network(nodes=1)
+    await net.start()
+    await net.commit(0)
+    lanes = net.nodes[0].validator.lanes
+    label, step = lanes.machine.author.send_inline(b"", net.height(0))
+    lanes.own.window, lanes.own.under_way[label] = 1, {}
+    lanes.apply(step)
+    await trio.sleep(1)
+    await net.commit(0, within=5)
