@@ -26,7 +26,7 @@ from bbext_lab.campaign.setting import EXPIRY_HEIGHTS, LINGER_HEIGHTS, Setting, 
 from bbext_lab.campaign.shortcuts import take_shortcuts
 from bbext_lab.campaign.world import World
 from bbext_lab.memory import Network
-from bbext_node import frames
+from bbext_node import frames, tuning
 from bbext_node.errors import first_cause
 
 SETTLE_SECONDS = 120
@@ -299,7 +299,8 @@ class _Schedule:
         before = {node: footprint.Contents(net.nodes[node]) for node in nodes}
         # By then the latest batch that a node may take has expired.
         last = len(world.promises.headers) + EXPIRY_HEIGHTS + 2 * LINGER_HEIGHTS
-        await world.spell(net.homes[0].config.limits.max_wait_seconds + 1)
+        timers = net.homes[0].config.limits.max_wait_seconds, tuning.ORPHAN_AFTER_GAP_SECONDS
+        await world.spell(max(timers) + 1)
         # A table that is pruned by age is pruned when it is next used, here by a certified batch.
         for node in world.honest[:2]:
             await world.offer(node, [world.new_write(size=6000)])
