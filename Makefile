@@ -3,13 +3,16 @@ BIN := .venv/bin
 LOWEST := .venv/lowest
 
 .PHONY: run test test-browser test-interop test-lowest test-mutations test-release test-system
-.PHONY: test-guides test-search lint lint-windows lock
+.PHONY: test-guides test-search test-slow lint lint-windows lock
 
 run: .venv/with-test
 	@exec $(BIN)/bbext devnet
 
 test: .venv/with-test
 	$(BIN)/pytest -q -n 2
+
+test-slow: .venv/with-test
+	$(BIN)/pytest -q -n 2 -m 'slow and not system'
 
 test-browser: .venv/with-test .venv/with-browser
 	$(BIN)/pytest -q -m browser
@@ -34,6 +37,7 @@ interop/node_modules/installed: interop/package-lock.json
 # The same tests, with every direct dependency at the lower bound in pyproject.toml.
 test-lowest: $(LOWEST)/installed
 	$(LOWEST)/bin/pytest -q -n 2
+	$(LOWEST)/bin/pytest -q -n 2 -m 'slow and not system'
 	$(LOWEST)/bin/pytest -q -m browser
 
 test-system: .venv/with-test

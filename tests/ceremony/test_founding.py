@@ -15,6 +15,8 @@ from bbext_tools.cluster import Cluster
 from tests.ceremony.founders import Founders, command, enrol, refusal
 from tests.harness import make_chain
 
+pytestmark = pytest.mark.slow
+
 
 def edited(founded, stage, tmp_path, edit=lambda _: None):
     document = json.loads(founded.stages[stage])

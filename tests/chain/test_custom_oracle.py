@@ -1,6 +1,10 @@
+import pytest
+
 from bbext_tools.cluster import Cluster, free_base_port
 from tests.example_packages import expose
 from tests.harness import bbext
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_chain_runs_on_another_packages_oracles(tmp_path, monkeypatch):

@@ -106,6 +106,7 @@ def test_a_devnet_commits_a_file_survives_a_death_and_resumes(tmp_path):
         (7, {"mode": "shards"}),
     ],
 )
+@pytest.mark.slow
 def test_chains_of_every_shape_commit_with_t_nodes_dead(tmp_path, nodes, plan):
     value = os.urandom(2**20)
     with running_chain(tmp_path, nodes, **plan) as cluster:

@@ -21,6 +21,8 @@ from tests.client.test_commands import error_of
 from tests.harness import BBEXT, PATIENCE, wait_until
 from tests.ledger.test_records import manifest
 
+pytestmark = pytest.mark.slow
+
 LARGE = random.Random(1).randbytes(9 * MIB + 5)
 
 

@@ -24,6 +24,8 @@ from tests.client.fronts import (
 )
 from tests.harness import PATIENCE
 
+pytestmark = pytest.mark.slow
+
 
 def withholding(request):
     return PENDING

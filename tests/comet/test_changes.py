@@ -31,6 +31,7 @@ def power(rpc):
     return rpc("status")["validator_info"]["voting_power"]
 
 
+@pytest.mark.slow
 def test_a_validator_is_replaced_by_two(tmp_path):
     file = genesis_file(tmp_path, initial_height=FIRST)
     with Chain(tmp_path / "chain", nodes=2, comet_genesis=file) as chain:

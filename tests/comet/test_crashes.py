@@ -10,6 +10,8 @@ import pytest
 from bbext_tools.cluster import LOG
 from tests.comet.chains import Chain, RpcError, b64, until
 
+pytestmark = pytest.mark.slow
+
 POINTS = ["finalize", "before-commit", "commit"]
 
 

@@ -12,6 +12,8 @@ from bbext_chain.crypto import merkle
 from bbext_tools.audit import audit
 from tests.comet.chains import HTTP, Chain, RpcError, b64, request, until
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def chain(tmp_path_factory):

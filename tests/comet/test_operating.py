@@ -19,6 +19,8 @@ from bbext_tools.dealer import Plan, create_chain
 from bbext_tools.devnet import prepare_devnet
 from tests.comet.chains import FICKLE, HTTP, Chain, Rpc, RpcError, b64, genesis_file, until
 
+pytestmark = pytest.mark.slow
+
 
 def test_devnet_runs_a_given_genesis_with_blocks_on_a_timer(tmp_path):
     limits = {"block": {"max_bytes": "2000", "max_gas": "5"}}

@@ -7,6 +7,8 @@ import pytest
 from tests.comet.chains import Chain, genesis_file, until
 from tests.comet.traitor import GAS
 
+pytestmark = pytest.mark.slow
+
 ROUNDS, NOTES = 4, 5
 LONGER = ["hog", "liar", "censor", "equivocator", "two-nodes"]
 

@@ -8,6 +8,8 @@ from bbext_tools.backup import backup
 from tests.harness import make_chain
 from tests.node.api.rig import first_node
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_live_backup_restores_to_a_node_that_catches_up_and_votes(tmp_path):
     copy = tmp_path / "backup.db"

@@ -14,6 +14,8 @@ from bbext_tools.launch import node_command
 from tests.harness import bbext, wait_until
 from tests.node.api.rig import Api, documented_curl
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def network():

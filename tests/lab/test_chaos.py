@@ -16,6 +16,7 @@ from tests.harness import BBEXT
 from tests.node.conftest import make_network  # noqa: F401
 
 
+@pytest.mark.slow
 def test_a_short_run_on_real_processes():
     command = [BBEXT, "chaos", "--faults", "2", "--seed", "271"]
     done = subprocess.run(command, capture_output=True, text=True, check=False)

@@ -27,7 +27,8 @@ def is_caught(copy, mutation):
     source = path.read_text()
     path.write_text(source.replace(mutation["old"], mutation["new"]))
     paths = os.pathsep.join(str(copy / folder) for folder in (".", "storage", "node", "plugins"))
-    command = [sys.executable, "-B", "-m", "pytest", "-xq", "--timeout=60", mutation["test"]]
+    command = [sys.executable, "-B", "-m", "pytest", "-xq", "--timeout=60"]
+    command += ["-m", "", mutation["test"]]
     try:
         environment = {"BBEXT_SEED": "1", **os.environ, "PYTHONPATH": paths}
         run = subprocess.run(command, cwd=copy, env=environment, capture_output=True, check=False)

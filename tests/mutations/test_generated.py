@@ -11,6 +11,8 @@ from tests.mutations.generated import target_modules
 from tests.mutations.mutants import Module, draw, find_functions
 from tests.mutations.run import ROOT
 
+pytestmark = pytest.mark.slow
+
 SOURCE = '''
 class Base:
     def admit(self):

@@ -77,6 +77,7 @@ async def test_a_flood_for_the_next_height_stops_at_the_budget(
     await net.grow(3)
 
 
+@pytest.mark.slow
 async def test_nothing_piles_up_for_a_dead_peer(net, traced, autojump_clock):
     await net.kill(3)
     held = []

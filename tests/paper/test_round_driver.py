@@ -127,6 +127,7 @@ async def test_a_past_start_and_an_empty_round_are_refused(cluster, clock):
         await drive(round_seconds=0)
 
 
+@pytest.mark.slow
 def test_the_example_broadcasts_a_file_past_three_faulty_parties(tmp_path):
     (tmp_path / "file").write_bytes(VALUE)
     command = [sys.executable, EXAMPLE, tmp_path / "file"]

@@ -15,6 +15,8 @@ from bbext_chain.sim.campaign import draw, run_campaign
 from bbext_chain.sim.catalogue import CHOICES, SCENARIOS, make_case
 from bbext_tools.cli import app
 
+pytestmark = pytest.mark.slow
+
 PROTOCOLS = ["async-rb", "async-ba", "acs", "leader", "fast", "short-rb", "binary-ba"]
 
 

@@ -3,11 +3,13 @@
 import resource
 
 import httpx
+import pytest
 
 from bbext_tools.audit import audit
 from tests.harness import PATIENCE, Author, bbext, running_chain
 
 
+@pytest.mark.slow
 def test_a_full_disk_stops_the_node_and_loses_nothing_that_it_acknowledged(tmp_path):
     with running_chain(tmp_path, nodes=1) as cluster, httpx.Client(timeout=PATIENCE) as http:
         second = bbext("node", "--home", cluster.folder(0))

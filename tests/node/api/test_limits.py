@@ -16,6 +16,8 @@ from bbext_node.home.config import Limits
 from tests.harness import PATIENCE, wait_until
 from tests.node.api.rig import error_of, first_node, head, read_error, read_head
 
+pytestmark = pytest.mark.slow
+
 POST = "POST /v1/transactions"
 STREAM = head("GET /v1/blocks/stream")
 LONG_POLL = head(f"GET /v1/transactions/{'0' * 64}?wait={2 * PATIENCE}")
