@@ -6,8 +6,9 @@ a *stamp*: its present clock, signed together with the digest. The *certificate*
 Their median lies between two honest clocks, both read after the payload was fixed.
 
 The engine orders payloads with their certificates, and knows nothing of them. A chosen payload with
-no valid certificate counts as empty. The block's time is the latest of the engine's time and the
-medians. Every honest node answers at once, so no clock or delay can withhold a certificate.
+no valid certificate counts as empty. The engine's time stands, unless the latest median is over a
+second after it, and then replaces it. Every honest node answers at once, so no clock or delay can
+withhold a certificate.
 
 An empty proposal needs no certificate, but waits for its stamps all the same. It would otherwise
 start a round trip ahead of the others, and could vote them out in every height.
@@ -36,6 +37,9 @@ from bbext_chain.core.wire import UNDECODABLE, Short
 from bbext_chain.extension.suite import Suite
 
 ENGINE = 0
+
+MAX_STALENESS = 1_000_000
+"""In microseconds. An engine may choose its times as it likes, as long as they are this true."""
 
 # In MessagePack: a signer, a time and a signature; and the lengths of the stamps and the payload.
 _STAMP_BYTES, _FRAMING_BYTES = 80, 16
@@ -131,6 +135,7 @@ class Timestamped(Machine[Proposal, Output]):
             elif value:
                 step += Step.fault(proposer, Fault.BAD_PROPOSAL)
             payloads.append((proposer, certified.payload if certified else b""))
+        time = time if time > chosen.time + MAX_STALENESS else chosen.time
         return step + Step.output(Decision(time, tuple(payloads)))
 
     def _verified(self, value: bytes) -> Certified | None:

@@ -111,9 +111,7 @@ EVIDENCE = {
 @pytest.mark.parametrize("adversary", EVIDENCE)
 def test_an_adversary_attacks_and_is_withstood(adversary, heard):
     by_chance = adversary in ("omitter", "replay")
-    # With the usual seed, every honest node happens to be linked to the same twin.
-    options = {"seed": 1} if adversary == "twins" else {}
-    report = play(adversary=adversary, mode="relay", batches=4 if by_chance else 1, **options)
+    report = play(adversary=adversary, mode="relay", batches=4 if by_chance else 1)
     assert not report.breaches
     assert EVIDENCE[adversary](heard, {fault for _, fault in report.blamed})
 

@@ -1,7 +1,7 @@
 """One height of an engine in the simulator.
 
 With an even seed the engine has no clock, as under rules 1 and 2. With an odd seed it has one, time
-passes, and no decision may be dated before a payload in it was made.
+passes, and no decision may be dated long before a payload in it was made.
 """
 
 from dataclasses import replace
@@ -9,7 +9,7 @@ from typing import Any
 
 from bbext_chain.consensus.engine import MAX_TIME, Decision, Engine, EngineFactory, Proposal, Wanted
 from bbext_chain.consensus.fast import FastPath
-from bbext_chain.consensus.timestamps import build_engine, certificate_bytes
+from bbext_chain.consensus.timestamps import MAX_STALENESS, build_engine, certificate_bytes
 from bbext_chain.core.clock import Clock
 from bbext_chain.core.committee import Context, PartyId
 from bbext_chain.core.party import Effects
@@ -107,7 +107,8 @@ class _EngineStage(AsyncStage):
         spans = [(start + made_at, start + self._timeline.elapsed) for start in starts]
         if self._slack and len(decision.payloads) == 1:
             return any(a - self._slack <= decision.time <= b + self._slack for a, b in spans)
-        return min(spans)[0] <= decision.time <= max(spans)[1]
+        earliest = min(starts) + max(made_at - MAX_STALENESS, 0)
+        return earliest <= decision.time <= max(spans)[1]
 
     def _is_proposed(self, decision: Decision) -> bool:
         return 0 < len(decision.payloads) == len(dict(decision.payloads)) and all(

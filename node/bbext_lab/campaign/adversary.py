@@ -135,12 +135,13 @@ class Adversary:
         self._world.trace(f"the faulty nodes' motions have false {self._cheats}")
 
     def twins(self) -> None:
-        """Choose, for each peer, which copy of a faulty node it is linked to."""
-        self._net.keep_apart(
-            (self._random.choice(pair), peer)
-            for pair in self._twins.items()
-            for peer in self._world.honest
-        )
+        """Link some honest peers to one copy of each faulty node, and the rest to the other."""
+        apart = []
+        for first, second in self._twins.items():
+            peers = self._random.sample(self._world.honest, len(self._world.honest))
+            cut = self._random.randint(1, max(len(peers) - 1, 1))
+            apart += [(first if i < cut else second, peer) for i, peer in enumerate(peers)]
+        self._net.keep_apart(apart)
 
     def false_clock(self) -> None:
         for node in self._nodes:
