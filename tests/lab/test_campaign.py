@@ -102,3 +102,9 @@ async def test_a_node_without_power_answers_no_request(tmp_path, nursery, autoju
     assert not await net.call(0, loses_power)
     assert not await net.call(0, lambda _: trio.sleep(0))
     await net.close()
+
+
+def test_every_setting_counts_its_changes_as_a_worker_can_report_them():
+    settings = [Setting.draw(Random(seed), force_changes=False) for seed in range(1000)]
+    assert any(setting.n == 19 for setting in settings)
+    assert {type(setting.changes) for setting in settings} == {int}

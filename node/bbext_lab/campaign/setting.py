@@ -150,7 +150,7 @@ class Setting:
             tactics=tactics,
             events=events + ["wipe"] * len(forgetful),
             storms=random.randint(2, 5) if n <= 5 and not changes else random.randint(0, 2),
-            changes=int(changes) if n <= _SMALL else min(changes, 1),
+            changes=int(changes if n <= _SMALL else min(changes, 1)),
             batches_expire=batches_expire,
             narrow_lanes=random.random() < (0.7 if "burst" in events else 0.2),
             # A reply can be forged only if some node falls behind and asks.
