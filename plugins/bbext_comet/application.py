@@ -26,6 +26,10 @@ class AbciApplication(Hosted):
         if set(genesis.app_options) != {DIGEST}:
             raise ValueError(f"the application abci has one option, `{DIGEST}`, which init sets")
         super().__init__(genesis)
+        self._executor: AbciExecutor | None = None
+
+    def problem(self) -> str | None:
+        return self._executor.problem if self._executor else None
 
     @contextmanager
     def open(self, home: NodeHome, chain: Chain) -> Iterator[Guest]:
@@ -39,6 +43,7 @@ class AbciApplication(Hosted):
             history = History(genesis, chain, index)
             pool = Pool(settings.mempool_size, home.config.limits.mempool_bytes)
             executor = AbciExecutor(chain, history, pool, home.key, settings, folder)
+            self._executor = executor
             server = Server(history, pool, executor, settings)
             yield Guest(
                 executor, Listener("app.rpc_laddr", tcp_address(settings.rpc_laddr), server)

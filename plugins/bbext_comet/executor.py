@@ -61,6 +61,8 @@ class AbciExecutor(Executor):
     ) -> None:
         self.session: Session | None = None
         """While the application has all the blocks that clients can see."""
+        self._outage = "it has not answered yet"
+        """Why there is no session."""
         self._chain = chain
         self._history = history
         self._pool = pool
@@ -80,6 +82,12 @@ class AbciExecutor(Executor):
             return self._until_genesis()
         needs_proof = head.header.height == 1 or head.header.transaction_count
         return min(interval, FOLLOW_UP_SECONDS) if needs_proof else interval
+
+    @property
+    def problem(self) -> str | None:
+        if self.session is not None:
+            return None
+        return f"waiting for the application at {self._settings.proxy_app}: {self._outage}"
 
     def is_ready(self) -> bool:
         lag = self._history.certified - self._history.height
@@ -113,7 +121,7 @@ class AbciExecutor(Executor):
                 backoff.reset()
             if str(cause) != reported:
                 logger.warning("waiting for the application at %s: %s", where, cause)
-            reported = str(cause)
+            reported = self._outage = str(cause)
             await trio.sleep(backoff.next())
 
     async def _drive(self, session: Session) -> None:
@@ -125,6 +133,7 @@ class AbciExecutor(Executor):
             raise session.disown()
         state = history.index.state(height)
         logger.info("the application is at height %d of %d", height, history.certified)
+        self._outage = "it is replaying the chain"
         if height > history.height:
             self._show()
         handshake.warn_of_rules(history, history.index.state(history.height))

@@ -74,3 +74,10 @@ class Hosted(Carrier):
     @abstractmethod
     def open(self, home: NodeHome, chain: Chain) -> AbstractContextManager[Guest]:
         """Called once the node's folder is locked and its store is open."""
+
+    def problem(self) -> str | None:
+        """Why the application cannot work now, as a sentence for the node's operator, or None.
+
+        The node's status and health show it. The call must not block.
+        """
+        return None
