@@ -14,6 +14,7 @@ import pytest
 from bbext_client.bulk.reading import Reading
 from bbext_client.bulk.rows import read_records
 from bbext_client.bulk.xlsx.formats import Unsupported, show_number
+from bbext_client.bulk.xlsx.workbook import workbook_records
 from tests.client.test_rows import CLEAN, RECORDS, read, records, refusal
 from tests.client.workbooks import workbook
 
@@ -217,3 +218,12 @@ def test_memory_does_not_grow_with_the_strings(seed):
     tracemalloc.stop()
     assert count == 300
     assert peak < len(strings) / 3
+
+
+def test_a_sheet_is_chosen_by_name_and_read_raw():
+    table = book()
+    table.create_sheet("Rates").append(["id"])
+    table["Rates"].append([0.5])
+    table["Rates"]["A2"].number_format = "0%"
+    found = workbook_records(io.BytesIO(saved(table)), Reading("id", 99), sheet="rates", raw=True)
+    assert [key for _, key, _ in found] == ["0.5"]

@@ -10,7 +10,7 @@ from xml.etree.ElementTree import Element
 from openpyxl.styles.numbers import BUILTIN_FORMATS
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, from_ISO8601, to_excel
 
-from bbext_client.bulk.xlsx.formats import Unsupported, show_number, show_text
+from bbext_client.bulk.xlsx.formats import Unsupported, raw_code, show_number, show_text
 from bbext_client.bulk.xlsx.package import Package
 
 # The standard's own codes, where openpyxl has a slip. 14 and 22 follow each reader's settings.
@@ -36,9 +36,9 @@ class Cells:
     """`parts` are the workbook's, by kind. A `stale` one asks to be computed when it is opened."""
 
     def __init__(
-        self, package: Package, parts: dict[str, str], since_1904: bool, stale: bool
+        self, package: Package, parts: dict[str, str], since_1904: bool, stale: bool, raw: bool
     ) -> None:
-        self._since_1904, self._stale = since_1904, stale
+        self._since_1904, self._stale, self._raw = since_1904, stale, raw
         self._codes = _format_codes(package, parts["styles"]) if "styles" in parts else []
         self._strings = sqlite3.connect("")
         self._strings.execute("CREATE TABLE strings (id INTEGER PRIMARY KEY, text TEXT)")
@@ -62,6 +62,8 @@ class Cells:
             return Cell("")
         style = int(cell.get("s") or 0)
         code = self._codes[style] if self._codes else "General"
+        if self._raw:
+            code = raw_code(code)
         try:
             if inline is not None:
                 return Cell(show_text(_text(inline), str(code)))

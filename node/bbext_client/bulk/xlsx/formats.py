@@ -59,6 +59,17 @@ class _Section(NamedTuple):
         return [token.code for token in self.tokens]
 
 
+def raw_code(code: str | int) -> str | int:
+    """The format that shows the stored value of a cell with this one."""
+    if isinstance(code, int):
+        return code
+    try:
+        units = set(_units(_sections(code)[0].codes))
+    except Unsupported:
+        return code
+    return 'yyyy-mm-dd"T"hh:mm:ss' if units & set("ymd") else "General"
+
+
 def show_text(text: str, code: str) -> str:
     if "@" not in code or code == "@":
         return text

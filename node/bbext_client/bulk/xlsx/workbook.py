@@ -22,15 +22,21 @@ _DAMAGE = (zipfile.BadZipFile, ParseError, NotImplementedError, OSError)
 _BAD_VALUES = (ValueError, LookupError, TypeError, ArithmeticError)
 
 
-def workbook_records(file: IO[bytes], reading: Reading) -> Iterator[Record]:
+def workbook_records(
+    file: IO[bytes], reading: Reading, *, sheet: str | None = None, raw: bool = False
+) -> Iterator[Record]:
+    """The records of the named `sheet`, or of the only visible one that has the key column.
+
+    With `raw`, cells give their stored values, without their formats.
+    """
     reading.unit = "row"
     try:
-        yield from _records(Package(file), reading)
+        yield from _records(Package(file), reading, sheet, raw)
     except _DAMAGE + _BAD_VALUES as error:
         raise ClientError(f"it is a damaged workbook or zip archive: {error!s:.200}") from None
 
 
-def _records(package: Package, reading: Reading) -> Iterator[Record]:
+def _records(package: Package, reading: Reading, sheet: str | None, raw: bool) -> Iterator[Record]:
     book = next((to for kind, to in package.links("").values() if kind == "officeDocument"), "")
     if not book.endswith(".xml"):
         raise ClientError(
@@ -48,10 +54,13 @@ def _records(package: Package, reading: Reading) -> Iterator[Record]:
         link = links["".join(id for name, id in element.items() if name.endswith("}id"))]
         if link.kind == "worksheet":
             names.append(element.attrib["name"])
-            if element.get("state", "visible") == "visible":
+            shown = element.get("state", "visible") == "visible"
+            if shown if sheet is None else names[-1].casefold() == sheet.casefold():
                 visible[names[-1]] = link.part
+    if sheet is not None and not visible:
+        raise ClientError(f"it has no sheet {sheet!r}; it has {', '.join(map(repr, names[:12]))}")
     since_1904, stale = (settings.get(name) in _TRUE for name in ("date1904", "fullCalcOnLoad"))
-    with closing(Cells(package, dict(links.values()), since_1904, stale)) as cells:
+    with closing(Cells(package, dict(links.values()), since_1904, stale, raw)) as cells:
         sheets = {name: _Sheet(package, part, cells, reading) for name, part in visible.items()}
         name, header, above = _choose(sheets, reading)
         if others := ", ".join(repr(other) for other in names[:12] if other != name):
@@ -75,7 +84,7 @@ def _choose(sheets: dict[str, "_Sheet"], reading: Reading) -> tuple[str, Row, li
         if len(found) > 1:
             raise ClientError(
                 f"the sheets {found[0][0]!r} and {name!r} both have a column "
-                f"{reading.key_field!r}; hide all but the one to load"
+                f"{reading.key_field!r}; choose one with --sheet"
             )
     if not found:
         place = f"row {reading.header_line}" if reading.header_line else "its first rows"
