@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from hashlib import sha256
+from typing import Any
 
 from bbext_chain.ledger.documents import DocumentError
 from bbext_chain.ledger.genesis import Genesis
@@ -27,15 +28,19 @@ class AbciApplication(Hosted):
             raise ValueError(f"the application abci has one option, `{DIGEST}`, which init sets")
         super().__init__(genesis)
         self._executor: AbciExecutor | None = None
+        self._settings = Settings()
 
     def problem(self) -> str | None:
         return self._executor.problem if self._executor else None
+
+    def shared_settings(self) -> dict[str, Any]:
+        return {"block_interval": self._settings.block_interval}
 
     @contextmanager
     def open(self, home: NodeHome, chain: Chain) -> Iterator[Guest]:
         genesis = read_document(home.folder / comet.FILE, self._parse)
         try:
-            settings = Settings.of(home.config.app)
+            settings = self._settings = Settings.of(home.config.app)
         except DocumentError as error:
             raise DocumentError(f"{home.folder / CONFIG}: {error}") from None
         make_folder(folder := home.folder / DATA / "abci")

@@ -9,8 +9,9 @@ it in the store. The plugin may also serve clients of its own, behind the node's
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from starlette.middleware import Middleware
 from starlette.types import ASGIApp
 
 from bbext_chain.ledger.application import BlockInput, Carrier
@@ -61,6 +62,10 @@ class Listener(NamedTuple):
     setting: str
     address: Address
     app: ASGIApp
+    middleware: Sequence[Middleware] = ()
+    """Sees each request before the node asks for its token, which a CORS preflight lacks."""
+    max_head_bytes: int | None = None
+    """The limit of a request's line and headers, if it is not that of the node's API."""
 
 
 class Guest(NamedTuple):
@@ -81,3 +86,7 @@ class Hosted(Carrier):
         The node's status and health show it. The call must not block.
         """
         return None
+
+    def shared_settings(self) -> dict[str, Any]:
+        """Those of the table `[app]` that a newcomer should copy. The node's status shows them."""
+        return {}
