@@ -5,9 +5,6 @@ loads neither the server nor the cryptography.
 """
 
 import sys
-from importlib import import_module
-
-from bbext_tools.cli.app import app
 
 _COMMAND_MODULES = (
     "operate",
@@ -24,12 +21,21 @@ _COMMAND_MODULES = (
     "bench",
 )
 
-for _module in _COMMAND_MODULES:
-    import_module(f"{__name__}.{_module}")
+try:
+    from importlib import import_module
+
+    from bbext_tools.cli import stopping
+    from bbext_tools.cli.app import app
+
+    for _module in _COMMAND_MODULES:
+        import_module(f"{__name__}.{_module}")
+except BaseException as _error:
+    # Loading is most of a short command's time, and `main` cannot catch Ctrl-C before it runs.
+    # Python 3.11 wraps an interrupt that arrives while it makes a class.
+    if not any(isinstance(e, KeyboardInterrupt) for e in (_error, _error.__context__)):
+        raise
+    sys.exit(130)
 
 
 def main() -> None:
-    try:
-        app(prog_name="bbext")
-    except BrokenPipeError:
-        sys.exit(141)
+    stopping.run(lambda: app(prog_name="bbext"))

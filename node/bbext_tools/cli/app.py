@@ -12,6 +12,8 @@ from typing import Annotated, Any, NoReturn, TypeVar
 import typer
 from typer.core import TyperCommand, TyperGroup
 
+from bbext_tools.cli.stopping import CLOSED_PIPE_STATUS
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 DEFAULT_HOME = Path(".bbext")
@@ -55,6 +57,13 @@ class _Group(TyperGroup):
             if isinstance(stream, io.TextIOWrapper):
                 stream.reconfigure(errors=_ESCAPE)
         return super().main(*arguments, **options)
+
+    def invoke(self, ctx: Any) -> Any:
+        """Tell a reader that has gone, as `head` does, from an error. By default both give 1."""
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:
+            sys.exit(CLOSED_PIPE_STATUS)
 
 
 class _Command(TyperCommand):

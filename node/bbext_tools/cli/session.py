@@ -15,12 +15,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bbext_tools.cli.app import DEFAULT_HOME, AsJson, Home, app, fail, printable, say
+from bbext_tools.cli.stopping import INTERRUPTED_STATUS as INTERRUPTED_STATUS
+from bbext_tools.cli.stopping import one_ctrl_c
 
 if TYPE_CHECKING:
     from bbext_client import Client, Receipt
 
 PENDING_STATUS = 3
-INTERRUPTED_STATUS = 130
 
 _Node = Annotated[
     str | None, typer.Option(metavar="INDEX|URL", help="Use this node only. Default: any.")
@@ -79,8 +80,9 @@ def client_command(*, raw: bool = False) -> Callable[[Command], Command]:
     def register(function: Command) -> Command:
         def command(**given: Any) -> None:
             try:
-                function(Session(**{p.name: given.pop(p.name) for p in shared}), **given)
-                sys.stdout.flush()
+                with one_ctrl_c():
+                    function(Session(**{p.name: given.pop(p.name) for p in shared}), **given)
+                    sys.stdout.flush()
             except BrokenPipeError:
                 raise
             except OSError as error:
