@@ -28,7 +28,8 @@ from nacl.exceptions import CryptoError
 from nacl.public import Box, PrivateKey, PublicKey
 
 from bbext_chain.crypto import exchange, knowledge, signing
-from bbext_chain.crypto.group import G2_BYTES, ORDER, InvalidPoint, Point, default_group
+from bbext_chain.crypto.curves import Curve
+from bbext_chain.crypto.group import InvalidPoint, Point
 from bbext_chain.crypto.knowledge import PROOF_BYTES, Entropy
 from bbext_chain.crypto.signing import KEY_BYTES, SIGNATURE_BYTES, SigningKey
 from bbext_chain.crypto.threshold import ThresholdKey, evaluate
@@ -51,9 +52,9 @@ class _Parts(NamedTuple):
     sealed: bytes
 
 
-def dealing_bytes(n: int, t: int) -> int:
+def dealing_bytes(n: int, t: int, curve: Curve = Curve.BN254) -> int:
     """The length of a dealing to n recipients, without what makes it contestable."""
-    return (t + 1) * G2_BYTES + KEY_BYTES + n * _SEALED_BYTES + PROOF_BYTES + SIGNATURE_BYTES
+    return (t + 1) * curve.g2_bytes + KEY_BYTES + n * _SEALED_BYTES + PROOF_BYTES + SIGNATURE_BYTES
 
 
 def make_dealing(
@@ -62,48 +63,53 @@ def make_dealing(
     recipients: Sequence[bytes],
     t: int,
     entropy: Entropy,
+    curve: Curve = Curve.BN254,
     *,
     contestable: bool = False,
 ) -> bytes:
     """Share a new secret among the holders of these Ed25519 keys."""
-    group = default_group()
-    polynomial = [knowledge.random_scalar(entropy) for _ in range(t + 1)]
+    group = curve.group
+    polynomial = [knowledge.random_scalar(entropy, curve) for _ in range(t + 1)]
     fresh = SigningKey(entropy(KEY_BYTES))
     sender = PrivateKey(fresh.exchange_secret() if contestable else fresh.seed)
     body = b"".join(group.encode_g2(group.mul(group.g2, term)) for term in polynomial)
     body += bytes(sender.public_key)
     for party, recipient in enumerate(recipients):
         box = Box(sender, PublicKey(signing.exchange_key(recipient)))
-        share = evaluate(polynomial, party + 1).to_bytes(32)
+        share = evaluate(polynomial, party + 1, curve).to_bytes(32)
         body += box.encrypt(share, _nonce(context, dealer.public, party)).ciphertext
     statement = dealing_statement(context, dealer.public, body)
-    body += knowledge.prove(statement, group.g2, polynomial[0], entropy)
+    body += knowledge.prove(statement, group.g2, polynomial[0], entropy, curve)
     body += dealer.sign(dealing_statement(context, dealer.public, body))
     if contestable:
         body += fresh.public + fresh.sign(sender_statement(context, dealer.public))
     return body
 
 
-def check_dealing(context: bytes, dealer_key: bytes, n: int, t: int, dealing: bytes) -> None:
+def check_dealing(
+    context: bytes, dealer_key: bytes, n: int, t: int, dealing: bytes, curve: Curve = Curve.BN254
+) -> None:
     """Check all of a dealing that anyone can. Raises `BadDealing`."""
-    _require_length(dealing, n, t)
+    _require_length(dealing, n, t, curve)
     signed, signature = dealing[:-SIGNATURE_BYTES], dealing[-SIGNATURE_BYTES:]
     if not signing.verify(dealer_key, dealing_statement(context, dealer_key, signed), signature):
         raise BadDealing("the dealing was altered, or was not signed by its dealer for this use")
     statement = dealing_statement(context, dealer_key, signed[:-PROOF_BYTES])
-    constant = _split(dealing, n, t).commitments[0]
-    if not knowledge.verify(statement, default_group().g2, constant, signed[-PROOF_BYTES:]):
+    constant = _split(dealing, n, t, curve).commitments[0]
+    if not knowledge.verify(statement, curve.group.g2, constant, signed[-PROOF_BYTES:], curve):
         raise BadDealing("the dealing does not prove that its dealer knows the secret")
 
 
-def check_contestable(context: bytes, dealer_key: bytes, n: int, t: int, dealing: bytes) -> bytes:
+def check_contestable(
+    context: bytes, dealer_key: bytes, n: int, t: int, dealing: bytes, curve: Curve = Curve.BN254
+) -> bytes:
     """As `check_dealing`. Returns the dealing without the proof of its fresh key, for later use."""
     dealing, proof = dealing[:-_SENDER_PROOF_BYTES], dealing[-_SENDER_PROOF_BYTES:]
-    check_dealing(context, dealer_key, n, t, dealing)
+    check_dealing(context, dealer_key, n, t, dealing, curve)
     fresh, signature = proof[:KEY_BYTES], proof[KEY_BYTES:]
     if not (
         exchange.has_prime_order(fresh)
-        and signing.exchange_key(fresh) == dealing[(t + 1) * G2_BYTES :][:KEY_BYTES]
+        and signing.exchange_key(fresh) == dealing[(t + 1) * curve.g2_bytes :][:KEY_BYTES]
         and signing.verify(fresh, sender_statement(context, dealer_key), signature)
     ):
         raise BadDealing("the dealing does not prove that its dealer owns the key that seals it")
@@ -111,15 +117,22 @@ def check_contestable(context: bytes, dealer_key: bytes, n: int, t: int, dealing
 
 
 def open_share(
-    context: bytes, dealer_key: bytes, dealing: bytes, n: int, t: int, me: int, key: SigningKey
+    context: bytes,
+    dealer_key: bytes,
+    dealing: bytes,
+    n: int,
+    t: int,
+    me: int,
+    key: SigningKey,
+    curve: Curve = Curve.BN254,
 ) -> int:
     """Party `me`'s share of a checked dealing. Raises `BadDealing` if the share is false."""
-    parts = _split(dealing, n, t)
+    parts = _split(dealing, n, t, curve)
     try:
         box = Box(PrivateKey(key.exchange_secret()), PublicKey(parts.sender))
     except CryptoError:
         raise BadDealing(f"the share for validator {me} does not open with its key") from None
-    return _open(box, _nonce(context, dealer_key, me), parts, me)
+    return _open(box, _nonce(context, dealer_key, me), parts, me, curve)
 
 
 def make_complaint(
@@ -130,10 +143,11 @@ def make_complaint(
     t: int,
     key: SigningKey,
     entropy: Entropy,
+    curve: Curve = Curve.BN254,
 ) -> bytes:
     """Disclose a recipient's share. The dealing must have passed `check_contestable`."""
     statement = dealing_statement(context, dealer_key, dealing)
-    return exchange.disclose(statement, key, _split(dealing, n, t).sender, entropy)
+    return exchange.disclose(statement, key, _split(dealing, n, t, curve).sender, entropy)
 
 
 def check_complaint(
@@ -145,32 +159,35 @@ def check_complaint(
     party: int,
     party_key: bytes,
     complaint: bytes,
+    curve: Curve = Curve.BN254,
 ) -> None:
     """Raises `BadComplaint` unless `complaint` proves that the share of `party` is false."""
-    statement, parts = dealing_statement(context, dealer_key, dealing), _split(dealing, n, t)
+    statement, parts = dealing_statement(context, dealer_key, dealing), _split(dealing, n, t, curve)
     if (box := exchange.disclosed_box(statement, party_key, parts.sender, complaint)) is None:
         raise BadComplaint("the complaint does not disclose the secret that seals the share")
     try:
-        _open(box, _nonce(context, dealer_key, party), parts, party)
+        _open(box, _nonce(context, dealer_key, party), parts, party, curve)
     except BadDealing:
         return
     raise BadComplaint("the share that the complaint discloses is true")
 
 
-def joint_key(dealings: Sequence[bytes], n: int, t: int) -> ThresholdKey:
+def joint_key(
+    dealings: Sequence[bytes], n: int, t: int, curve: Curve = Curve.BN254
+) -> ThresholdKey:
     """The coin's public keys, from checked dealings."""
     if not dealings:
         raise BadDealing("a coin needs at least one dealing")
-    group = default_group()
-    terms = zip(*(_split(dealing, n, t).commitments for dealing in dealings), strict=True)
+    group = curve.group
+    terms = zip(*(_split(dealing, n, t, curve).commitments for dealing in dealings), strict=True)
     commitments = [reduce(group.add, term) for term in terms]
-    shares = tuple(_share_key(commitments, party) for party in range(n))
+    shares = tuple(_share_key(commitments, party, curve) for party in range(n))
     return ThresholdKey(group.encode_g2(commitments[0]), shares)
 
 
-def joint_share(shares: Iterable[int]) -> int:
+def joint_share(shares: Iterable[int], curve: Curve = Curve.BN254) -> int:
     """A party's share of the coin, from its shares of the dealings in `joint_key`."""
-    return sum(shares) % ORDER
+    return sum(shares) % curve.order
 
 
 def dealing_statement(context: bytes, dealer_key: bytes, body: bytes) -> bytes:
@@ -183,38 +200,36 @@ def sender_statement(context: bytes, dealer_key: bytes) -> bytes:
     return b"bbext/sender/1" + sha256(context).digest() + dealer_key
 
 
-def _open(box: Box, nonce: bytes, parts: _Parts, me: int) -> int:
-    group, (commitments, _, sealed) = default_group(), parts
+def _open(box: Box, nonce: bytes, parts: _Parts, me: int, curve: Curve) -> int:
+    group, (commitments, _, sealed) = curve.group, parts
     try:
         own = sealed[me * _SEALED_BYTES :][:_SEALED_BYTES]
-        share = int.from_bytes(box.decrypt(own, nonce)) % ORDER
+        share = int.from_bytes(box.decrypt(own, nonce)) % curve.order
     except CryptoError:
         raise BadDealing(f"the share for validator {me} does not open with its key") from None
-    if group.encode_g2(group.mul(group.g2, share)) != _share_key(commitments, me):
+    if group.encode_g2(group.mul(group.g2, share)) != _share_key(commitments, me, curve):
         raise BadDealing(f"the share for validator {me} does not match the dealing's commitments")
     return share
 
 
-def _require_length(dealing: bytes, n: int, t: int) -> None:
-    if len(dealing) != dealing_bytes(n, t):
-        raise BadDealing(f"the dealing has {len(dealing)} bytes, not {dealing_bytes(n, t)}")
+def _require_length(dealing: bytes, n: int, t: int, curve: Curve) -> None:
+    if len(dealing) != (due := dealing_bytes(n, t, curve)):
+        raise BadDealing(f"the dealing has {len(dealing)} bytes, not {due}")
 
 
-def _split(dealing: bytes, n: int, t: int) -> _Parts:
-    _require_length(dealing, n, t)
-    end = (t + 1) * G2_BYTES
+def _split(dealing: bytes, n: int, t: int, curve: Curve) -> _Parts:
+    _require_length(dealing, n, t, curve)
+    size, end = curve.g2_bytes, (t + 1) * curve.g2_bytes
     try:
-        points = [
-            default_group().decode_g2(dealing[at : at + G2_BYTES]) for at in range(0, end, G2_BYTES)
-        ]
+        points = [curve.group.decode_g2(dealing[at : at + size]) for at in range(0, end, size)]
     except InvalidPoint:
         raise BadDealing("a commitment of the dealing is not a point of the group") from None
     rest = dealing[end : -PROOF_BYTES - SIGNATURE_BYTES]
     return _Parts(points, rest[:KEY_BYTES], rest[KEY_BYTES:])
 
 
-def _share_key(commitments: Sequence[Point], party: int) -> bytes:
-    group = default_group()
+def _share_key(commitments: Sequence[Point], party: int, curve: Curve) -> bytes:
+    group = curve.group
     point = reduce(
         lambda total, term: group.add(group.mul(total, party + 1), term), reversed(commitments)
     )

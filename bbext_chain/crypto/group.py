@@ -1,25 +1,14 @@
-"""The BN254 pairing group, behind one interface with two backends that give the same bytes.
+"""The interface of a pairing group. All backends of one curve give the same bytes.
 
-A G1 point is 32 bytes: x in little-endian order, with bit 255 set if y > p - y. A G2 point is 128
-bytes: x.c0, x.c1, y.c0 and y.c1, each in little-endian order. The identity encodes as zeros and
-is never accepted as input. Points of either backend are opaque to callers.
+Each point has one encoding, and decoding checks that it lies in the subgroup of prime order. The
+identity encodes as zeros, and is never accepted as input. Points are opaque to callers.
 """
 
-import hashlib
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
-FIELD = 21888242871839275222246405745257275088696311157297823662689037894645226208583
-ORDER = 21888242871839275222246405745257275088548364400416034343698204186575808495617
-G1_BYTES = 32
-G2_BYTES = 128
-
 Point = Any
-
-_SIGN = 1 << 255
 
 
 class InvalidPoint(ValueError):
@@ -48,68 +37,30 @@ class PairingGroup(ABC):
         """Whether the product of e(a, b) over the (G1, G2) pairs is 1."""
 
     @abstractmethod
-    def _coordinates(self, point: Point) -> Sequence[int] | None:
-        """Affine coordinates, in the order of the encoding; None for the identity."""
+    def encode_g1(self, point: Point) -> bytes: ...
 
     @abstractmethod
-    def _make_g1(self, x: int, y: int) -> Point:
-        """The point with these coordinates, which the caller has found to be on the curve."""
-
-    @abstractmethod
-    def _make_g2(self, x0: int, x1: int, y0: int, y1: int) -> Point | None:
-        """The point with these coordinates, or None if it is off the curve or the subgroup."""
-
-    def encode_g1(self, point: Point) -> bytes:
-        x, y = self._coordinates(point) or (0, 0)
-        return (x | (_SIGN if y > FIELD - y else 0)).to_bytes(G1_BYTES, "little")
-
     def decode_g1(self, data: bytes) -> Point:
-        number = int.from_bytes(data, "little")
-        x = number & ~_SIGN
-        if len(data) != G1_BYTES or x >= FIELD:
-            raise InvalidPoint("not a G1 point")
-        square = (x * x * x + 3) % FIELD
-        y = pow(square, (FIELD + 1) // 4, FIELD)
-        if y * y % FIELD != square:
-            raise InvalidPoint("not a G1 point")
-        # G1 is the whole curve, so there is no subgroup to check.
-        return self._make_g1(x, y if (y > FIELD - y) == (number >= _SIGN) else FIELD - y)
+        """Raises `InvalidPoint`."""
 
-    def encode_g2(self, point: Point) -> bytes:
-        return b"".join(c.to_bytes(32, "little") for c in self._coordinates(point) or (0,) * 4)
+    @abstractmethod
+    def encode_g2(self, point: Point) -> bytes: ...
 
+    @abstractmethod
     def decode_g2(self, data: bytes) -> Point:
-        numbers = [int.from_bytes(data[i : i + 32], "little") for i in range(0, G2_BYTES, 32)]
-        point = self._make_g2(*numbers) if len(data) == G2_BYTES and max(numbers) < FIELD else None
-        if point is None:
-            raise InvalidPoint("not a G2 point")
-        return point
+        """Raises `InvalidPoint`."""
 
+    @abstractmethod
     def hash_to_g1(self, message: bytes) -> Point:
-        """Try and increment. Its time depends on the message, which must be public."""
-        counter = 0
-        while True:
-            digest = hashlib.sha512(b"bbext/g1/1" + counter.to_bytes(4) + message).digest()
-            number = int.from_bytes(digest[1:]) % FIELD | (_SIGN if digest[0] & 1 else 0)
-            try:
-                return self.decode_g1(number.to_bytes(G1_BYTES, "little"))
-            except InvalidPoint:
-                counter += 1
+        """A point whose logarithm nobody knows. The message must be public."""
 
 
-@cache
+# Names for the callers that do not pass a curve yet.
+ORDER = 21888242871839275222246405745257275088548364400416034343698204186575808495617
+G1_BYTES, G2_BYTES = 32, 128
+
+
 def default_group() -> PairingGroup:
-    """The native backend, or py_ecc with a warning where that cannot be loaded."""
-    try:
-        from bbext_chain.crypto.group_native import NativeGroup
-    except ImportError as error:
-        from bbext_chain.crypto.group_reference import ReferenceGroup
+    from bbext_chain.crypto.curves import Curve
 
-        warnings.warn(
-            f"zksnake cannot be loaded ({error}), so pairings run on py_ecc, about 450 times "
-            "slower; install zksnake on Python 3.11 to 3.13, or choose the merkle accumulator",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-        return ReferenceGroup()
-    return NativeGroup()
+    return Curve.BN254.group

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from bbext_chain.crypto import signing
 from bbext_chain.crypto.bilinear import AccumulatorKey, generate_key
+from bbext_chain.crypto.curves import Curve
 from bbext_chain.crypto.knowledge import random_scalar
 from bbext_chain.crypto.threshold import ThresholdKey, share_secret
 
@@ -20,6 +21,7 @@ class Keyring:
     signing_key: signing.SigningKey = field(repr=False)
     coin_share: int | None = field(repr=False)
     """None for a party that a dealer has cheated. It tosses the coin from others' shares."""
+    curve: Curve = Curve.BN254
 
     def sign(self, name: bytes, statement: bytes) -> bytes:
         """Sign `statement` within the protocol instance `name`."""
@@ -42,13 +44,16 @@ class Dealing(NamedTuple):
     accumulator_key: AccumulatorKey
 
 
-def deal(n: int, t: int, entropy: Callable[[int], bytes]) -> Dealing:
+def deal(n: int, t: int, entropy: Callable[[int], bytes], curve: str = Curve.BN254) -> Dealing:
     """Make all keys of a committee. `entropy(k)` gives k random bytes, as `os.urandom` does."""
+    curve = Curve.named(curve)
     signing_keys = [signing.SigningKey(entropy(signing.KEY_BYTES)) for _ in range(n)]
     signers = tuple(key.public for key in signing_keys)
-    coin_key, shares = share_secret(n, [random_scalar(entropy) for _ in range(t + 1)])
-    keyrings = [Keyring(signers, coin_key, *own) for own in zip(signing_keys, shares, strict=True)]
-    return Dealing(keyrings, generate_key(n, random_scalar(entropy)))
+    coin_key, shares = share_secret(n, [random_scalar(entropy, curve) for _ in range(t + 1)], curve)
+    keyrings = [
+        Keyring(signers, coin_key, *own, curve) for own in zip(signing_keys, shares, strict=True)
+    ]
+    return Dealing(keyrings, generate_key(n, random_scalar(entropy, curve), curve))
 
 
 def _bound(name: bytes, statement: bytes) -> bytes:

@@ -1,4 +1,4 @@
-"""BLS multi-signatures on BN254: one 32-byte point and a bitmap of its signers, however many.
+"""BLS multi-signatures: one point and a bitmap of its signers, however many.
 
 Signatures on one statement add up, and verify against the sum of the signers' keys. A party that
 could choose its key as a function of the others' could sign for them all, so each key comes with
@@ -13,7 +13,8 @@ from typing import Annotated, NamedTuple
 from msgspec import Meta
 
 from bbext_chain.crypto import bitmap, threshold
-from bbext_chain.crypto.group import G1_BYTES, InvalidPoint, default_group
+from bbext_chain.crypto.curves import Curve
+from bbext_chain.crypto.group import InvalidPoint
 from bbext_chain.crypto.knowledge import random_scalar
 
 
@@ -24,28 +25,31 @@ class PublicKey(NamedTuple):
 
 class MultiSignature(NamedTuple):
     signers: Annotated[bytes, Meta(max_length=32)]
-    point: Annotated[bytes, Meta(max_length=G1_BYTES)]
+    point: Annotated[bytes, Meta(max_length=max(curve.g1_bytes for curve in Curve))]
 
 
-def generate_key(party: int, entropy: Callable[[int], bytes]) -> tuple[int, PublicKey]:
+def generate_key(
+    party: int, entropy: Callable[[int], bytes], curve: str = Curve.BN254
+) -> tuple[int, PublicKey]:
     """A party's secret and public key. `entropy(k)` gives k random bytes, as `os.urandom` does."""
-    group = default_group()
-    secret = random_scalar(entropy)
+    curve = Curve.named(curve)
+    group, secret = curve.group, random_scalar(entropy, curve)
     point = group.encode_g2(group.mul(group.g2, secret))
-    return secret, PublicKey(point, threshold.sign(secret, _possession(party, point)))
+    return secret, PublicKey(point, threshold.sign(secret, _possession(party, point), curve))
 
 
 class Roster:
     """The public keys of all parties, in order. Raises ValueError if one lacks its proof."""
 
-    def __init__(self, keys: Sequence[PublicKey]) -> None:
+    def __init__(self, keys: Sequence[PublicKey], curve: str = Curve.BN254) -> None:
         self.n = len(keys)
-        self._group = default_group()
+        self.curve = Curve.named(curve)
+        self._group = self.curve.group
         self.points = []
         for party, (point, proof) in enumerate(keys):
             try:
                 self.points.append(self._group.decode_g2(point))
-                proven = threshold.verify(point, _possession(party, point), proof)
+                proven = threshold.verify(point, _possession(party, point), proof, self.curve)
             except InvalidPoint:
                 proven = False
             if not proven:
@@ -89,7 +93,7 @@ class MultiSigner:
     """One party's secret key, with the roster that it signs in."""
 
     def __init__(self, roster: Roster, party: int, secret: int) -> None:
-        group = default_group()
+        group = roster.curve.group
         own = group.encode_g2(group.mul(group.g2, secret))
         if not 0 <= party < roster.n or own != group.encode_g2(roster.points[party]):
             raise ValueError(f"this secret key is not that of party {party} in the roster")
@@ -103,7 +107,7 @@ class MultiSigner:
         """Sign `statement` within the instance `name`, alone or on top of a verified `chain`."""
         if chain is not None and self.party in self.roster.signers(chain):
             return chain
-        point = threshold.sign(self._secret, _bound(name, statement))
+        point = threshold.sign(self._secret, _bound(name, statement), self.roster.curve)
         own = MultiSignature(bitmap.pack(self.roster.n, [self.party]), point)
         return own if chain is None else self.roster.merge([chain, own])
 

@@ -8,6 +8,7 @@ from msgspec import UNSET, Meta, UnsetType
 
 from bbext_chain.coding.erasure import MAX_SHARDS
 from bbext_chain.core.committee import Committee
+from bbext_chain.crypto.curves import Curve
 from bbext_chain.lanes.entries import PAYLOAD_BYTES
 from bbext_chain.ledger.documents import Document, Hex, Hex32, canonical_json, from_json
 from bbext_chain.ledger.rules import BOUNDED, FIRST
@@ -25,14 +26,14 @@ class Validator(Document):
 
 
 class BilinearKey(Document):
-    powers: list[Hex32]
+    powers: list[Hex]
     g2_power: Hex
 
 
-class Genesis(Document, dict=True):
+class Genesis(Document, dict=True, omit_defaults=True):
     """The chain's id is the hash of this document, so a change to any field makes a new chain."""
 
-    version: Literal[1, 2]
+    version: Literal[1, 2, 3]
     name: Annotated[str, Meta(min_length=1, max_length=100)]
     engine: str
     mode: Literal["eager", "whole", "shards", "relay"]
@@ -49,10 +50,14 @@ class Genesis(Document, dict=True):
     coin_key: Hex
     accumulator_key: BilinearKey | None
     rules: Annotated[int, Meta(ge=1, lt=2**16)] | UnsetType = UNSET
+    curve: Curve = Curve.BN254
+    """The default is not written, so that such a genesis has the form that older clients read."""
 
     def __post_init__(self) -> None:
         if (self.rules is UNSET) != (self.version == 1):
             raise ValueError("field `rules`: version 2 of genesis has it, and version 1 does not")
+        if (self.curve is Curve.BN254) != (self.version < 3):
+            raise ValueError("field `curve`: genesis has version 3 exactly if that is not bn254")
         if self.max_proposal_bytes < self.max_transaction_bytes + 4:
             raise ValueError(
                 f"field `max_proposal_bytes`: must be at least {self.max_transaction_bytes + 4} "
@@ -64,6 +69,11 @@ class Genesis(Document, dict=True):
         powers = self.accumulator_key.powers if self.accumulator_key else ()
         if self.accumulator == "bilinear" and len(powers) < len(self.validators):
             raise ValueError("field `accumulator_key`: `bilinear` needs one power a validator")
+        for index, power in enumerate(powers):
+            if len(power) != (digits := 2 * self.curve.g1_bytes):
+                raise ValueError(
+                    f"field `accumulator_key.powers[{index}]`: Expected {digits} hex digits"
+                )
 
     @classmethod
     def parse(cls, data: bytes) -> Self:

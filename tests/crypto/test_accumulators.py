@@ -4,8 +4,8 @@ import pytest
 
 from bbext_chain.crypto.accumulator import Claim, MerkleAccumulator
 from bbext_chain.crypto.bilinear import BilinearAccumulator, generate_key
-from bbext_chain.crypto.group import default_group
-from bbext_chain.crypto.group_reference import ReferenceGroup
+from bbext_chain.crypto.bn254_reference import ReferenceBn254
+from bbext_chain.crypto.curves import Curve
 from bbext_chain.crypto.merkle import MerkleTree, proves
 
 TRAPDOOR = 1234567
@@ -20,11 +20,16 @@ def claims(accumulator, n):
     return commitment, [Claim(i, shard, witness(i)) for i, shard in enumerate(shards(n))]
 
 
-@pytest.fixture(scope="module", params=["bilinear", "merkle"])
-def accumulator(request):
-    if request.param == "merkle":
+@pytest.fixture(scope="module", params=[*Curve, "merkle"])
+def kind(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def accumulator(kind):
+    if kind == "merkle":
         return MerkleAccumulator()
-    return BilinearAccumulator(generate_key(256, TRAPDOOR))
+    return BilinearAccumulator(generate_key(256, TRAPDOOR, kind))
 
 
 @pytest.mark.parametrize("n", [1, 2, 5, 7, 16])
@@ -59,22 +64,22 @@ def test_claims_do_not_hold_under_another_commitment(accumulator):
         assert not accumulator.verify(other, 4, true[:1])
 
 
-def test_witness_size_from_4_to_256_parties(accumulator):
+def test_witness_size_from_4_to_256_parties(kind, accumulator):
     sizes = [len(accumulator.accumulate(shards(n)).witness(0)) for n in (4, 16, 64, 256)]
-    merkle = isinstance(accumulator, MerkleAccumulator)
-    assert sizes == ([64, 128, 192, 256] if merkle else [32] * 4)
+    assert sizes == {"merkle": [64, 128, 192, 256], "bn254": [32] * 4, "bls12-381": [96] * 4}[kind]
 
 
-def test_commitments_are_pinned(accumulator):
+def test_commitments_are_pinned(kind, accumulator):
     pinned = {
-        MerkleAccumulator: "1a0e5c9c21d5f9b8b8ff211365b208b444059aa39096c14c1e46983fea468791",
-        BilinearAccumulator: "5f8fd30fea4ddc3d41214ebcc2a591ad26e4cce913a8c5fd3150ce520f2ca889",
+        "merkle": "1a0e5c9c21d5f9b8b8ff211365b208b444059aa39096c14c1e46983fea468791",
+        "bls12-381": "03b4c59953f428f3bf5a15c1def00a3d5836fa9f32e457aa8d58932fc8dc4909",
+        "bn254": "5f8fd30fea4ddc3d41214ebcc2a591ad26e4cce913a8c5fd3150ce520f2ca889",
     }
-    assert accumulator.accumulate(shards(4)).commitment.hex() == pinned[type(accumulator)]
+    assert accumulator.accumulate(shards(4)).commitment.hex() == pinned[kind]
 
 
 def test_errors_that_cancel_in_a_plain_sum_fail_the_batch():
-    group, accumulator = default_group(), BilinearAccumulator(generate_key(4, TRAPDOOR))
+    group, accumulator = Curve.BN254.group, BilinearAccumulator(generate_key(4, TRAPDOOR))
     commitment, (claim, *_) = claims(accumulator, 4)
     point = group.decode_g1(claim.witness)
     shifted = [group.encode_g1(group.add(point, by)) for by in (group.g1, group.neg(group.g1))]
@@ -83,7 +88,7 @@ def test_errors_that_cancel_in_a_plain_sum_fail_the_batch():
 
 def test_py_ecc_makes_and_checks_the_same_witnesses():
     key = generate_key(3, TRAPDOOR)
-    reference = BilinearAccumulator(key, ReferenceGroup())
+    reference = BilinearAccumulator(key, ReferenceBn254())
     commitment, true = claims(BilinearAccumulator(key), 3)
     assert claims(reference, 3) == (commitment, true)
     assert reference.verify(commitment, 3, true)

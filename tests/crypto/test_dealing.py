@@ -8,6 +8,7 @@ from nacl import bindings
 from bbext_chain.crypto import exchange, powers, threshold
 from bbext_chain.crypto.accumulator import Claim
 from bbext_chain.crypto.bilinear import BilinearAccumulator
+from bbext_chain.crypto.curves import Curve
 from bbext_chain.crypto.dealing import (
     BadComplaint,
     BadDealing,
@@ -90,7 +91,7 @@ def test_any_bytes_get_a_reason(dealings, turns, seed):
             check_dealing(b"here", PUBLIC[0], N, T, data)
         with pytest.raises(BadDealing):
             open_share(b"here", PUBLIC[0], data, N, T, 1, KEYS[1])
-    size = powers.CONTRIBUTION_BYTES
+    size = powers.contribution_bytes(Curve.BN254)
     for data in (b"1", bytes(size), b"\xff" * size, random.randbytes(size), turns[1] + b"1"):
         for previous, contribution in (turns[0], data), (data, turns[1]):
             with pytest.raises(powers.BadContribution):

@@ -3,7 +3,8 @@ from random import Random
 import pytest
 
 from bbext_chain.crypto import bitmap, threshold
-from bbext_chain.crypto.group import ORDER, default_group
+from bbext_chain.crypto.bn254 import ORDER
+from bbext_chain.crypto.curves import Curve
 from bbext_chain.crypto.multisig import MultiSignature, MultiSigner, PublicKey, Roster, generate_key
 from bbext_chain.sim.paper.signers import simulated_signers
 from tests.paper.harness import NAME, signed
@@ -48,7 +49,7 @@ def test_a_bad_point_fails_alone_and_merged(roster, point):
 
 
 def test_a_rogue_copied_or_malformed_key_is_refused():
-    group = default_group()
+    group = Curve.BN254.group
     _, honest = generate_key(0, Random(0).randbytes)
     # The sum of this key and the honest one has the known secret 7.
     rogue = group.encode_g2(

@@ -1,18 +1,18 @@
-import sys
 from random import Random
 
 import pytest
 from py_ecc import optimized_bn128 as bn
 
-from bbext_chain.crypto.group import FIELD, ORDER, InvalidPoint, default_group
-from bbext_chain.crypto.group_reference import ReferenceGroup
+from bbext_chain.crypto.bn254 import FIELD, ORDER
+from bbext_chain.crypto.bn254_reference import ReferenceBn254
+from bbext_chain.crypto.group import InvalidPoint
 
-REFERENCE = ReferenceGroup()
+REFERENCE = ReferenceBn254()
 
 
 @pytest.fixture
 def native():
-    return pytest.importorskip("bbext_chain.crypto.group_native").NativeGroup()
+    return pytest.importorskip("bbext_chain.crypto.bn254_native").NativeBn254()
 
 
 @pytest.fixture(params=["reference", "native"])
@@ -90,9 +90,3 @@ def test_native_pairing_is_bilinear_and_takes_the_identity(native):
     assert native.pairings_cancel([(mul(g1, 3), mul(g2, 5)), (mul(g1, -15), g2)])
     assert not native.pairings_cancel([(mul(g1, 3), mul(g2, 5)), (mul(g1, -14), g2)])
     assert not native.pairings_cancel([(mul(g1, 0), g2), (g1, g2)])
-
-
-def test_py_ecc_is_the_fallback_with_a_warning(monkeypatch):
-    monkeypatch.setitem(sys.modules, "bbext_chain.crypto.group_native", None)
-    with pytest.warns(RuntimeWarning, match="py_ecc"):
-        assert isinstance(default_group.__wrapped__(), ReferenceGroup)

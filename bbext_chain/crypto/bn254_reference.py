@@ -1,0 +1,27 @@
+"""BN254 on py_ecc: the reference for the native backend, and its fallback."""
+
+from collections.abc import Sequence
+
+from py_ecc import optimized_bn128 as bn
+
+from bbext_chain.crypto.bn254 import Bn254
+from bbext_chain.crypto.group import Point
+from bbext_chain.crypto.group_reference import ReferenceArithmetic
+
+
+class ReferenceBn254(ReferenceArithmetic, Bn254):
+    def __init__(self) -> None:
+        super().__init__(bn)
+
+    def _coordinates(self, point: Point) -> Sequence[int] | None:
+        if bn.is_inf(point):
+            return None
+        x, y = bn.normalize(point)
+        return (x.n, y.n) if isinstance(x, bn.FQ) else [int(c) for c in (*x.coeffs, *y.coeffs)]
+
+    def _make_g1(self, x: int, y: int) -> Point:
+        return (bn.FQ(x), bn.FQ(y), bn.FQ.one())
+
+    def _make_g2(self, x0: int, x1: int, y0: int, y1: int) -> Point | None:
+        point = (bn.FQ2((x0, x1)), bn.FQ2((y0, y1)), bn.FQ2.one())
+        return point if bn.is_on_curve(point, bn.b2) and self._is_in_subgroup(point) else None
