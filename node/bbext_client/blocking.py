@@ -1,10 +1,11 @@
 """The blocking client: the async one, on an event loop in a thread of its own."""
 
 import os
+import threading
 import weakref
 from collections.abc import AsyncGenerator, Awaitable, Callable, Generator, Iterable
-from concurrent.futures import wait
-from contextlib import ExitStack, closing
+from concurrent.futures import CancelledError, wait
+from contextlib import ExitStack, closing, suppress
 from functools import partial, wraps
 from typing import Concatenate, ParamSpec, Self, TypeVar
 
@@ -14,13 +15,14 @@ from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import Transaction
 from bbext_client.answers import Record
 from bbext_client.client import TIMEOUT_SECONDS, AsyncClient
-from bbext_client.errors import ClientError
+from bbext_client.errors import CLOSED, ClientError
 from bbext_client.files import StrPath
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_WAKE_SECONDS = 0.2
+_WAKE_SECONDS = 0.2 if os.name == "nt" else None
+"""On Windows, Ctrl-C does not interrupt a wait that has no end."""
 
 
 def _offline(
@@ -48,26 +50,57 @@ def _iterate(
 ) -> Callable[Concatenate["Client", P], Generator[T]]:
     @wraps(method)
     def blocking(self: "Client", /, *args: P.args, **kwargs: P.kwargs) -> Generator[T]:
-        items = method(self._client, *args, **kwargs)
+        items, loop = method(self._client, *args, **kwargs), self._loop
         try:
-            while (item := self._run(lambda: anext(items, None))) is not None:
+            while (item := loop.run(lambda: anext(items, None))) is not None:
                 yield item
         finally:
             # An interrupted step is being cancelled, which closes the generator.
-            if self._closing.alive and not getattr(items, "ag_running", False):
-                self._run(items.aclose)
+            if not getattr(items, "ag_running", False):
+                with suppress(ClientError):
+                    loop.run(items.aclose)
 
     return blocking
 
 
-def _stop_loop(stack: ExitStack, process: int) -> None:
-    # A forked child has no such thread, and would wait for it forever.
-    if os.getpid() == process:
-        stack.close()
+class _Loop:
+    """An event loop in a thread of this process. It closes `client` when it stops."""
+
+    def __init__(self, client: AsyncClient) -> None:
+        stack = ExitStack()
+        self._portal = stack.enter_context(start_blocking_portal())
+        stack.callback(self._portal.call, self._portal.stop, True)
+        stack.callback(self._portal.call, client.aclose)
+        self._process = os.getpid()
+        self.stop = stack.close
+
+    def run(self, step: Callable[[], Awaitable[T]]) -> T:
+        if os.getpid() != self._process:
+            raise ClientError("a listing that began before a fork cannot go on after it")
+        try:
+            future = self._portal.start_task_soon(step)
+        except RuntimeError:
+            raise ClientError(f"{CLOSED}, or was called from its own `progress`") from None
+        try:
+            while _WAKE_SECONDS and not future.done():
+                wait([future], _WAKE_SECONDS)
+            return future.result()
+        except CancelledError:
+            raise ClientError(CLOSED) from None
+        finally:
+            future.cancel()
+
+
+def _stop_loop(loops: dict[int, _Loop]) -> None:
+    # A forked child does not have its parent's thread, and would wait for it forever.
+    if loop := loops.get(os.getpid()):
+        loop.stop()
 
 
 class Client:
-    """`AsyncClient` with blocking methods. Threads may share one."""
+    """`AsyncClient` with blocking methods. Threads and forked processes may share one."""
+
+    _core: type[AsyncClient] = AsyncClient
 
     def __init__(
         self,
@@ -77,14 +110,13 @@ class Client:
         key: StrPath | None = None,
         timeout: float = TIMEOUT_SECONDS,
     ) -> None:
-        self._client = AsyncClient(home, node=node, key=key, timeout=timeout)
+        self._client = self._core(home, node=node, key=key, timeout=timeout)
         self.genesis = self._client.genesis
-        stack = ExitStack()
-        self._portal = stack.enter_context(start_blocking_portal())
-        stack.callback(self._portal.call, self._portal.stop, True)
-        stack.callback(self._portal.call, self._client.aclose)
-        self._process = os.getpid()
-        self._closing = weakref.finalize(self, _stop_loop, stack, self._process)
+        self._loops: dict[int, _Loop] = {}
+        # A lock that one process holds at a fork would stay locked in its child.
+        self._starting: dict[int, threading.Lock] = {}
+        self._closing = weakref.finalize(self, _stop_loop, self._loops)
+        self._loops[os.getpid()] = _Loop(self._client)
 
     def __enter__(self) -> Self:
         return self
@@ -93,6 +125,7 @@ class Client:
         self.close()
 
     def close(self) -> None:
+        """End all calls. A write that a node may hold raises `Pending`."""
         self._closing()
 
     @property
@@ -126,6 +159,7 @@ class Client:
     put_folder = _call(AsyncClient.put_folder)
     grant = _call(AsyncClient.grant)
     revoke = _call(AsyncClient.revoke)
+    access = _call(AsyncClient.access)
     wait = _call(AsyncClient.wait)
     receipt = _call(AsyncClient.receipt)
     prove = _call(AsyncClient.prove)
@@ -137,6 +171,7 @@ class Client:
     _export_pages = _iterate(AsyncClient._export_pages)
     history = _iterate(AsyncClient.history)
     keys = _call(AsyncClient.keys)
+    existing = _call(AsyncClient.existing)
     query = _call(AsyncClient.query)
     status = _call(AsyncClient.status)
     validators = _call(AsyncClient.validators)
@@ -144,16 +179,16 @@ class Client:
     results = _call(AsyncClient.results)
     follow = _iterate(AsyncClient.follow)
 
-    def _run(self, step: Callable[[], Awaitable[T]]) -> T:
+    @property
+    def _loop(self) -> _Loop:
+        """This process's. A forked child starts its own, and so gets its own connections."""
         if not self._closing.alive:
-            raise ClientError("the client is closed")
-        if os.getpid() != self._process:
-            raise ClientError("a client does not survive a fork; make one in each process")
-        future = self._portal.start_task_soon(step)
-        try:
-            # On Windows, Ctrl-C does not interrupt a wait that has no end.
-            while not future.done():
-                wait([future], _WAKE_SECONDS)
-            return future.result()
-        finally:
-            future.cancel()
+            raise ClientError(CLOSED)
+        if (process := os.getpid()) not in self._loops:
+            with self._starting.setdefault(process, threading.Lock()):
+                if process not in self._loops:
+                    self._loops[process] = _Loop(self._client)
+        return self._loops[process]
+
+    def _run(self, step: Callable[[], Awaitable[T]]) -> T:
+        return self._loop.run(step)

@@ -1,21 +1,25 @@
 """Questions to a single node, with all that genesis lets a client check of its answers."""
 
-from itertools import pairwise
-from typing import Any, Literal
+from collections import defaultdict
+from itertools import count, pairwise
+from typing import Any, Literal, cast
 
 import anyio
-from msgspec import Struct, structs, to_builtins
+from msgspec import Struct, convert, structs, to_builtins
 
 from bbext_chain.ledger import block as ledger
 from bbext_chain.ledger.documents import Hex32
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import Rejected, Transaction
 from bbext_chain.ledger.validators import Member
+from bbext_client import old_nodes
 from bbext_client.answers import Block, Result, Version
-from bbext_client.errors import ClientError, Refused
+from bbext_client.errors import ClientError
 from bbext_client.failover import Nodes
+from bbext_client.queues import PerLoop, Queue
 from bbext_client.remote import Remote
-from bbext_client.transport_errors import Busy, TransportError, quoted
+from bbext_client.reports import Access, Status, Validators
+from bbext_client.transport_errors import Busy, Outdated, TransportError, quoted
 
 PAGE = 1000
 
@@ -93,14 +97,46 @@ class Checker:
         self._directory = nodes.directory
         self._validator_history = nodes.directory.validator_history
         self._confirmed: set[str] = set()
+        self._moments = count(1)
+        self._level_at: dict[Remote, int] = {}
+        self._catching_up = PerLoop(lambda: defaultdict[Remote, Queue](lambda: Queue(1)))
         self.genesis = self._validator_history.genesis
         self.height = self._validator_history.newest.start - 1
 
-    async def status(self, remote: Remote) -> dict[str, Any]:
-        _, data = await self._status(remote)
-        return remote.decode(dict[str, Any], data)
+    def now(self) -> int:
+        """A moment, for `catch_up`. Each is greater than the last."""
+        return next(self._moments)
 
-    async def catch_up(self, remote: Remote) -> None:
+    async def status(self, remote: Remote) -> Status:
+        _, data = await self._status(remote)
+        said = remote.decode(dict[str, Any], data)
+        lacking = {name: v for name, v in old_nodes.status_defaults().items() if name not in said}
+        with remote.checking():
+            # The result is dropped, since it has only the fields that this client knows.
+            convert(said | lacking, Status)
+        return cast(Status, said | lacking)
+
+    async def require_chain(self, remote: Remote) -> None:
+        """Raise unless the node answers, and serves this chain."""
+        await self._status(remote)
+
+    async def access(self, remote: Remote, key: str) -> Access:
+        return await remote.json(Access, f"/v1/signers/{key}")
+
+    async def catch_up(self, remote: Remote, since: int | None = None) -> None:
+        """Wait until the node has all that was committed at the moment `since`, by default now.
+
+        Any check that began after that moment shows this, so concurrent calls share one.
+        """
+        since = since or self.now()
+        if self._level_at.get(remote, 0) < since:
+            async with self._catching_up.get()[remote].place():
+                if self._level_at.get(remote, 0) < since:
+                    began = self.now()
+                    await self._wait_until_level(remote)
+                    self._level_at[remote] = began
+
+    async def _wait_until_level(self, remote: Remote) -> None:
         """Wait until the node has the blocks that this client and the node's peers have seen.
 
         A height that t + 1 peers report exists. One that fewer report may be a lie, and peers that
@@ -129,9 +165,12 @@ class Checker:
             if block.height > self.height:
                 await self.certified(remote, block, block.height)
 
-    async def validators(self, remote: Remote) -> dict[str, Any]:
+    async def validators(self, remote: Remote) -> Validators:
         """A founder's address is in no signed document, so it is the node's word."""
-        said = await remote.json(_Council, "/v1/validators")
+        try:
+            said = await remote.json(_Council, "/v1/validators")
+        except Outdated:
+            said = convert(old_nodes.founding_council(self.genesis), _Council)
         if said.number > self._validator_history.newest.number:
             await self._directory.try_to_learn(remote)
         validator_set = self._validator_history.newest
@@ -149,7 +188,7 @@ class Checker:
             "quorum": validator_set.committee.quorum,
             "validators": members,
         }
-        return {**to_builtins(said), **proved}
+        return cast(Validators, {**to_builtins(said), **proved})
 
     async def certified(self, remote: Remote, block: Block, height: int) -> Block:
         try:
@@ -223,15 +262,7 @@ class Checker:
         return keys[:limit]
 
     async def _status(self, remote: Remote) -> tuple[_Status, bytes]:
-        try:
-            data = await remote.fetch("/v1/status")
-        except Refused as refusal:
-            # A wrong URL must not pass for the absence of what was asked for.
-            if refusal.code == "not-found":
-                raise TransportError(
-                    f"{remote.name} has no API at this path; check its URL"
-                ) from None
-            raise
+        data = await remote.fetch("/v1/status")
         status, ours = remote.decode(_Status, data), self.genesis.chain_id.hex()
         if status.chain_id != ours:
             raise TransportError(

@@ -1,20 +1,23 @@
 """The client, on trio or asyncio."""
 
 import os
+import sys
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable, Iterator
-from contextlib import aclosing, contextmanager, suppress
-from pathlib import Path
-from typing import Any, Self, TypeVar
+from contextlib import AbstractAsyncContextManager, aclosing, contextmanager, suppress
+from numbers import Real
+from typing import Self, TypeVar
 
 import anyio
 
+from bbext_chain.core.limits import Backoff
 from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.rights import Terms
 from bbext_chain.ledger.transaction import NONCE_BYTES, Kind, Rejected, Transaction
 from bbext_chain.ledger.values import Manifest, Value, describe
-from bbext_client import files, stream
+from bbext_client import arguments, files, stream
 from bbext_client.answers import Block, Record, Result, Version
+from bbext_client.arguments import hex32
 from bbext_client.checks import PAGE, Checker
 from bbext_client.delivery import (
     LONG_POLL_SECONDS,
@@ -35,13 +38,14 @@ from bbext_client.payloads import (
     Versions,
     Writes,
     conditions_of,
-    hex32,
     operations_of,
     payload_of,
     versions_of,
 )
 from bbext_client.pipeline import Pipeline
+from bbext_client.queues import Queues
 from bbext_client.remote import Remote
+from bbext_client.reports import Access, Status, Validators
 from bbext_client.settings import read_genesis
 from bbext_client.spread import Spread
 from bbext_client.uploads import Source, Uploader
@@ -50,6 +54,9 @@ T = TypeVar("T")
 
 TIMEOUT_SECONDS = 30.0
 
+_LONGEST_PAUSE_SECONDS = 4.0
+"""Between the looks of a `wait` in a crowd. A thousand looks take about half as long."""
+
 
 class AsyncClient:
     """Talks to the chain whose `genesis.json` and `client.toml` are in `home`.
@@ -57,6 +64,8 @@ class AsyncClient:
     `home` defaults to `$BBEXT_HOME`, else `./.bbext`. With `node`, an index or a URL, no other node
     is used. `key` is a key file, by default `client.key` in `home`; reading needs one only
     where a node asks. `timeout` bounds each exchange with the chain, retries included.
+
+    Any number of calls may be made at once. They wait in a queue, and commit in any order.
     """
 
     def __init__(
@@ -67,16 +76,20 @@ class AsyncClient:
         key: StrPath | None = None,
         timeout: float = TIMEOUT_SECONDS,
     ) -> None:
-        folder = Path(home or os.environ.get("BBEXT_HOME") or ".bbext")
-        if not 0 < timeout < 1e9:
-            raise ClientError(f"the timeout must be a positive number of seconds, not {timeout}")
+        folder = arguments.path(home or os.environ.get("BBEXT_HOME") or ".bbext", "home")
+        key_file = arguments.path(key or folder / CLIENT_KEY, "the key file")
+        if not (isinstance(timeout, float | Real) and 0 < (timeout := float(timeout)) < 1e9):
+            raise ClientError(f"the timeout must be a positive number of seconds, not {timeout!r}")
+        if not isinstance(node, str | None):
+            node = arguments.whole(node, "a node that is not a URL")
         try:
             self.genesis = read_genesis(folder)
-            directory = Directory(folder, self.genesis, node, Path(key or folder / CLIENT_KEY))
+            directory = Directory(folder, self.genesis, node, key_file)
         except (ValueError, OSError) as error:
             raise ClientError(str(error)) from None
         self._nodes = Nodes(directory, timeout)
         self._checker = Checker(self._nodes)
+        self._lookups = Lookups(self._nodes, self._checker)
 
     async def __aenter__(self) -> Self:
         return self
@@ -85,6 +98,7 @@ class AsyncClient:
         await self.aclose()
 
     async def aclose(self) -> None:
+        """End all calls. A write that a node may hold raises `Pending`."""
         with anyio.CancelScope(shield=True):
             await self._nodes.directory.aclose()
 
@@ -94,7 +108,7 @@ class AsyncClient:
 
     def sign(self, payload: bytes, nonce: bytes | None = None) -> Transaction:
         """A transaction for the application. The same 16-byte `nonce` gives the same one again."""
-        return self._sign(payload, Kind.APPLICATION, nonce)
+        return self._sign(arguments.binary(payload, "a payload"), Kind.APPLICATION, nonce)
 
     def sign_writes(
         self,
@@ -111,8 +125,10 @@ class AsyncClient:
 
     async def send(self, transaction: Transaction) -> Receipt:
         """Commit a signed transaction. However often it is sent, it runs once."""
-        delivery = Delivery(self._checker, transaction)
-        return await delivery.commit(self._nodes, patience_for(delivery.size))
+        arguments.instance(transaction, Transaction, "the transaction")
+        delivery, queue = Delivery(self._checker, transaction), self._queues.writes
+        async with queue.timed_place(self._nodes.timeout, delivery.size) as deadline:
+            return await delivery.commit(self._nodes, patience_for(queue.bytes), deadline)
 
     async def send_many(self, transactions: Iterable[Transaction]) -> AsyncGenerator[Receipt]:
         """Commit signed transactions in order, several at a time, and yield each one's receipt.
@@ -169,10 +185,11 @@ class AsyncClient:
         If it is interrupted, call it again. With `hash_only`, only the SHA-256 leaves this process.
         """
         conditions = conditions_of(versions_of(key, if_version, if_absent))
-        uploader = Uploader(self, self._spread())
-        with files.reading(file) as opened:
-            tx = await uploader.prepare(key, Source(opened, progress), conditions, hash_only)
-        return (await self.send(tx)).with_record(self.genesis, tx)
+        async with self._place_for_files(progress):
+            uploader = Uploader(self, self._spread())
+            with files.reading(arguments.file(file, "read")) as opened:
+                tx = await uploader.prepare(key, Source(opened, progress), conditions, hash_only)
+            return (await self.send(tx)).with_record(self.genesis, tx)
 
     async def put_folder(
         self,
@@ -184,8 +201,9 @@ class AsyncClient:
         progress: Progress | None = None,
     ) -> Copied:
         """Commit each file under `prefix`, a slash and its path, unless it is stored already."""
-        folders = Folders(self, self._lookups, prefix)
-        return await folders.put(Path(folder), self._spread, if_absent, hash_only, progress)
+        folders, top = self._folders(prefix), arguments.path(folder, "the folder")
+        async with self._place_for_files(progress):
+            return await folders.put(top, self._spread, if_absent, hash_only, progress)
 
     async def grant(
         self,
@@ -199,10 +217,10 @@ class AsyncClient:
 
         With `prefixes`, it writes only keys that start with one. `admin` also makes it an admin.
         """
-        limits = (prefixes,) if isinstance(prefixes, str) else tuple(prefixes)
+        limits = tuple(arguments.texts(prefixes, "the prefixes"))
         try:
             with _refusing():
-                terms = Terms(limits, read_only, admin).encode()
+                terms = Terms(limits, bool(read_only), bool(admin)).encode()
         except UnicodeError:
             raise Refused("bad-payload", "a prefix is not UTF-8 text") from None
         return await self.send(self._sign(hex32(public_key, "a public key") + terms, Kind.GRANT))
@@ -211,14 +229,34 @@ class AsyncClient:
         """As an admin, stop a key from reading and writing. An admin stays one."""
         return await self.send(self._sign(hex32(public_key, "a public key"), Kind.REVOKE))
 
+    async def access(self, public_key: str | None = None) -> Access:
+        """What a key may do, on one node's word. By default it is this client's own."""
+        key = self.public_key if public_key is None else hex32(public_key, "a public key").hex()
+        return await self._read(lambda remote: self._checker.access(remote, key))
+
     async def wait(self, id: str) -> Receipt:
         """A transaction's receipt, whatever its result, once it is in a block."""
-        id = hex32(id, "a transaction id").hex()
+        id, queue = hex32(id, "a transaction id").hex(), self._queues.waits
+        deadline = anyio.current_time() + self._nodes.timeout
+        if not queue.is_full:
+            async with queue.place():
+                return await self._watch(id)
+        pauses = Backoff(PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS)
+        # Those ahead may wait for what never comes, so this one looks instead of queueing.
+        while True:
+            with suppress(Pending):
+                if receipt := await self.receipt(id):
+                    return receipt
+            if (left := deadline - anyio.current_time()) <= 0:
+                raise Pending(id, f"no block holds it after {self._nodes.timeout:g} s")
+            await anyio.sleep(min(pauses.next(), left))
+
+    async def _watch(self, id: str) -> Receipt:
         asked = False
 
         async def watch(remote: Remote) -> Receipt:
             nonlocal asked
-            await self._checker.status(remote)
+            await self._checker.require_chain(remote)
             asked = True
             while True:
                 with suppress(Refused):
@@ -235,10 +273,10 @@ class AsyncClient:
 
     async def receipt(self, id: str) -> Receipt | None:
         """Like `wait`, but at once: `Pending` if a node holds the transaction, else None."""
-        id = hex32(id, "a transaction id").hex()
+        id, since = hex32(id, "a transaction id").hex(), self._checker.now()
 
         async def look(remote: Remote) -> Receipt | Remote | None:
-            await self._checker.catch_up(remote)
+            await self._checker.catch_up(remote, since)
             try:
                 return await self._checker.receipt(remote, id) or remote
             except Refused as refusal:
@@ -246,7 +284,7 @@ class AsyncClient:
                     raise
                 return None
 
-        answers = await self._nodes.ask(look, enough=lambda all_: isinstance(all_[-1], Receipt))
+        answers = await self._nodes.read(look, enough=lambda all_: isinstance(all_[-1], Receipt))
         for answer in answers:
             if isinstance(answer, Receipt):
                 return answer
@@ -256,6 +294,8 @@ class AsyncClient:
 
     async def prove(self, id: str, key: str | None = None) -> Receipt | None:
         """As `receipt`, with the proof of what was written to `key`, or of the only write."""
+        if key is not None:
+            arguments.text(key)
         if (receipt := await self.receipt(id)) is None:
             return None
         transaction = await self.transaction(id)
@@ -282,18 +322,22 @@ class AsyncClient:
         progress: Progress | None = None,
     ) -> bool:
         """As `get`, in flat memory, into a path or an open file. False if there is no value."""
-        if (value := await self._value(key, written_by)) is None:
-            return False
-        with files.writing(file) as opened:
-            async with aclosing(self._lookups.content(key, value)) as pieces:
-                await files.copy(pieces, opened, describe(value)["size"], progress)
-        return True
+        arguments.file(file, "write")
+        async with self._place_for_files(progress):
+            if (value := await self._value(key, written_by)) is None:
+                return False
+            with files.writing(file) as opened:
+                async with aclosing(self._lookups.content(key, value)) as pieces:
+                    await files.copy(pieces, opened, describe(value)["size"], progress)
+            return True
 
     async def get_folder(
         self, prefix: str, folder: StrPath, *, progress: Progress | None = None
     ) -> Copied:
         """The reverse of `put_folder`. It writes nothing outside `folder`, and replaces nothing."""
-        return await Folders(self, self._lookups, prefix).get(Path(folder), progress)
+        folders, top = self._folders(prefix), arguments.path(folder, "the folder")
+        async with self._place_for_files(progress):
+            return await folders.get(top, progress)
 
     async def export(self, prefix: str = "", height: int | None = None) -> AsyncGenerator[Record]:
         """The records with `prefix` as they were at one height, by default the newest."""
@@ -306,13 +350,17 @@ class AsyncClient:
         self, file: File, prefix: str = "", height: int | None = None, *, format: str = "jsonl"
     ) -> Exported:
         """Write `export` to a path or an open file, as `jsonl` or `csv`."""
-        with _refusing(), files.writing(file) as opened:
-            form, height = format_named(format), await self._lookups.height(height)
-            count = await write_export(self._lookups.pages(prefix, height), form, opened)
+        arguments.text(prefix, "a prefix")
+        async with self._place_for_files():
+            with _refusing(), files.writing(arguments.file(file, "write")) as opened:
+                form = format_named(arguments.text(format, "the format"))
+                height = await self._lookups.height(height)
+                count = await write_export(self._lookups.pages(prefix, height), form, opened)
         return Exported(height, count, form.escaped)
 
     async def history(self, key: str) -> AsyncGenerator[Version]:
         """Every write to a key, deletions too, newest first."""
+        arguments.text(key)
         page: list[Version] = []
 
         async def older(remote: Remote) -> list[Version]:
@@ -326,45 +374,53 @@ class AsyncClient:
             if len(page) < PAGE:
                 return
 
-    async def keys(self, prefix: str = "", after: str = "", limit: int = PAGE) -> list[str]:
-        """One page of keys, in code point order. For the next, pass the last one as `after`."""
-        if not 1 <= limit <= PAGE:
-            raise ClientError(f"a page has 1 to {PAGE} keys, not {limit}")
-        return await self._lookups.page(
-            lambda remote: self._checker.keys(remote, prefix, after, limit)
-        )
+    async def keys(self, prefix: str = "", after: str = "", limit: int | None = None) -> list[str]:
+        """The keys with `prefix` that follow `after`, in code point order: all, or `limit`."""
+        most = sys.maxsize if limit is None else arguments.whole(limit, "the limit")
+        if most < 1:
+            raise ClientError(f"the limit must be at least 1, not {limit}")
+        after = "" if after is None else arguments.text(after)
+        return await self._lookups.keys(arguments.text(prefix, "a prefix"), after, most)
+
+    async def existing(self, keys: Iterable[str]) -> set[str]:
+        """Those of `keys` that have a value. It takes far fewer requests than a `get` of each."""
+        return await self._lookups.existing(arguments.texts(keys, "the keys"))
 
     async def query(self, path: str) -> bytes:
         """The application's answer to a question."""
+        arguments.text(path, "a query's path")
         return await self._read(lambda remote: remote.fetch("/v1/query", path=path))
 
-    async def status(self) -> dict[str, Any]:
+    async def status(self) -> Status:
         """A node's account of itself, as it stands: it may be behind."""
-        return (await self._nodes.ask(self._checker.status))[0]
+        return (await self._nodes.read(self._checker.status))[0]
 
-    async def validators(self) -> dict[str, Any]:
+    async def validators(self) -> Validators:
         """The validators, checked from genesis on, with one node's word on admins and proposals."""
         return await self._read(self._checker.validators)
 
     async def block(self, height: int) -> Block:
-        _require_height(height)
+        """The block at `height`, checked against genesis."""
+        height = arguments.block_height(height)
         return await self._read(lambda remote: self._checker.block(remote, height))
 
     async def results(self, block: Block) -> list[Result]:
         """The id and result of each transaction in a block, in order."""
+        arguments.instance(block, Block, "the block")
         return await self._read(lambda remote: self._checker.results(remote, block))
 
     def follow(self, height: int = 1) -> AsyncGenerator[Block]:
         """Every block from `height` on, once and in order, for as long as a node can be reached."""
-        _require_height(height)
-        return stream.follow(self._nodes, self._checker, height)
+        return stream.follow(self._nodes, self._checker, arguments.block_height(height))
 
     @property
     def _key(self) -> SigningKey:
         return self._nodes.directory.credentials.key
 
     def _sign(self, payload: bytes, kind: Kind, nonce: bytes | None = None) -> Transaction:
-        nonce = os.urandom(NONCE_BYTES) if nonce is None else nonce
+        nonce = os.urandom(NONCE_BYTES) if nonce is None else arguments.binary(nonce, "a nonce")
+        if len(nonce) != NONCE_BYTES:
+            raise ClientError(f"a nonce has {NONCE_BYTES} bytes, not {len(nonce)}")
         return Transaction.sign(self._key, self.genesis.chain_id, nonce, payload, kind)
 
     def _pipeline(self, transactions: Iterable[Transaction]) -> Pipeline:
@@ -373,14 +429,24 @@ class AsyncClient:
     def _spread(self) -> Spread:
         return Spread(self._nodes, self._checker)
 
+    def _folders(self, prefix: str) -> Folders:
+        return Folders(self, self._lookups, arguments.text(prefix, "a prefix"))
+
     @property
-    def _lookups(self) -> Lookups:
-        return Lookups(self._nodes, self._checker)
+    def _queues(self) -> Queues:
+        return self._nodes.directory.queues.get()
+
+    def _place_for_files(
+        self, progress: Progress | None = None
+    ) -> AbstractAsyncContextManager[float]:
+        arguments.callback(progress, "progress")
+        return self._queues.files.timed_place(self._nodes.timeout)
 
     async def _read(self, question: Callable[[Remote], Awaitable[T]]) -> T:
         return await self._lookups.read(question)
 
     async def _export_pages(self, prefix: str, height: int | None) -> AsyncGenerator[list[Record]]:
+        arguments.text(prefix, "a prefix")
         async with aclosing(
             self._lookups.pages(prefix, await self._lookups.height(height))
         ) as all_:
@@ -393,6 +459,7 @@ class AsyncClient:
                 ]
 
     async def _value(self, key: str, written_by: str | None) -> Value:
+        arguments.text(key)
         id = None if written_by is None else hex32(written_by, "a transaction id").hex()
         if self.genesis.app == "kv":
             written = await self._lookups.written(key, id)
@@ -420,8 +487,3 @@ def _refusing() -> Iterator[None]:
         yield
     except Rejected as rejection:
         raise Refused(rejection.code, str(rejection)) from None
-
-
-def _require_height(height: int) -> None:
-    if not 1 <= height <= 2**62:
-        raise ClientError(f"there is no block {height}: heights start at 1")

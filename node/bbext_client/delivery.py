@@ -2,12 +2,14 @@
 
 import anyio
 
+from bbext_chain.ledger import rules
 from bbext_chain.ledger.block import OK
 from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import Transaction
+from bbext_client import old_nodes
 from bbext_client.checks import Checker
-from bbext_client.errors import Pending, Refused, Unavailable, failure_in
+from bbext_client.errors import ClientError, Pending, Refused, Unavailable, failure_in
 from bbext_client.failover import PATIENCE_SECONDS, Nodes
 from bbext_client.remote import Remote
 from bbext_client.transport_errors import TransportError
@@ -60,17 +62,20 @@ class Delivery:
         else:
             self._receipt = self._receipt or receipt
 
-    async def commit(self, nodes: Nodes, patience: float) -> Receipt:
+    async def commit(self, nodes: Nodes, patience: float, deadline: float | None = None) -> Receipt:
         genesis = self._checker.genesis
         if self.size > genesis.max_transaction_bytes:
             raise too_large("transaction", self.size, genesis.max_value_bytes)
         try:
             if not self.is_committed:
                 await nodes.ask(
-                    self._see_through, insist=lambda: bool(self.holders), patience=patience
+                    self._see_through,
+                    insist=lambda: bool(self.holders),
+                    patience=patience,
+                    deadline=deadline,
                 )
-        except Unavailable as error:
-            if self.holders:
+        except ClientError as error:
+            if self.holders and (isinstance(error, Unavailable) or nodes.directory.is_closed):
                 raise Pending(self.transaction.id.hex(), str(error), self.transaction) from None
             raise
         assert self._receipt is not None
@@ -92,11 +97,24 @@ class Delivery:
         try:
             return await self._checker.post(remote, self.transaction, wait)
         except Refused as refusal:
+            if refusal.code in ("bad-payload", "malformed"):
+                await self._require_known_rules(remote)
             if refusal.code not in ("unknown-key", "no-access"):
                 raise
         # The grant may be in a block that this node has yet to get.
         await self._checker.catch_up(remote)
         return await self._checker.post(remote, self.transaction, wait)
+
+    async def _require_known_rules(self, remote: Remote) -> None:
+        """To an old node, what later rules have added looks like nonsense."""
+        needed = old_nodes.rules_needed(self.transaction, self._checker.genesis.app)
+        if rules.FIRST < needed <= rules.NEWEST:
+            try:
+                known = (await remote.json(old_nodes.Knowledge, "/v1/status")).known_rules
+            except (TransportError, Refused):
+                return
+            if known < needed:
+                raise old_nodes.unknown_rules(remote.name, needed)
 
 
 def too_large(what: str, size: int, limit: int) -> Refused:

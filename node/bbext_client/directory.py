@@ -4,17 +4,20 @@ What it has checked is kept in its folder. From then on it trusts no retired val
 certificate, and no block that such validators sign after their time.
 """
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import anyio
 import httpx
 from msgspec import Struct
 
 from bbext_chain.ledger.genesis import MIB, Genesis
 from bbext_chain.ledger.validators import Change
 from bbext_client.credentials import Credentials
-from bbext_client.errors import ClientError
+from bbext_client.errors import CLOSED, ClientError
 from bbext_client.home import read_validator_history, save_validator_history
+from bbext_client.queues import PerLoop, Queues
 from bbext_client.remote import Remote
 from bbext_client.route import Route, is_local, parse_url
 from bbext_client.settings import Settings
@@ -39,6 +42,9 @@ class Directory:
     def __init__(self, home: Path, genesis: Genesis, node: int | str | None, key: Path) -> None:
         if isinstance(node, str) and node.isascii() and node.isdecimal() and len(node) < 10:
             node = int(node)
+        self.is_closed = False
+        self.queues = PerLoop(Queues)
+        self._inquiries = PerLoop(dict[anyio.CancelScope, anyio.Event])
         self._home = home
         self._only = self._url = parse_url(node) if isinstance(node, str) else None
         self._settings = settings = Settings.read(home, needs_nodes=self._only is None)
@@ -87,8 +93,31 @@ class Directory:
         finally:
             await stranger.aclose()
 
+    def require_open(self) -> None:
+        if self.is_closed:
+            raise ClientError(CLOSED)
+
+    @contextmanager
+    def until_closed(self, scope: anyio.CancelScope) -> Iterator[None]:
+        """Enter `scope`, which `aclose` cancels."""
+        self.require_open()
+        inquiries = self._inquiries.get()
+        inquiries[scope] = anyio.Event()
+        try:
+            with scope:
+                yield
+        finally:
+            inquiries.pop(scope).set()
+
     async def aclose(self) -> None:
-        for remote in self._made.values():
+        """End the requests that are under way, and then the connections."""
+        self.is_closed = True
+        inquiries = self._inquiries.get().copy()
+        for scope in inquiries:
+            scope.cancel()
+        for ended in inquiries.values():
+            await ended.wait()
+        for remote in [*self._made.values()]:
             await remote.aclose()
 
     def _follow(self) -> None:

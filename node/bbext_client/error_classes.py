@@ -11,12 +11,15 @@ import msgspec
 
 from bbext_client.errors import Refused
 from bbext_client.login import PROOF_HEADER
+from bbext_client.old_nodes import missing_route
 from bbext_client.route import Route, is_local, without_login
 from bbext_client.transport_errors import Barred, Busy, Down, NotServing, TransportError, quoted
 
 E = TypeVar("E", bound=BaseException)
 
 _MAX_RETRY_SECONDS = 30
+_NO_ROUTE = "there is no such route"
+"""Every release says so, under the code that it also has for an absent key or block."""
 _WRONG_HOST = "is for another host; check its URL"
 _BY_VERIFY_CODE = {
     9: "is not yet valid; check this machine's clock",
@@ -102,7 +105,9 @@ def is_page(reply: httpx.Response) -> bool:
     return media_type.lower().startswith("text/html")
 
 
-def failure_of(route: Route, reply: httpx.Response, body: bytes) -> Refused | TransportError:
+def failure_of(
+    route: Route, path: str, reply: httpx.Response, body: bytes
+) -> Refused | TransportError:
     """What a reply means that is not the answer asked for."""
     status = reply.status_code
     if status == 429:
@@ -113,6 +118,9 @@ def failure_of(route: Route, reply: httpx.Response, body: bytes) -> Refused | Tr
         error = msgspec.json.decode(body, type=_ErrorReply).error
     except (msgspec.DecodeError, ValueError, RecursionError):
         return _foreign_failure(route, reply, body)
+    if error.code == "not-found" and error.message.startswith(_NO_ROUTE):
+        # This must not pass for the absence of what was asked for.
+        return missing_route(route.name, path)
     if error.code == "not-serving":
         return NotServing(f"{route.name} refused: {quoted(error.message)}", reached=False)
     if status >= 500 or status == 408:

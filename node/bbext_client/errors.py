@@ -1,12 +1,24 @@
 """What a call to the client can raise. Every message is one line."""
 
+from typing import Any
+
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import Transaction
 from bbext_chain.ledger.values import ID_BYTES
 
+CLOSED = "the client is closed"
+
 
 class ClientError(Exception):
     """The base of the others, and itself a mistake in an argument or in one of the files."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # By default, pickle and copy would call `__init__` with the message alone.
+        return _restored, (type(self), self.args), vars(self)
+
+
+def _restored(kind: type[ClientError], args: tuple[Any, ...]) -> ClientError:
+    return kind.__new__(kind, *args)
 
 
 class Unavailable(ClientError):
@@ -48,6 +60,7 @@ class Pending(ClientError):
     def __init__(self, id: str, cause: str, transaction: Transaction | None = None) -> None:
         super().__init__(f"transaction {id} is pending: {cause}")
         self.id = id
+        self.cause = cause
         self.transaction = transaction
 
 

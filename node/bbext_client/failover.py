@@ -14,7 +14,7 @@ import anyio
 
 from bbext_chain.core.limits import Backoff
 from bbext_client.directory import Directory
-from bbext_client.errors import ClientError, Refused, Unavailable
+from bbext_client.errors import Refused, Unavailable
 from bbext_client.remote import Remote
 from bbext_client.transport_errors import Barred, Busy, Down, NotServing, TransportError, Untrusted
 
@@ -57,18 +57,31 @@ class Nodes:
         enough: Callable[[list[T]], bool] = bool,
         insist: Callable[[], bool] = lambda: False,
         patience: float = PATIENCE_SECONDS,
+        deadline: float | None = None,
     ) -> list[T]:
         """At least one answer: `enough` of them, or as many as can be had.
 
         While `insist` holds, nodes that are down are tried until the time is up.
         """
-        deadline = anyio.current_time() + self.timeout
+        if deadline is None:
+            deadline = anyio.current_time() + self.timeout
         while True:
             inquiry = _Inquiry(self, question, enough, insist, deadline)
             await inquiry.run(min(patience, self.timeout / (self.witnesses + 1)))
             self._order = sorted(self.remotes, key=lambda remote: remote not in inquiry.answers)
             if inquiry.has_enough or not inquiry.is_outdated or anyio.current_time() >= deadline:
                 return inquiry.outcome()
+
+    async def read(
+        self,
+        question: Callable[[Remote], Awaitable[T]],
+        *,
+        enough: Callable[[list[T]], bool] = bool,
+        patience: float = PATIENCE_SECONDS,
+    ) -> list[T]:
+        """As `ask`, in the queue of reads. A question must not call this, or it could deadlock."""
+        async with self.directory.queues.get().reads.timed_place(self.timeout) as deadline:
+            return await self.ask(question, enough=enough, patience=patience, deadline=deadline)
 
 
 class _Inquiry(Generic[T]):
@@ -91,7 +104,7 @@ class _Inquiry(Generic[T]):
         self._insist = insist
         self._refusals: dict[Remote, Refused] = {}
         self._troubles: dict[Remote, TransportError] = {}
-        self._mistake: ClientError | None = None
+        self._mistake: Exception | None = None
         self._all_asked = False
         self._scope = anyio.CancelScope(deadline=deadline)
 
@@ -105,7 +118,7 @@ class _Inquiry(Generic[T]):
         return self._directory.remotes != self._listed
 
     async def run(self, patience: float) -> None:
-        with self._scope:
+        with self._directory.until_closed(self._scope):
             async with anyio.create_task_group() as tasks:
                 for remote in self._remotes:
                     heard = anyio.Event()
@@ -120,6 +133,8 @@ class _Inquiry(Generic[T]):
     def outcome(self) -> list[T]:
         if self._mistake:
             raise self._mistake
+        if not self.has_enough:
+            self._directory.require_open()
         if self.answers:
             return list(self.answers.values())
         code, count = self._commonest_refusal()
@@ -154,7 +169,8 @@ class _Inquiry(Generic[T]):
                 self._refusals[remote] = refusal
             except TransportError as trouble:
                 self._troubles[remote] = trouble
-            except ClientError as mistake:
+            except Exception as mistake:
+                # It is raised by itself later, where the task group would wrap it.
                 self._mistake = mistake
             if remote in self.answers or remote in self._refusals:
                 self._troubles.pop(remote, None)

@@ -1,6 +1,9 @@
 """Reading records from nodes that may lag or lie."""
 
-from collections.abc import AsyncGenerator, Awaitable, Callable
+import os
+import sys
+from bisect import bisect_right
+from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
 from contextlib import suppress
 from functools import partial
 from hashlib import sha256
@@ -17,13 +20,15 @@ from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
 from bbext_chain.ledger.values import Manifest, Value
-from bbext_client.checks import Checker
+from bbext_client import arguments
+from bbext_client.answers import Version
+from bbext_client.checks import PAGE, Checker
 from bbext_client.delivery import patience_for
 from bbext_client.errors import Refused
 from bbext_client.exports import Records
 from bbext_client.failover import Nodes
 from bbext_client.remote import Remote
-from bbext_client.transport_errors import Busy, TransportError
+from bbext_client.transport_errors import Busy, Outdated, TransportError
 
 T = TypeVar("T")
 Question = Callable[[Remote], Awaitable[T]]
@@ -31,6 +36,13 @@ Question = Callable[[Remote], Awaitable[T]]
 _FETCHED_AT_ONCE_BYTES = 8 * MIB
 _MOST_FETCHED_AT_ONCE = 8
 _LAG_SECONDS = 0.2
+_AFTER_SURROGATES = 0xE000
+_REMEMBERED, _REMEMBERED_BYTES = 64, 16 * MIB
+"""Of transactions with many writes: one for each read under way, or the largest, and to spare."""
+_WRITE_BYTES = 200
+"""What a decoded write takes in memory beyond its bytes."""
+_OLD_PAGE_KEYS = 20
+"""Each costs two requests, and a page must take well under a timeout across the world."""
 
 
 class Written(NamedTuple):
@@ -39,6 +51,15 @@ class Written(NamedTuple):
     receipt: Receipt
     signer: bytes
     value: Value
+
+
+class _Applied(NamedTuple):
+    """A transaction that is proved to have made these writes. `size` is its weight in memory."""
+
+    receipt: Receipt
+    signer: bytes
+    writes: dict[str, Value]
+    size: int
 
 
 class _Page(msgspec.Struct):
@@ -50,17 +71,41 @@ class Lookups:
     def __init__(self, nodes: Nodes, checker: Checker) -> None:
         self._nodes = nodes
         self._checker = checker
+        self._remembered: dict[str, _Applied] = {}
 
     async def read(self, question: Question[T]) -> T:
-        return (await self._nodes.ask(self._current(question)))[0]
+        return (await self._nodes.read(self._current(question)))[0]
 
     async def page(self, question: Question[list[T]]) -> list[T]:
         """Like a refusal, an empty page is not taken from one node alone."""
         witnesses = self._nodes.witnesses
-        pages = await self._nodes.ask(
+        pages = await self._nodes.read(
             self._current(question), enough=lambda got: any(got) or len(got) >= witnesses
         )
         return max(pages, key=len)
+
+    async def keys(self, prefix: str, after: str, limit: int) -> list[str]:
+        keys: list[str] = []
+        while size := min(limit - len(keys), PAGE):
+            start = keys[-1] if keys else after
+            page = await self.page(
+                partial(self._checker.keys, prefix=prefix, after=start, limit=size)
+            )
+            keys += page
+            if len(page) < size:
+                break
+        return keys
+
+    async def existing(self, keys: Iterable[str]) -> set[str]:
+        """Reads the list of keys, and leaps to the next wanted key after each page."""
+        wanted, found, at = sorted(set(keys) - {""}), set[str](), 0
+        prefix, after = os.path.commonprefix(wanted), ""  # noqa: RUF071
+        while at < len(wanted):
+            page = await self.keys(prefix, max(after, _just_before(wanted[at])), PAGE)
+            end = bisect_right(wanted, after := page[-1]) if len(page) == PAGE else len(wanted)
+            found.update(set(page).intersection(wanted[at:end]))
+            at = end
+        return found
 
     async def written(self, key: str, id: str | None = None) -> Written | None:
         """The write of the transaction `id`, or else the newest. It may be a deletion."""
@@ -98,6 +143,7 @@ class Lookups:
 
     async def height(self, wanted: int | None) -> int:
         """`wanted` if the chain has reached it, or by default the newest."""
+        wanted = None if wanted is None else arguments.whole(wanted, "a height")
         await self.read(lambda _: anyio.lowlevel.checkpoint())
         newest = self._checker.height
         if wanted is not None and not 0 <= wanted <= newest:
@@ -108,16 +154,17 @@ class Lookups:
         """The records as they were at `height`. Any node can go on where another has stopped."""
         start: str | None = prefix
         while start is not None:
-            question = partial(_records, prefix=prefix, start=start, height=height)
+            question = partial(self._records, prefix=prefix, start=start, height=height)
             page = await self._of_the_past(question, patience_for(MIB))
             start = page.next
             yield page.records
 
     def _current(self, question: Question[T]) -> Question[T]:
         """`question`, put only to a node that has caught up."""
+        since = self._checker.now()
 
         async def ask(remote: Remote) -> T:
-            await self._checker.catch_up(remote)
+            await self._checker.catch_up(remote, since)
             answer = await question(remote)
             await self._checker.note_tip(remote)
             return answer
@@ -135,26 +182,67 @@ class Lookups:
                     raise
                 raise Busy(f"{remote.name} is behind: {refusal}", _LAG_SECONDS) from None
 
-        return (await self._nodes.ask(ask, patience=patience))[0]
+        return (await self._nodes.read(ask, patience=patience))[0]
+
+    async def _records(self, remote: Remote, prefix: str, start: str, height: int) -> _Page:
+        with suppress(Outdated):
+            return await _records(remote, prefix, start, height)
+        # A node of the first release has no such route. It deletes no key, so this is the same.
+        await self._checker.catch_up(remote)
+        after = "" if start == prefix else start.removesuffix("\0")
+        keys = await self._checker.keys(remote, prefix, after, _OLD_PAGE_KEYS)
+        records: list[tuple[str, bytes | Manifest]] = []
+        room = MIB
+        for key in keys:
+            if version := await self._version_at(remote, key, height):
+                value = await remote.fetch("/v1/value", key=key, serial=version.serial)
+                records.append((key, value))
+                if (room := room - len(value)) < 0:
+                    return _Page(records, key + "\0")
+        return _Page(records, keys[-1] + "\0" if len(keys) == _OLD_PAGE_KEYS else None)
+
+    async def _version_at(self, remote: Remote, key: str, height: int) -> Version | None:
+        page = await self._checker.versions(remote, key, None, 1)
+        while page and page[-1].height > height:
+            page = await self._checker.versions(remote, key, page[-1].serial, PAGE)
+            page = [version for version in page if version.height <= height][:1] or page
+        return page[0] if page else None
 
     async def _proved(self, remote: Remote, key: str, id: str) -> Written:
+        applied = self._remembered.get(id) or await self._applied(remote, id)
+        if applied is None or key not in applied.writes:
+            raise Refused("not-found", f"transaction {id} has not written the key {key!r}")
+        value = applied.writes[key]
+        whole = value if value is None or isinstance(value, Manifest) else bytes(value)
+        return Written(applied.receipt, applied.signer, whole)
+
+    async def _applied(self, remote: Remote, id: str) -> _Applied | None:
         receipt = await self._checker.receipt(remote, id)
-        if receipt is not None and receipt.code == OK:
-            tx = await self._checker.transaction(remote, id)
-            if tx.kind == Kind.APPLICATION:
-                writes = dict(operations.decode(tx.payload_view).writes)
-                if key in writes:
-                    value = writes[key]
-                    whole = value if value is None or isinstance(value, Manifest) else bytes(value)
-                    return Written(receipt, tx.signer, whole)
-        raise Refused("not-found", f"transaction {id} has not written the key {key!r}")
+        if receipt is None or receipt.code != OK:
+            return None
+        tx = await self._checker.transaction(remote, id)
+        if tx.kind != Kind.APPLICATION:
+            return None
+        writes = dict(operations.decode(tx.payload_view).writes)
+        applied = _Applied(receipt, tx.signer, writes, len(tx.raw) + _WRITE_BYTES * len(writes))
+        if len(writes) > 1:
+            # Otherwise, to read each of its keys would fetch all the others again.
+            self._remember(id, applied)
+        return applied
+
+    def _remember(self, id: str, applied: _Applied) -> None:
+        kept = self._remembered
+        kept[id] = applied
+        while len(kept) > _REMEMBERED or sum(a.size for a in kept.values()) > _REMEMBERED_BYTES:
+            del kept[next(iter(kept))]
 
     async def _newest(self, key: str) -> Written | None:
         """The latest of the proved writes that enough nodes name for one of them to be honest."""
         proved: dict[str, Written] = {}
+        since = self._checker.now()
 
         async def newest(remote: Remote) -> None:
-            await self._checker.catch_up(remote)
+            await self._checker.catch_up(remote, since)
             for version in await self._checker.versions(remote, key, None, 1):
                 if version.id not in proved:
                     try:
@@ -164,8 +252,16 @@ class Lookups:
                             f"{remote.name} cannot prove its answer: {error}"
                         ) from None
 
-        await self._nodes.ask(newest, enough=lambda got: len(got) >= self._nodes.witnesses)
+        await self._nodes.read(newest, enough=lambda got: len(got) >= self._nodes.witnesses)
         return max(proved.values(), key=lambda w: (w.receipt.height, w.receipt.index), default=None)
+
+
+def _just_before(key: str) -> str:
+    """Text that sorts before `key`, with hardly any key in between."""
+    last = ord(key[-1])
+    if last in (0, _AFTER_SURROGATES):
+        return key[:-1]
+    return key[:-1] + chr(last - 1) + chr(sys.maxunicode)
 
 
 async def _chunk(remote: Remote, id: bytes) -> bytes:

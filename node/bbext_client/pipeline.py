@@ -25,6 +25,7 @@ from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
 from bbext_chain.ledger.values import form_of
+from bbext_client import arguments
 from bbext_client.checks import Checker
 from bbext_client.delivery import Delivery, patience_for
 from bbext_client.errors import ClientError
@@ -58,7 +59,10 @@ class Pipeline:
     def __init__(self, nodes: Nodes, checker: Checker, transactions: Iterable[Transaction]) -> None:
         # A copy, or the client's other calls would change the lead.
         self._nodes = Nodes(nodes.directory, nodes.timeout, nodes.remotes)
-        self._source = (_Item(checker, transaction) for transaction in transactions)
+        self._source = (
+            _Item(checker, arguments.instance(transaction, Transaction, "each transaction"))
+            for transaction in arguments.each(transactions, "the transactions")
+        )
         self._next: _Item | None = None
         self._under_way: deque[_Item] = deque()
         self._keys: set[str] = set()
@@ -124,7 +128,8 @@ class Pipeline:
     async def _hand_over(self, item: _Item, lead: Remote) -> None:
         oldest = self._under_way[0]
         self._start_clock(item, lead)
-        with anyio.move_on_after(min(2 * patience_for(item.delivery.size), self._nodes.timeout)):
+        # A node may take bulk only as fast as it commits, so this can wait for all before it.
+        with anyio.move_on_after(min(2 * patience_for(item.queue), self._nodes.timeout)):
             async with anyio.create_task_group() as tasks:
                 tasks.start_soon(_attempt, item.delivery.hand_to, lead)
                 if item is not oldest:

@@ -5,15 +5,17 @@ import ssl
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import anyio
 import httpx
 import msgspec
 
+from bbext_client.connections import Connections
 from bbext_client.credentials import Credentials, pinning
 from bbext_client.error_classes import behind, failure_of, is_page, token_hint, why_unconnected
-from bbext_client.errors import ClientError, Refused
+from bbext_client.errors import CLOSED, ClientError, Refused
 from bbext_client.login import (
     CHALLENGE_BYTES,
     CHALLENGE_HEADER,
@@ -91,11 +93,14 @@ class Remote:
         self.credentials = credentials
         self._limit = limit
         self._scheme_in_doubt = route.url.scheme == "http"
+        self._is_closed = False
         self._login: _Login | None = None
         self._pools: dict[bytes | ssl.SSLContext, httpx.AsyncClient] = {}
 
     def _pool(self, pin: bytes | None) -> httpx.AsyncClient:
         """When the trusted certificates change, no connection from before is used again."""
+        if self._is_closed:
+            raise ClientError(CLOSED)
         trusted = pin or self.credentials.tls
         if trusted not in self._pools:
             self._pools[trusted] = self._new_pool(pinning([pin]) if pin else self.credentials.tls)
@@ -105,12 +110,12 @@ class Remote:
         headers = {"Accept-Encoding": "identity"}
         if self.credentials.token and self.route.may_carry_token:
             headers["Authorization"] = f"Bearer {self.credentials.token}"
+        new = partial(httpx.AsyncHTTPTransport, verify=tls, proxy=self.route.proxy, trust_env=False)
         try:
             return httpx.AsyncClient(
                 base_url=self.route.url,
                 headers=headers,
-                verify=tls,
-                proxy=self.route.proxy,
+                transport=Connections(new),
                 trust_env=False,
                 timeout=httpx.Timeout(None, connect=_CONNECT_SECONDS),
             )
@@ -125,6 +130,7 @@ class Remote:
             ) from None
 
     async def aclose(self) -> None:
+        self._is_closed = True
         for pool in [*self._pools.values()]:
             await pool.aclose()
 
@@ -140,7 +146,7 @@ class Remote:
                 raise TransportError(f"{self.name} is the validator that answers at {first} too")
             if reply.is_success and not is_page(reply):
                 return Body(self.name, reply)
-            failure = failure_of(self.route, reply, await self._read(Body(self.name, reply)))
+            failure = failure_of(self.route, path, reply, await self._read(Body(self.name, reply)))
             if may_log_in and (challenge := _challenge_in(reply)):
                 self._login, may_log_in = self._log_in(challenge, certificate), False
             elif may_wait and self._login and getattr(failure, "code", "") == "no-access":

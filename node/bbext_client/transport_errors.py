@@ -42,6 +42,13 @@ class Barred(TransportError):
         self.refusal = Refused(code, message)
 
 
+class Outdated(Barred):
+    """The node is of a release that lacks what was asked for. Another may have it."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__("needs-upgrade", message)
+
+
 def quoted(text: str) -> str:
     """Another's words, cut short and safe to print."""
     return "".join(c if c.isprintable() else "?" for c in text[:_MAX_MESSAGE])
