@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
+from bbext_chain.crypto.curves import Curve
 from bbext_chain.ledger import council, facts, rights, rules
 from bbext_chain.ledger.facts import LedgerState
 from bbext_chain.ledger.genesis import MIB, Genesis
@@ -74,7 +75,10 @@ class Admission:
     def tail_limit(self, key: bytes) -> int:
         wrote = self._state.access(key) is False
         is_leaver = wrote and council.is_known(self._genesis, self._state, key)
-        return LEAVER_TAIL_BYTES if is_leaver else TAIL_BYTES
+        if is_leaver:
+            return LEAVER_TAIL_BYTES
+        # A member's contributions to the powers are half as long again on BLS12-381.
+        return TAIL_BYTES * self._genesis.curve.g1_bytes // Curve.BN254.g1_bytes
 
     @property
     def _rules(self) -> int:

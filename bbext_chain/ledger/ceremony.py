@@ -16,6 +16,7 @@ from msgspec import Meta, field, structs
 from bbext_chain.coding.erasure import MAX_SHARDS
 from bbext_chain.core.committee import Committee, PartyId
 from bbext_chain.crypto import dealing, powers, signing
+from bbext_chain.crypto.curves import Curve
 from bbext_chain.crypto.knowledge import Entropy
 from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger.card import Card, Signature
@@ -36,6 +37,11 @@ class CeremonyError(DocumentError):
     def __init__(self, message: str, authors: Iterable[PartyId] = ()) -> None:
         super().__init__(message)
         self.authors = tuple(authors)
+
+
+def version_for(terms: Terms) -> Literal[1, 2]:
+    """The version of the ceremony's file. A program that has only BN254 reads only version 1."""
+    return 1 if terms.curve is Curve.BN254 else 2
 
 
 class Contribution(Document):
@@ -60,13 +66,17 @@ class Endorsement(Document):
 class Ceremony(Document, kw_only=True):
     """`app_genesis` and `block_interval` are for an application in a process of its own."""
 
-    version: Literal[1]
+    version: Literal[1, 2]
     terms: Terms
     app_genesis: bytes | None = None
     block_interval: float | None = None
     cards: Annotated[list[Card], Meta(min_length=1, max_length=MAX_SHARDS)]
     contributions: list[Contribution] = field(default_factory=list)
     signatures: list[Endorsement] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.version != version_for(self.terms):
+            raise ValueError("field `terms.curve`: the file has version 2 exactly if it has this")
 
     @classmethod
     def parse(cls, data: bytes) -> Self:
@@ -129,20 +139,22 @@ class Ceremony(Document, kw_only=True):
             raise CeremonyError(f"{self.names(me)} has contributed already", [me])
         last = self.contributions[-1] if self.contributions else None
         previous = bytes.fromhex(last.powers) if last else b""
+        t, curve = self.committee.t, self.terms.curve
         part = Contribution(
             author=key.public.hex(),
             fingerprint=context.hex(),
             follows=last.author if last else None,
             follows_sha256=sha256(previous).hexdigest(),
-            dealing=dealing.make_dealing(context, key, self.keys, self.committee.t, entropy).hex(),
-            powers=powers.contribute(context, key, previous, entropy).hex(),
+            dealing=dealing.make_dealing(context, key, self.keys, t, entropy, curve).hex(),
+            powers=powers.contribute(context, key, previous, entropy, curve).hex(),
         )
         self.contributions.append(part)
 
     def genesis(self) -> Genesis:
         self._require_all("contribution", self.yet_to_contribute)
         dealings = [bytes.fromhex(part.dealing) for part in self.contributions]
-        coin_key = dealing.joint_key(dealings, self.committee.n, self.committee.t)
+        curve = self.terms.curve
+        coin_key = dealing.joint_key(dealings, self.committee.n, self.committee.t, curve)
         for party, share_key in enumerate(coin_key.shares):
             with self._blaming(party, "share of the coin"):
                 if not any(share_key):
@@ -152,7 +164,7 @@ class Ceremony(Document, kw_only=True):
                 self.keys,
                 [bytes.fromhex(card.certificate) for card in self.cards],
                 coin_key,
-                powers.accumulator_key(bytes.fromhex(self.contributions[-1].powers)),
+                powers.accumulator_key(bytes.fromhex(self.contributions[-1].powers), curve),
             )
         except ValueError as error:
             raise CeremonyError(f"the terms make no genesis: {error}") from None
@@ -160,12 +172,12 @@ class Ceremony(Document, kw_only=True):
     def coin_share(self, key: SigningKey) -> int:
         self._require_all("contribution", self.yet_to_contribute)
         me, context, shares = self.seat(key.public.hex()), self.fingerprint, []
-        n, t = self.committee.n, self.committee.t
+        n, t, curve = self.committee.n, self.committee.t, self.terms.curve
         for part in self.contributions:
             with self._blaming(self.seat(part.author), "contribution"):
                 dealer, dealt = bytes.fromhex(part.author), bytes.fromhex(part.dealing)
-                shares.append(dealing.open_share(context, dealer, dealt, n, t, me, key))
-        return dealing.joint_share(shares)
+                shares.append(dealing.open_share(context, dealer, dealt, n, t, me, key, curve))
+        return dealing.joint_share(shares, curve)
 
     def sign(self, key: SigningKey) -> None:
         """Vouch for the genesis, and for this founder's share of its coin."""
@@ -180,7 +192,7 @@ class Ceremony(Document, kw_only=True):
         return genesis
 
     def _check_contributions(self) -> None:
-        context, committee = self.fingerprint, self.committee
+        context, committee, curve = self.fingerprint, self.committee, self.terms.curve
         if self.contributions and all(p.fingerprint != context.hex() for p in self.contributions):
             founders = self.names(*(self.seat(part.author) for part in self.contributions))
             raise CeremonyError(
@@ -194,8 +206,8 @@ class Ceremony(Document, kw_only=True):
                 if part.fingerprint != context.hex():
                     raise ValueError("it was made for another ceremony")
                 dealt, raised = _unhex(part.dealing), _unhex(part.powers)
-                dealing.check_dealing(context, key, committee.n, committee.t, dealt)
-                powers.check_contribution(context, key, previous, raised)
+                dealing.check_dealing(context, key, committee.n, committee.t, dealt, curve)
+                powers.check_contribution(context, key, previous, raised, curve)
             last, previous = part.author, raised
 
     def _check_place(self, part: Contribution, last: str | None, previous: bytes) -> None:

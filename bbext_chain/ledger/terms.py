@@ -6,12 +6,13 @@ from typing import Any
 from msgspec import convert, structs
 
 from bbext_chain.crypto.bilinear import AccumulatorKey
+from bbext_chain.crypto.curves import Curve
 from bbext_chain.crypto.threshold import ThresholdKey
 from bbext_chain.ledger.documents import Document, Hex32
 from bbext_chain.ledger.genesis import BilinearKey, Genesis, Validator
 
 
-class Terms(Document):
+class Terms(Document, kw_only=True, omit_defaults=True):
     """The fields of `Genesis` that have these names."""
 
     name: str
@@ -27,6 +28,7 @@ class Terms(Document):
     max_proposal_bytes: int
     admins: list[Hex32]
     writers: list[Hex32]
+    curve: Curve = Curve.BN254
 
     def genesis(
         self,
@@ -45,7 +47,7 @@ class Terms(Document):
             g2_power=accumulator_key.g2_power.hex(),
         )
         made = {
-            "version": 2,
+            "version": 2 if self.curve is Curve.BN254 else 3,
             "validators": validators,
             "coin_key": coin_key.joint.hex(),
             "accumulator_key": powers,

@@ -22,6 +22,7 @@ from bbext_tools.plan import (
     app_files,
     app_settings,
     check_hosts,
+    choose_curve,
     make_terms,
     require_installed,
 )
@@ -63,7 +64,7 @@ def peer_addresses(plan: Plan) -> list[Address]:
 def _write_chain(home: Path, plan: Plan, addresses: Sequence[Address]) -> Genesis:
     hosts = [address.host for address in addresses]
     committee = Committee.of(len(hosts))
-    keyrings, accumulator_key = deal(committee.n, committee.t, os.urandom)
+    keyrings, accumulator_key = deal(committee.n, committee.t, os.urandom, choose_curve(plan))
     keys, client = keyrings[0].signers, SigningKey(os.urandom(KEY_BYTES))
     terms, app_genesis = make_terms(plan, keys, [client.public])
     identities = [make_identity(f"{terms.name} node{i}", [host]) for i, host in enumerate(hosts)]

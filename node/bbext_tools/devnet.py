@@ -17,6 +17,7 @@ from bbext_node.errors import NodeError
 from bbext_tools import cautions
 from bbext_tools.cluster import APP_LOG, LOG, Cluster
 from bbext_tools.dealer import ABCI, Plan, create_chain, node_folder, peer_addresses
+from bbext_tools.plan import about_curve
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 _WATCH_SECONDS = 0.25
@@ -161,6 +162,7 @@ def _start(cluster: Cluster, say: Callable[[str], None]) -> None:
     if len(failures) > current.committee.t:
         raise failures[0]
     say(f"Chain {genesis.name} is running in {cluster.home}, on engine {genesis.engine}.")
+    say(about_curve(genesis.curve))
     for node, line in lines.items():
         say(f"  node {node}  {line}")
     if set(current.keys) - set(genesis.validator_keys):

@@ -2,12 +2,13 @@
 
 import ipaddress
 import secrets
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from bbext_chain import registry
+from bbext_chain.crypto.curves import Curve
 from bbext_chain.ledger import rules
 from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.terms import Terms
@@ -21,13 +22,17 @@ USUAL_BASE_PORT = 7700
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """A chain to make. `nodes` defaults to the number of hosts, or 4, and `mode` to `relay`."""
+    """A chain to make. `nodes` defaults to the number of hosts, or 4, and `mode` to `relay`.
+
+    `curve` defaults to BN254 where that is fast, as every client can open such a chain.
+    """
 
     nodes: int | None = None
     hosts: Sequence[str] = ()
     base_port: int = USUAL_BASE_PORT
     engine: str = "fast"
     accumulator: str = "bilinear"
+    curve: str | None = None
     mode: str | None = None
     broadcast: str = "bracha"
     agreement: str = "mmr"
@@ -66,8 +71,47 @@ def make_terms(
         max_proposal_bytes=16 * MIB,
         admins=[key.hex() for key in admins],
         writers=[key.hex() for key in writers],
+        curve=choose_curve(plan),
     )
     return terms, file
+
+
+def choose_curve(plan: Plan) -> Curve:
+    if plan.curve is None:
+        return Curve.BN254 if Curve.BN254.is_fast else Curve.BLS12_381
+    try:
+        return Curve.named(plan.curve)
+    except ValueError as error:
+        raise NodeError(str(error)) from None
+
+
+def about_curve(curve: Curve) -> str:
+    """Say which curve a chain has, and whether this installation is slow on it."""
+    if curve.is_fast:
+        return f"Its keys are on the curve {curve}."
+    advice = "".join(f", or make a new chain with --curve {c}" for c in Curve if c.is_fast)
+    return (
+        f"Its keys are on the curve {curve}, which is hundreds of times slower here than it "
+        f"should be. Install {curve.library}{advice}."
+    )
+
+
+def advice_to_founders() -> Iterator[str]:
+    """What a founder should send with its card. A card itself serves for either curve."""
+    if not Curve.BN254.is_fast:
+        yield (
+            f"This installation lacks {Curve.BN254.library}, so if the chain is yet to be "
+            f"founded, ask for --curve {Curve.BLS12_381}."
+        )
+
+
+def advice_on_choice(plan: Plan) -> Iterator[str]:
+    """What whoever begins a ceremony should know, if its own installation chose the curve."""
+    if plan.curve is None and choose_curve(plan) is Curve.BN254:
+        yield (
+            "That curve is slow on Python 3.14 and later. If a founder uses one of those, begin "
+            f"again with --curve {Curve.BLS12_381}."
+        )
 
 
 def require_installed(chosen: Plan | Terms) -> None:

@@ -19,7 +19,8 @@ import msgspec
 
 from bbext_chain.coding.erasure import DecodeError, erasure_code
 from bbext_chain.core import wire
-from bbext_chain.crypto.group import InvalidPoint, default_group
+from bbext_chain.crypto.curves import Curve
+from bbext_chain.crypto.group import InvalidPoint
 from bbext_chain.lanes.entries import Entry, Label
 from bbext_chain.ledger import block, kv, operations
 from bbext_chain.ledger.documents import DocumentError
@@ -196,11 +197,11 @@ def check_shards(data):
 
 
 def check_point(data):
-    group = default_group()
-    with suppress(InvalidPoint):
-        assert group.encode_g1(group.decode_g1(data)) == data
-    with suppress(InvalidPoint):
-        assert group.encode_g2(group.decode_g2(data)) == data
+    for group in (curve.group for curve in Curve):
+        with suppress(InvalidPoint):
+            assert group.encode_g1(group.decode_g1(data)) == data
+        with suppress(InvalidPoint):
+            assert group.encode_g2(group.decode_g2(data)) == data
 
 
 def check_table(data):
@@ -241,7 +242,7 @@ def engine_target(folder, engine):
 
 def make_targets(folder):
     home = NodeHome.load(make_chain(folder / "one", nodes=1) / "node0")
-    genesis, group = home.genesis, default_group()
+    genesis, group = home.genesis, home.genesis.curve.group
     tx = Author(folder / "one").put("key", b"value")
     results = block.results_tree([(tx.id, block.Result()), (bytes(32), block.Result())])
     header = block.Header(genesis.chain_id, 1, 2, bytes(32), 2, 9, tx.id, results.root, tx.id)

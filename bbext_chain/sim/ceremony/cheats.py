@@ -5,7 +5,6 @@ from functools import reduce
 from random import Random
 
 from bbext_chain.crypto import dealing, knowledge, powers
-from bbext_chain.crypto.group import G1_BYTES, G2_BYTES, ORDER, default_group
 from bbext_chain.crypto.signing import KEY_BYTES, SIGNATURE_BYTES, SigningKey
 from bbext_chain.ledger.ceremony import Ceremony
 
@@ -17,7 +16,8 @@ class Cheat:
 
     def __init__(self, ceremony: Ceremony, key: SigningKey, victim: int, random: Random) -> None:
         self._ceremony, self._key, self._victim, self._random = ceremony, key, victim, random
-        self._context, self._group = ceremony.fingerprint, default_group()
+        self._context, self._curve = ceremony.fingerprint, ceremony.terms.curve
+        self._group = self._curve.group
         self._earlier = list(ceremony.contributions)
         self._previous = bytes.fromhex(self._earlier[-1].powers) if self._earlier else b""
         self.polynomial = [self._scalar() for _ in range(ceremony.committee.t + 1)]
@@ -43,15 +43,15 @@ class Cheat:
         """Deal a polynomial that differs from the committed one at every party but itself."""
         constant, slope, *rest = self.polynomial
         own = self._ceremony.seat(self._own.author) + 1
-        other = self._deal([(constant - own) % ORDER, slope + 1, *rest])
-        end = len(self.polynomial) * G2_BYTES
+        other = self._deal([(constant - own) % self._curve.order, slope + 1, *rest])
+        end = len(self.polynomial) * self._curve.g2_bytes
         self._vouch_for_dealing(self._dealt[:end] + other[end:-_TRAILER])
         return True
 
     def sealed_noise(self) -> bool:
         """Spoil the share of one honest party alone."""
         committee, body = self._ceremony.committee, bytearray(self._dealt)
-        start = len(self.polynomial) * G2_BYTES + KEY_BYTES
+        start = len(self.polynomial) * self._curve.g2_bytes + KEY_BYTES
         body[start + self._victim * (len(body) - start) // committee.n] ^= 1
         self._vouch_for_dealing(bytes(body))
         return True
@@ -62,10 +62,10 @@ class Cheat:
 
     def rogue_key(self) -> bool:
         """Cancel the constant terms so far, so that the joint key is one that it knows."""
-        group = self._group
-        terms = (group.decode_g2(bytes.fromhex(p.dealing)[:G2_BYTES]) for p in self._earlier)
+        group, size = self._group, self._curve.g2_bytes
+        terms = (group.decode_g2(bytes.fromhex(p.dealing)[:size]) for p in self._earlier)
         rogue = reduce(group.add, map(group.neg, terms), group.mul(group.g2, self.polynomial[0]))
-        self._vouch_for_dealing(group.encode_g2(rogue) + self._dealt[G2_BYTES:])
+        self._vouch_for_dealing(group.encode_g2(rogue) + self._dealt[size:])
         return bool(self._earlier)
 
     def copy(self) -> bool:
@@ -79,7 +79,9 @@ class Cheat:
         """As the last dealer, make its own share zero, so that its public key is no point."""
         if self._ceremony.yet_to_contribute:
             return False
-        self.polynomial[0] = (self.polynomial[0] - self._ceremony.coin_share(self._key)) % ORDER
+        self.polynomial[0] = (
+            self.polynomial[0] - self._ceremony.coin_share(self._key)
+        ) % self._curve.order
         self._own.dealing = self._deal(self.polynomial).hex()
         return True
 
@@ -90,8 +92,8 @@ class Cheat:
 
     def uneven_powers(self) -> bool:
         body = bytearray(bytes.fromhex(self._own.powers)[:-_TRAILER])
-        at = self._random.randrange(powers.POWERS) * G1_BYTES
-        body[at : at + G1_BYTES] = self._group.encode_g1(self._group.g1)
+        at = self._random.randrange(powers.POWERS) * self._curve.g1_bytes
+        body[at : at + self._curve.g1_bytes] = self._group.encode_g1(self._group.g1)
         self._vouch_for_powers(bytes(body))
         return True
 
@@ -104,7 +106,7 @@ class Cheat:
         return bytes.fromhex(self._own.dealing)[:-_TRAILER]
 
     def _scalar(self) -> int:
-        return knowledge.random_scalar(self._random.randbytes)
+        return knowledge.random_scalar(self._random.randbytes, self._curve)
 
     def _choosing(self, scalars: list[int]) -> knowledge.Entropy:
         """Entropy from which these scalars are drawn first."""
@@ -114,10 +116,13 @@ class Cheat:
     def _deal(self, polynomial: list[int]) -> bytes:
         recipients, degree = self._ceremony.keys, len(polynomial) - 1
         entropy = self._choosing(polynomial)
-        return dealing.make_dealing(self._context, self._key, recipients, degree, entropy)
+        return dealing.make_dealing(
+            self._context, self._key, recipients, degree, entropy, self._curve
+        )
 
     def _raise(self, previous: bytes) -> bytes:
-        return powers.contribute(self._context, self._key, previous, self._choosing([self.factor]))
+        entropy = self._choosing([self.factor])
+        return powers.contribute(self._context, self._key, previous, entropy, self._curve)
 
     def _about_dealing(self, body: bytes) -> bytes:
         return dealing.dealing_statement(self._context, self._key.public, body)
@@ -127,14 +132,18 @@ class Cheat:
 
     def _vouch_for_dealing(self, body: bytes) -> None:
         statement, entropy = self._about_dealing(body), self._random.randbytes
-        body += knowledge.prove(statement, self._group.g2, self.polynomial[0], entropy)
+        body += knowledge.prove(statement, self._group.g2, self.polynomial[0], entropy, self._curve)
         self._own.dealing = (body + self._key.sign(self._about_dealing(body))).hex()
 
     def _vouch_for_powers(self, body: bytes, afresh: bool = False) -> None:
         base = self._group.g2
         if self._previous and not afresh:
-            base = self._group.decode_g2(powers.accumulator_key(self._previous).g2_power)
-        body += knowledge.prove(self._about_powers(body), base, self.factor, self._random.randbytes)
+            base = self._group.decode_g2(
+                powers.accumulator_key(self._previous, self._curve).g2_power
+            )
+        body += knowledge.prove(
+            self._about_powers(body), base, self.factor, self._random.randbytes, self._curve
+        )
         self._own.powers = (body + self._key.sign(self._about_powers(body))).hex()
 
 

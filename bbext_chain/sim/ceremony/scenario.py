@@ -11,11 +11,11 @@ from bbext_chain.core.step import Fault
 from bbext_chain.crypto import threshold
 from bbext_chain.crypto.accumulator import Claim
 from bbext_chain.crypto.bilinear import AccumulatorKey, BilinearAccumulator, generate_key
-from bbext_chain.crypto.group import ORDER
+from bbext_chain.crypto.curves import Curve
 from bbext_chain.crypto.signing import KEY_BYTES, SigningKey
 from bbext_chain.ledger import rules
 from bbext_chain.ledger.card import Card
-from bbext_chain.ledger.ceremony import Ceremony, CeremonyError
+from bbext_chain.ledger.ceremony import Ceremony, CeremonyError, version_for
 from bbext_chain.ledger.documents import to_json
 from bbext_chain.ledger.genesis import MIB, Genesis
 from bbext_chain.ledger.terms import Terms
@@ -25,7 +25,7 @@ from bbext_chain.sim.scenario import Case, Report, Scenario
 _TOSS = b"a toss of the coin"
 
 
-def simulated_ceremony(keys: Sequence[SigningKey]) -> Ceremony:
+def simulated_ceremony(keys: Sequence[SigningKey], curve: Curve = Curve.BN254) -> Ceremony:
     terms = Terms(
         name="simulated",
         rules=rules.NEWEST,
@@ -40,16 +40,17 @@ def simulated_ceremony(keys: Sequence[SigningKey]) -> Ceremony:
         max_proposal_bytes=2 * MIB,
         admins=[],
         writers=[],
+        curve=curve,
     )
     cards = [Card.make(key, key.public, f"n{i}:1", f"http://n{i}") for i, key in enumerate(keys)]
-    return Ceremony(version=1, terms=terms, cards=cards)
+    return Ceremony(version=version_for(terms), terms=terms, cards=cards)
 
 
 class _Run:
     def __init__(self, case: Case) -> None:
         self.case, self.random = case, Random(case.seed)
         self.keys = [SigningKey(self.random.randbytes(KEY_BYTES)) for _ in range(case.nodes)]
-        self.ceremony = simulated_ceremony(self.keys)
+        self.ceremony = simulated_ceremony(self.keys, list(Curve)[case.seed % len(Curve)])
         self.turns = self.random.sample(range(case.nodes), case.nodes)
         self.faulty = self.random.sample(self.turns, case.faulty)
         self.honest = sorted(set(self.turns) - set(self.faulty))
@@ -85,16 +86,18 @@ class _Run:
         return Ceremony.parse(to_json(self.ceremony)).signed_genesis().chain_id == genesis.chain_id
 
     def breaches(self, genesis: Genesis) -> Iterator[str]:
-        joint, t = bytes.fromhex(genesis.coin_key), genesis.committee.t
-        tosses = [threshold.sign(self.ceremony.coin_share(key), _TOSS) for key in self.keys]
+        joint, t, curve = bytes.fromhex(genesis.coin_key), genesis.committee.t, genesis.curve
+        tosses = [threshold.sign(self.ceremony.coin_share(key), _TOSS, curve) for key in self.keys]
         for validator, toss in zip(genesis.validators, tosses, strict=True):
-            if not threshold.verify(bytes.fromhex(validator.coin_key), _TOSS, toss):
+            if not threshold.verify(bytes.fromhex(validator.coin_key), _TOSS, toss, curve):
                 yield "a share of the coin does not match its public key"
 
         def toss_of(parties: Sequence[PartyId]) -> bytes:
-            return threshold.combine({party: tosses[party] for party in parties})
+            return threshold.combine({party: tosses[party] for party in parties}, curve)
 
-        if not threshold.verify(joint, _TOSS, toss_of(self.random.sample(self.honest, t + 1))):
+        if not threshold.verify(
+            joint, _TOSS, toss_of(self.random.sample(self.honest, t + 1)), curve
+        ):
             yield "t + 1 honest parties cannot toss the coin"
         assert genesis.accumulator_key is not None
         powers = tuple(map(bytes.fromhex, genesis.accumulator_key.powers[: len(tosses)]))
@@ -105,12 +108,16 @@ class _Run:
             yield "the accumulator refuses a true witness"
         if self.cheats:
             constants = [cheat.polynomial[0] for cheat in self.cheats]
-            guesses = [threshold.sign(secret, _TOSS) for secret in (*constants, sum(constants))]
-            if any(threshold.verify(joint, _TOSS, g) for g in (*guesses, toss_of(self.faulty))):
+            guesses = [
+                threshold.sign(secret, _TOSS, curve) for secret in (*constants, sum(constants))
+            ]
+            if any(
+                threshold.verify(joint, _TOSS, g, curve) for g in (*guesses, toss_of(self.faulty))
+            ):
                 yield "the cheats can toss the coin"
             factors = [cheat.factor for cheat in self.cheats]
-            trapdoors = (*factors, prod(factors) % ORDER)
-            if any(generate_key(0, guess).g2_power == key.g2_power for guess in trapdoors):
+            trapdoors = (*factors, prod(factors) % curve.order)
+            if any(generate_key(0, guess, curve).g2_power == key.g2_power for guess in trapdoors):
                 yield "the cheats know the trapdoor"
 
 

@@ -58,10 +58,10 @@ class ValidatorContext:
             )
         share, suite = _coin_share(home, validator_set, me, keys), home.suite
         if keys.powers:
-            accumulator_key = powers.accumulator_key(keys.powers)
+            accumulator_key = powers.accumulator_key(keys.powers, home.genesis.curve)
             accumulator = registry.make_accumulator(home.genesis.accumulator, accumulator_key)
             suite = replace(suite, accumulator=accumulator)
-        keyring = Keyring(validator_set.keys, keys.coin, home.key, share)
+        keyring = Keyring(validator_set.keys, keys.coin, home.key, share, home.genesis.curve)
         return cls(home, validator_set, me, keyring, suite, clock)
 
     @property
@@ -94,15 +94,11 @@ def _coin_share(
     home: NodeHome, validator_set: ValidatorSet, me: PartyId, keys: council.Keys
 ) -> int | None:
     context, committee = council.context(home.genesis, keys.proposal), validator_set.committee
-    shares = []
+    n, t, curve, shares = committee.n, committee.t, home.genesis.curve, []
     for dealer, dealt in keys.dealings.items():
         dealer_key = validator_set.keys[dealer]
         try:
-            shares.append(
-                dealing.open_share(
-                    context, dealer_key, dealt, committee.n, committee.t, me, home.key
-                )
-            )
+            shares.append(dealing.open_share(context, dealer_key, dealt, n, t, me, home.key, curve))
         except dealing.BadDealing as error:
             logger.warning(
                 "node %d is faulty: %s. This node votes, but has no share of the coin until the "
@@ -111,4 +107,4 @@ def _coin_share(
                 error,
             )
             return None
-    return dealing.joint_share(shares)
+    return dealing.joint_share(shares, curve)
