@@ -15,21 +15,26 @@ def links(**targets):
     return f"<Relationships>{''.join(listed)}</Relationships>"
 
 
-def workbook(rows, strings="", codes=(), settings="", prolog=""):
-    """String 0 is "id", and style 0 is General. `strings` and `codes` follow them."""
-    formats = [
-        f'<numFmt numFmtId="{164 + i}" formatCode={quoteattr(c)}/>' for i, c in enumerate(codes)
-    ]
-    styles = [f'<xf numFmtId="{164 + i}"/>' for i in range(len(codes))]
+def workbook(rows, strings="", codes=(), settings="", prolog="", before="", after="", parts=()):
+    """String 0 is "id", and style 0 is General. `strings` and `codes` follow them.
+
+    A code that is a number names a built-in format. `before` and `after` stand around the rows.
+    """
+    own = {164 + i: code for i, code in enumerate(codes) if isinstance(code, str)}
+    formats = [f'<numFmt numFmtId="{id}" formatCode={quoteattr(c)}/>' for id, c in own.items()]
+    ids = [164 + i if isinstance(code, str) else code for i, code in enumerate(codes)]
+    styles = [f'<xf numFmtId="{id}"/>' for id in ids]
     parts = {
         "_rels/.rels": links(officeDocument="xl/book.xml"),
         "xl/_rels/book.xml.rels": links(worksheet="a.xml", sharedStrings="s.xml", styles="/f.xml"),
         "xl/book.xml": f'<workbook {MAIN} xmlns:r="{LINKS}">{settings}'
         '<sheets><sheet name="A" r:id="worksheet"/></sheets></workbook>',
-        "xl/a.xml": f"{prolog}<worksheet {MAIN}><sheetData>{rows}</sheetData></worksheet>",
+        "xl/a.xml": f'{prolog}<worksheet {MAIN} xmlns:r="{LINKS}">{before}'
+        f"<sheetData>{rows}</sheetData>{after}</worksheet>",
         "xl/s.xml": f"<sst {MAIN}><si><t>id</t></si>{strings}</sst>",
         "f.xml": f"<styleSheet {MAIN}><numFmts>{''.join(formats)}</numFmts>"
         f"<cellXfs><xf/>{''.join(styles)}</cellXfs></styleSheet>",
+        **dict(parts),
     }
     with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         for name, content in parts.items():
