@@ -1,17 +1,29 @@
-"""The `fast` engine: two rotating leaders have an attempt each, and `acs` is the fallback.
+"""The `fast` engine: a few leaders have an attempt each, and `acs` is the fallback.
 
 In an attempt, the leader sends its proposal whole, and a `Ballot` chooses its digest or nothing.
-The first attempt that chooses a digest decides the height. If neither does, `acs` decides it.
-Every attempt ends, and alike at all honest nodes, so the engine is safe and live under any timing.
+The first attempt that chooses a digest decides the height. If none does, `acs` decides it.
 
-A node votes for a proposal only if its time is close to the node's own. A chosen digest had an
-honest vote, so the block's time is close to an honest clock, and an honest node holds the proposal.
-A leader with nothing to propose loses its attempt at once, which leaves the height to those who do.
+Safety. Every honest node has the same list of leaders, which depends only on n and the height. Each
+attempt ends alike at all of them, and its result counts only once all earlier ones are lost. So it
+does not matter how many attempts there are, when each starts, or why a node votes as it does.
 
-If the context has a clock, the leader dates its proposal as it sends it, and a voter reads the time
-only once it holds the proposal. So no block is dated long before its content existed, however long
-the height has been open, and `acs` gets timestamp certificates to the same end. With no clock, as
-under rules 1 and 2, the time of a node's input serves for the whole height.
+Liveness. A node joins an attempt at the latest when all earlier ones are lost, and votes in it at
+the latest when its timer fires. So every attempt ends under any timing, and so does `acs`.
+
+Cost. An attempt takes O(n²) messages and `acs` O(n³). An honest leader after the first wins if it
+is heard in time, whatever it proposes and however the faulty vote. There are t + 1 of those, or in
+a large committee enough, drawn anew for each height, that they are hardly ever all faulty. Nothing
+that a node does can change the list. Only in the first attempt does a node with a payload vote
+against an empty proposal, which gives the height to a leader that may have heard of the work.
+
+Time. A node votes for a proposal only if its time is close to the node's own. A chosen digest had
+an honest vote, so the block's time is close to an honest clock, and an honest node holds the
+proposal. The leader dates its proposal as it sends it, and a voter reads the time only once it
+holds the proposal. So no block is dated long before its content existed, however long the height
+has been open, and `acs` gets timestamp certificates to the same end.
+
+Under rules 1 and 2, the context has no clock. The time of a node's input then serves for the whole
+height, there are two leaders, and an empty proposal always loses.
 
 The engine is meant for short payloads. A digest is a plain hash, which keeps coding and the
 accumulator off the usual path, and a node that lacks the chosen proposal gets whole copies.
@@ -27,7 +39,7 @@ from bbext_chain.consensus.ballot import BLANK, Ballot
 from bbext_chain.consensus.engine import MAX_TIME, Decision, Proposal, Wanted
 from bbext_chain.consensus.timestamps import build_engine
 from bbext_chain.core import wire
-from bbext_chain.core.committee import Context, PartyId
+from bbext_chain.core.committee import Committee, Context, PartyId
 from bbext_chain.core.machine import Machine
 from bbext_chain.core.step import NOTHING, Fault, Message, Path, Step, Timer, Wait
 from bbext_chain.extension.suite import Suite
@@ -35,7 +47,12 @@ from bbext_chain.extension.suite import Suite
 MAX_SKEW = 2_000_000
 """How far a leader's time may be from a voter's, in microseconds."""
 
+MOST_ATTEMPTS = 8
+"""With t nodes down, fewer than one height in 6,000 has that many dead leaders. More attempts would
+only put off the fallback when the network is too slow for any leader."""
+
 FIRST, SECOND, FALLBACK = 0, 1, 2
+"""The keys of the stages. Any further attempts have the keys from 3 on."""
 BALLOT = 0
 
 Output = Wanted | Decision
@@ -62,6 +79,24 @@ class Copy(Propose, tag=3):
     pass
 
 
+def stages_of(committee: Committee, has_clock: bool) -> tuple[int, ...]:
+    """Return the keys of a height's stages, in the order in which their results count."""
+    attempts = min(1 + committee.one_honest, MOST_ATTEMPTS) if has_clock else 2
+    return FIRST, SECOND, *range(FALLBACK + 1, attempts + 1), FALLBACK
+
+
+def leader_of(committee: Committee, has_clock: bool, height: int, attempt: int) -> PartyId:
+    """Return who leads an attempt, counted from 0. The first leader rotates with the height.
+
+    The others are shuffled, so that neighbours who fail together seldom lead in a row.
+    """
+    if attempt == 0 or not has_clock or committee.n == 1:
+        return (height + attempt) % committee.n
+    others = [node for node in committee.members if node != height % committee.n]
+    others.sort(key=lambda node: sha256(height.to_bytes(8) + node.to_bytes(2)).digest())
+    return others[attempt - 1]
+
+
 class Attempt(Machine[Proposal, Decision | None]):
     """Outputs None if the attempt is lost."""
 
@@ -74,6 +109,7 @@ class Attempt(Machine[Proposal, Decision | None]):
         self._leader = leader
         self._number = number
         self._input_time: int | None = None
+        self._takes_empty = False
         self._received: set[tuple[PartyId, type[Message]]] = set()
         self._proposed: bytes | None = None
         self._held: dict[bytes, Propose] = {}
@@ -88,6 +124,7 @@ class Attempt(Machine[Proposal, Decision | None]):
 
     def input(self, value: Proposal) -> Step[Decision | None]:
         self._input_time = value.time
+        self._takes_empty = bool(self.context.clock) and (self._number > 0 or not value.payload)
         if self.me == self._leader:
             return Step.broadcast(Propose(self._now(), value.payload))
         if self._proposed is not None:
@@ -136,7 +173,8 @@ class Attempt(Machine[Proposal, Decision | None]):
         if self._input_time is None or self._proposed is None:
             return NOTHING
         proposal = self._held[self._proposed]
-        acceptable = proposal.payload and abs(proposal.time - self._now()) <= MAX_SKEW
+        is_timely = abs(proposal.time - self._now()) <= MAX_SKEW
+        acceptable = is_timely and (proposal.payload or self._takes_empty)
         return self._vote(self._proposed if acceptable else BLANK)
 
     def _vote(self, digest: bytes) -> Step[Decision | None]:
@@ -173,7 +211,7 @@ class Attempt(Machine[Proposal, Decision | None]):
 
 
 class FastPath(Machine[Proposal, Output]):
-    """Children 0 and 1 are the attempts, and child 2 is `acs`. Each is built when first needed."""
+    """Its children are the stages: the attempts, and `acs`. Each is built when first needed."""
 
     reads_clock = True
 
@@ -182,6 +220,9 @@ class FastPath(Machine[Proposal, Output]):
         self.committee.require_faults_below(3)
         self._suite = suite
         self._height = height
+        self._stages = stages_of(self.committee, bool(context.clock))
+        self._lost = 0
+        """How many stages are lost, from the first on. The one after them is the current stage."""
         self._proposal: Proposal | None = None
         self._started: set[int] = set()
         self._results: dict[int, Decision | None] = {}
@@ -193,7 +234,7 @@ class FastPath(Machine[Proposal, Output]):
         return self._take_part()
 
     def route(self, peer: PartyId, path: Path, body: Message | wire.Raw) -> Step[Output]:
-        if path and path[0] <= FALLBACK:
+        if path and path[0] in self._stages:
             self._child(path[0])
         step = super().route(peer, path, body)
         if not self._awake and not step.faults:
@@ -208,31 +249,33 @@ class FastPath(Machine[Proposal, Output]):
         if isinstance(output, Wanted) or self._decided:
             return NOTHING
         self._results[key] = output
-        for stage in (FIRST, SECOND, FALLBACK):
-            if stage not in self._results:
-                break
-            if decision := self._results[stage]:
+        while (current := self._stages[self._lost]) in self._results:
+            if decision := self._results[current]:
                 self._decided = True
                 # Every honest node will decide in this stage, so none needs a later one.
-                for later in range(stage + 1, FALLBACK + 1):
+                for later in self._stages[self._lost + 1 :]:
                     self.retire(later)
                 return Step.output(decision)
+            self._lost += 1
         return NOTHING
 
     def _take_part(self) -> Step[Output]:
-        """Give this node's proposal to each stage that is due.
+        """Give this node's proposal to each stage up to the current one, and perhaps to the next.
 
-        The second attempt may run beside the first, since its result counts only after that one's.
+        The next attempt starts early if this node doubts the current one, or a peer seems to. No
+        later one does, or a node that waits for a quorum would time out on every leader.
         """
         if self._proposal is None:
             return NOTHING
-        step = self._start(FIRST, self._proposal)
-        first = self.children[FIRST]
-        assert isinstance(first, Attempt)
-        if first.doubted or SECOND in self.children:
-            step += self._start(SECOND, self._proposal)
-        if all(self._results.get(stage, True) is None for stage in (FIRST, SECOND)):
-            step += self._start(FALLBACK, self._proposal)
+        step = NOTHING
+        for stage in self._stages[: self._lost + 1]:
+            step += self._start(stage, self._proposal)
+        current = self.children[self._stages[self._lost]]
+        if self._lost + 2 < len(self._stages):
+            assert isinstance(current, Attempt)
+            following = self._stages[self._lost + 1]
+            if current.doubted or following in self.children:
+                step += self._start(following, self._proposal)
         return step
 
     def _start(self, stage: int, proposal: Proposal) -> Step[Output]:
@@ -243,10 +286,11 @@ class FastPath(Machine[Proposal, Output]):
 
     def _child(self, stage: int) -> Machine[Proposal, Any]:
         if stage not in self.children:
-            context, leader = self.context.child(stage), (self._height + stage) % self.committee.n
-            self.children[stage] = (
-                build_engine(CommonSubset, context, self._suite, self._height)
-                if stage == FALLBACK
-                else Attempt(context, self._suite, leader, stage)
-            )
+            context, height = self.context.child(stage), self._height
+            if stage == FALLBACK:
+                self.children[stage] = build_engine(CommonSubset, context, self._suite, height)
+            else:
+                number = self._stages.index(stage)
+                leader = leader_of(self.committee, bool(context.clock), height, number)
+                self.children[stage] = Attempt(context, self._suite, leader, number)
         return self.children[stage]

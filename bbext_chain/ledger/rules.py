@@ -15,7 +15,8 @@ RECORDS = 2
 CHANGES = 2
 """The validators can change, and can replace the admins."""
 TRUE_TIME = 3
-"""The clocks that give a block its time are read after its content is fixed."""
+"""The clocks that give a block its time are read after its content is fixed. The engine
+`fast` also has more leaders, and can decide on an empty proposal."""
 ENDORSED_UPGRADES = 3
 """An upgrade to any later version needs the signatures of a quorum of the validators."""
 BOUNDED_ADMINS = 3

@@ -10,8 +10,9 @@ from unittest.mock import patch
 from bbext_chain import NOTHING, Decision, Message, Proposal, Votes, Wanted, make_suite
 from bbext_chain.consensus import fast
 from bbext_chain.consensus.ballot import AGREEMENT, BLANK, Ballot, Stance, Vote
-from bbext_chain.consensus.fast import BALLOT, FALLBACK, FIRST, SECOND, Ask, Copy, Propose
+from bbext_chain.consensus.fast import BALLOT, FALLBACK, Ask, Copy, Propose
 from bbext_chain.core import wire
+from bbext_chain.core.clock import Clock
 from bbext_chain.core.committee import Context
 from tests.consensus.explorer import (
     COMMITTEE,
@@ -106,23 +107,43 @@ class AttemptModel(Agreeing):
 
     def __init__(self, leader):
         self.stand_ins = patch.object(fast, "Ballot", IdealBallot)
-        self._leader = leader
+        self._leader, self._number = leader, 0
         self._payloads = (b"a", b"b") if leader == FAULTY else (b"a",)
 
     def parties(self):
-        lies = [lie(Copy(0, b"b")), lie(Join(Propose(0, b"a").digest), (BALLOT,))]
+        first = Propose(0, self._payloads[0])
+        lies = [lie(Copy(0, b"b")), lie(Join(first.digest), (BALLOT,))]
         if self._leader == FAULTY:
-            lies += map(lie, (Propose(0, b"a"), Propose(0, b"b"), Propose(2**40, b"late")))
+            lies += map(lie, (first, Propose(0, b"b"), Propose(2**40, b"late")))
         else:
             lies.append(lie(Ask()))
-        attempt = partial(fast.Attempt, suite=SUITE, leader=self._leader, number=0)
-        return [States(attempt(Context(COMMITTEE, me)), lies) for me in HONEST]
+        attempt = partial(fast.Attempt, suite=SUITE, leader=self._leader, number=self._number)
+        return [States(attempt(self._context(me)), lies) for me in HONEST]
+
+    def _context(self, me):
+        return Context(COMMITTEE, me)
 
     def results(self, path, given):
         return {*given, BLANK} if len(set(given)) > 1 else set(given)
 
     def is_allowed(self, result):
         return result in (None, *(Decision(0, ((self._leader, p),)) for p in self._payloads))
+
+
+class EmptyAttemptModel(AttemptModel):
+    """As above under rules 3, where a proposal may be empty. Only party 1 has a payload."""
+
+    inputs = (Proposal(0, b""), Proposal(0, b"a"), Proposal(0, b""))
+
+    def __init__(self, leader, number):
+        super().__init__(leader)
+        self._number = number
+        self._payloads = (b"", b"b") if leader == FAULTY else (b"",)
+
+    def _context(self, me):
+        clock = Clock()
+        clock.set(fast.MAX_SKEW + 1 if me == 2 and self._leader == FAULTY else 0)
+        return Context(COMMITTEE, me, clock=clock)
 
 
 class Doubt(Message, tag=1):
@@ -133,6 +154,7 @@ class IdealStage(Ideal):
     """An attempt or the fallback."""
 
     messages = (Join, Doubt)
+    reads_clock = True
 
     def __init__(self, context, *_):
         super().__init__(context)
@@ -156,13 +178,18 @@ class EngineModel(Agreeing):
     Only party 0 is sure to propose unasked. The faulty party may speak in any stage at any time.
     """
 
-    oracles = ((FIRST,), (SECOND,), (FALLBACK,))
     inputs = (Proposal(0, b"x"),) * 3
     stand_ins = patch.multiple(fast, Attempt=IdealStage, CommonSubset=IdealStage)
 
+    def __init__(self, clock=None):
+        """With a clock, as under rules 3, there are three attempts."""
+        self._context = Context(COMMITTEE, 0, clock=clock)
+        self.oracles = tuple((stage,) for stage in fast.stages_of(COMMITTEE, bool(clock)))
+
     def parties(self):
-        lies = [lie(Doubt(), (FIRST,)), *(lie(Join(b""), path) for path in self.oracles)]
-        return [States(fast.FastPath(Context(COMMITTEE, 0), SUITE, 0), lies)] * len(HONEST)
+        lies = [lie(Doubt(), path) for path in self.oracles[:-2]]
+        lies += [lie(Join(b""), path) for path in self.oracles]
+        return [States(fast.FastPath(self._context, SUITE, 0), lies)] * len(HONEST)
 
     def heard(self, me, peer, data):
         return Heard(1, data)
@@ -186,6 +213,10 @@ _VOTES = ("aaa", "---", "aa-", "a--", "aab", "abb", "ab-", "abc")
 
 MODELS = {
     "stages": EngineModel,
+    "more-stages": partial(EngineModel, Clock()),
+    "empty-first-leader": partial(EmptyAttemptModel, 0, 0),
+    "empty-later-leader": partial(EmptyAttemptModel, 0, 1),
+    "empty-faulty-leader": partial(EmptyAttemptModel, FAULTY, 0),
     "honest-leader": partial(AttemptModel, 0),
     "faulty-leader": partial(AttemptModel, FAULTY),
     **{f"votes:{votes}": partial(BallotModel, votes) for votes in _VOTES},

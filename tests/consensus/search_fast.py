@@ -22,8 +22,10 @@ def test_no_world_is_unsafe_or_stuck(model):
 @pytest.mark.parametrize(
     ("model", "function", "old", "new", "breach"),
     [
-        ("stages", FastPath._take_part, "first.doubted or ", "", "stuck"),
-        ("stages", FastPath._take_part, "all(self._results", "not any(self._results", "stuck"),
+        ("stages", FastPath._take_part, "[: self._lost + 1]", "[:1]", "stuck"),
+        ("more-stages", FastPath.on_output, "[self._lost + 1 :]", "[self._lost :]", "stuck"),
+        ("more-stages", FastPath.on_output, "self._results[current]:", "output:", "unsafe"),
+        ("empty-faulty-leader", Attempt._judge, "is_timely and ", "", "unsafe"),
         ("faulty-leader", Attempt._judge, "<= MAX_SKEW", ">= 0", "unsafe"),
         ("faulty-leader", Attempt._ask_for, "committee.one_honest", "committee.t", "stuck"),
         ("votes:aaa", Ballot._adopted, "committee.one_honest", "committee.t", "unsafe"),

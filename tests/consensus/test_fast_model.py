@@ -14,6 +14,11 @@ def test_whichever_stage_decides_all_take_the_same():
 
 
 def test_the_search_finds_a_later_stage_that_does_not_wait_for_an_earlier(monkeypatch):
-    mutate(monkeypatch, FastPath.on_output, "break", "continue")
+    mutate(
+        monkeypatch,
+        FastPath.on_output,
+        "while (current := self._stages[self._lost])",
+        "if (current := key)",
+    )
     with pytest.raises(Breach, match="unsafe"):
         search(MODELS["stages"]())

@@ -7,6 +7,7 @@ import msgspec
 import pytest
 
 from bbext_chain import Committee, Decision, Fault, Machine, Proposal, Step, Wanted, make_suite
+from bbext_chain.consensus import fast
 from bbext_chain.consensus.engine import MAX_TIME
 from bbext_chain.consensus.fast import FIRST, MAX_SKEW, SECOND, Attempt, Propose
 from bbext_chain.consensus.timestamps import (
@@ -34,6 +35,12 @@ def clock():
     clock = Clock()
     clock.set(OPENED)
     return clock
+
+
+@pytest.fixture
+def no_leader_wins(monkeypatch):
+    """Sends `fast` to its fallback, where the certificates are."""
+    monkeypatch.setattr(fast, "MAX_SKEW", -1)
 
 
 def height_of(engine, clock, n=4, **options):
@@ -79,7 +86,7 @@ def decide_at_node_3(factory, clock):
 
 
 @every_engine
-def test_a_payload_that_joins_an_old_height_gets_a_new_time(engine, clock, seed):
+def test_a_payload_that_joins_an_old_height_gets_a_new_time(engine, clock, no_leader_wins, seed):
     network = height_of(engine, clock, absent=[3], seed=seed)
     for node in (1, 2):
         network.input(node, Proposal(OPENED, b""))
@@ -95,7 +102,7 @@ def test_a_payload_that_joins_an_old_height_gets_a_new_time(engine, clock, seed)
 
 @every_engine
 @pytest.mark.parametrize(("n", "absent"), [(1, []), (2, []), (4, []), (7, [0, 1])])
-def test_a_lone_payload_of_the_full_size_is_chosen(engine, n, absent, clock, seed):
+def test_a_lone_payload_of_the_full_size_is_chosen(engine, n, absent, clock, no_leader_wins, seed):
     """The suite leaves room for the engine's own clocks, and none for a certificate."""
     network, payload = height_of(engine, clock, n, absent=absent, seed=seed), bytes(LIMIT - 96 * n)
     network.input(n - 1, Proposal(OPENED, payload))
@@ -103,14 +110,15 @@ def test_a_lone_payload_of_the_full_size_is_chosen(engine, n, absent, clock, see
     assert not network.faults
 
 
-@pytest.mark.parametrize(("age", "leader"), [(MAX_SKEW, 0), (MAX_SKEW + 1, 1)])
-def test_fast_judges_a_proposal_by_the_time_at_which_it_comes(age, leader, clock):
+@pytest.mark.parametrize(("age", "attempt"), [(MAX_SKEW, 0), (MAX_SKEW + 1, 1)])
+def test_fast_judges_a_proposal_by_the_time_at_which_it_comes(age, attempt, clock):
+    leader = fast.leader_of(Committee.of(4), True, 0, attempt)
     network = height_of("fast", clock, absent=[0])
     for node in (1, 2, 3):
         network.input(node, Proposal(OPENED, b"from %d" % node))
     clock.set(OPENED + age)
     forge(network, 0, [1, 2, 3], Propose(OPENED, b"from 0"), (FIRST,))
-    assert decided(network) == Decision(OPENED + age * leader, ((leader, b"from %d" % leader),))
+    assert decided(network) == Decision(OPENED + age * attempt, ((leader, b"from %d" % leader),))
 
 
 def test_a_clock_adds_nothing_to_the_usual_path_of_fast(clock):

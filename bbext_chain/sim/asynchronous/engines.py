@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from bbext_chain.consensus.engine import MAX_TIME, Decision, Engine, EngineFactory, Proposal, Wanted
-from bbext_chain.consensus.fast import FastPath
+from bbext_chain.consensus.fast import FastPath, leader_of, stages_of
 from bbext_chain.consensus.timestamps import MAX_STALENESS, build_engine, certificate_bytes
 from bbext_chain.core.clock import Clock
 from bbext_chain.core.committee import Context, PartyId
@@ -80,6 +80,11 @@ class _EngineStage(AsyncStage):
     def _build(self, context: Context, suite: Suite) -> Engine:
         timed = replace(context, clock=self._clocks.get(context.me))
         return build_engine(self._factory, timed, suite, 0)
+
+    def _leaders(self) -> list[PartyId]:
+        committee, has_clock = self.case.committee, bool(self._clocks)
+        attempts = range(len(stages_of(committee, has_clock)) - 1)
+        return [leader_of(committee, has_clock, 0, attempt) for attempt in attempts]
 
     def _draw_times(self) -> dict[PartyId, int]:
         """What each party's clock reads as the run begins."""

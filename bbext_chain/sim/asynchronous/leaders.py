@@ -90,4 +90,4 @@ ON_FAST: dict[str, Adversary] = {
 }
 
 AS_LEADERS = tuple(name for name in ON_FAST if name != "partial-voter")
-"""The adversaries that control the first leader, and often the second."""
+"""The adversaries that control the first leader, and often those after it."""

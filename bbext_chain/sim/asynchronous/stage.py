@@ -112,10 +112,14 @@ class AsyncStage(Stage):
         if adversary in AS_SENDER:
             parties.sort(key=lambda party: party != SENDER)
         elif adversary in AS_LEADERS:
-            leaders = self.random.choice((1, 2))
-            parties.sort(key=lambda party: min(party, leaders))
+            first = self._leaders()[: self.random.choice((1, self.case.tolerate + 1))]
+            parties.sort(key=lambda party: first.index(party) if party in first else len(first))
         elif adversary in NEVER_SENDER and self._has_sender:
             parties.sort(key=lambda party: party == SENDER)
+
+    def _leaders(self) -> list[PartyId]:
+        """Who leads the attempts, in order."""
+        return [0, 1]
 
     def _victim_count(self) -> int:
         """Often half, to split the honest parties, or t, the most that a quorum can do without."""

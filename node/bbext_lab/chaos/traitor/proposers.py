@@ -44,10 +44,14 @@ def is_proposal(node: Node, frame: frames.Frame) -> bool:
         path = path[1:]
     if engine == "acs":
         return path[:1] == (2 * context_of(home).me,)
-    if not path or (frame.height + path[0]) % home.genesis.committee.n != context_of(home).me:
-        return False
+    committee, me = home.genesis.committee, context_of(home).me
     if engine == "fast":
-        return len(path) == 1 and wire.decode((fast.Propose, fast.Copy), body) is not None
+        has_clock = node.chain.ledger.rules >= rules.TRUE_TIME
+        attempt = fast.stages_of(committee, has_clock).index(path[0])
+        leads = fast.leader_of(committee, has_clock, frame.height, attempt) == me
+        return leads and len(path) == 1 and wire.decode((fast.Propose, fast.Copy), body) is not None
+    if not path or (frame.height + path[0]) % committee.n != me:
+        return False
     return path[1:2] != (leader.AGREEMENT,)
 
 
