@@ -286,7 +286,7 @@ def _agreed_dealers(
         return members & newcomers == newcomers and members.bit_count() >= committee.quorum
 
     if takes_complaints:
-        first = session.unbarred_dealers[: committee.one_honest]
+        first = session.leading_dealers
         return first if len(first) == committee.one_honest and suffices(first) else ()
     sound = [dealer for dealer in session.dealers if suffices([dealer])]
     sound.sort(key=lambda dealer: -support[dealer].bit_count())

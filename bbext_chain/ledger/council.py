@@ -75,6 +75,11 @@ class DkgSession(Struct, frozen=True):
         """In the order in which they dealt."""
         return [dealer for dealer in self.dealers if dealer not in self.barred]
 
+    @property
+    def leading_dealers(self) -> list[int]:
+        """The first t + 1 that are not barred. From rules 3, theirs are the shares of the coin."""
+        return self.unbarred_dealers[: self.committee.one_honest]
+
     def wants_powers(self, genesis: Genesis) -> bool:
         bilinear = genesis.accumulator == "bilinear"
         return bilinear and len(self.multipliers) < self.committee.one_honest

@@ -11,6 +11,7 @@ its own back until it could vote: it has the chain's blocks, and its application
 import logging
 import math
 import os
+from collections.abc import Sequence
 
 import trio
 
@@ -60,6 +61,13 @@ class DkgParticipant:
                 await chain.grown.wait()
                 continue
             me = session.keys.index(self._key.public)
+            if unchecked := [
+                d for d in self._dealers(session) if (session.id, d) not in self._verdicts
+            ]:
+                # One at a time, since among a hundred members they take most of a second in all.
+                self._check_share(session, me, unchecked[0])
+                await trio.lowlevel.checkpoint()
+                continue
             due = self._time_to_multiply(session, me)
             duties = self._duties(session, me, trio.current_time() >= due)
             if any(isinstance(duty, Acknowledge) for duty in duties) and self._holds_back():
@@ -115,27 +123,31 @@ class DkgParticipant:
             previous = self._chain.store.fact(council.POWERS)
             contribution = powers.contribute(context, self._key, previous, os.urandom)
             duties.append(Multiply(session.id, len(session.multipliers), contribution))
-        true = frozenset(d for d in session.dealers if self._is_true(session, me, d))
+        dealers = self._dealers(session)
+        true = frozenset(dealer for dealer in dealers if self._verdicts[session.id, dealer])
         if takes_complaints and me not in session.barred:
-            false = [dealer for dealer in session.unbarred_dealers if dealer not in true]
+            false = [dealer for dealer in dealers if dealer not in true]
             duties += (self._complaint(session, dealer) for dealer in false)
         if len(true) > t and true != set(session.acknowledged.get(me, ())):
             duties.append(Acknowledge(session.id, true))
         return duties
 
-    def _is_true(self, session: DkgSession, me: int, dealer: int) -> bool:
-        """Whether this node's share from `dealer` opens and matches the commitments."""
-        if (session.id, dealer) not in self._verdicts:
-            context, key = council.context(self._chain.genesis, session.id), session.keys[dealer]
-            dealt = self._chain.store.fact(council.dealing_name(dealer))
-            n, t = session.committee.n, session.committee.t
-            try:
-                dealing.open_share(context, key, dealt, n, t, me, self._key)
-                self._verdicts[session.id, dealer] = True
-            except dealing.BadDealing as error:
-                logger.warning("the validator with key %s is faulty: %s", key.hex(), error)
-                self._verdicts[session.id, dealer] = False
-        return self._verdicts[session.id, dealer]
+    def _dealers(self, session: DkgSession) -> Sequence[int]:
+        """Return the dealers whose shares can make up the coin, as the session stands."""
+        takes_complaints = council.takes_complaints(self._chain.store)
+        return session.leading_dealers if takes_complaints else session.dealers
+
+    def _check_share(self, session: DkgSession, me: int, dealer: int) -> None:
+        """Note whether this node's share from `dealer` opens and matches the commitments."""
+        context, key = council.context(self._chain.genesis, session.id), session.keys[dealer]
+        dealt = self._chain.store.fact(council.dealing_name(dealer))
+        n, t = session.committee.n, session.committee.t
+        try:
+            dealing.open_share(context, key, dealt, n, t, me, self._key)
+            self._verdicts[session.id, dealer] = True
+        except dealing.BadDealing as error:
+            logger.warning("the validator with key %s is faulty: %s", key.hex(), error)
+            self._verdicts[session.id, dealer] = False
 
     def _complaint(self, session: DkgSession, dealer: int) -> Complain:
         context, key = council.context(self._chain.genesis, session.id), session.keys[dealer]
