@@ -12,8 +12,11 @@ from bbext_chain.coding.cauchy_reference import ReferenceCauchy
 from bbext_chain.core.committee import Committee
 from bbext_chain.crypto.accumulator import Claim
 from bbext_chain.crypto.bilinear import BilinearAccumulator, generate_key
-from bbext_chain.crypto.group_native import NativeGroup
-from bbext_chain.crypto.group_reference import ReferenceGroup
+from bbext_chain.crypto.bls12_381_native import NativeBls12381
+from bbext_chain.crypto.bls12_381_reference import ReferenceBls12381
+from bbext_chain.crypto.bn254_native import NativeBn254
+from bbext_chain.crypto.bn254_reference import ReferenceBn254
+from bbext_chain.crypto.curves import Curve
 
 
 def cpu_seconds(work):
@@ -28,16 +31,16 @@ def cpu_seconds(work):
     return min(means)
 
 
-def pairing_work(group):
-    accumulator = BilinearAccumulator(generate_key(4, 2**200 + 1), group)
+def pairing_work(curve, group):
+    accumulator = BilinearAccumulator(generate_key(4, 2**200 + 1, curve), group)
     shards = [os.urandom(32) for _ in range(4)]
     made = accumulator.accumulate(shards)
     claims = [Claim(0, shards[0], made.witness(0))]
     pairs = [(group.g1, group.g2), (group.neg(group.g1), group.g2)]
     return {
-        "check two pairings": partial(group.pairings_cancel, pairs),
-        "verify a witness": partial(accumulator.verify, made.commitment, 4, claims),
-        "commit to 4 shards": partial(accumulator.accumulate, shards),
+        f"{curve}: check two pairings": partial(group.pairings_cancel, pairs),
+        f"{curve}: verify a witness": partial(accumulator.verify, made.commitment, 4, claims),
+        f"{curve}: commit to 4 shards": partial(accumulator.accumulate, shards),
     }
 
 
@@ -51,8 +54,13 @@ def coding_work(backend):
 
 
 def main():
-    native = pairing_work(NativeGroup()) | coding_work(NativeCauchy)
-    fallback = pairing_work(ReferenceGroup()) | coding_work(ReferenceCauchy)
+    native, fallback = coding_work(NativeCauchy), coding_work(ReferenceCauchy)
+    for curve, fast, slow in (
+        (Curve.BN254, NativeBn254, ReferenceBn254),
+        (Curve.BLS12_381, NativeBls12381, ReferenceBls12381),
+    ):
+        native |= pairing_work(curve, fast())
+        fallback |= pairing_work(curve, slow())
     print("| Work | Native, ms | Fallback, ms | Ratio |\n|---|---|---|---|")
     for name in native:
         fast, slow = cpu_seconds(native[name]), cpu_seconds(fallback[name])

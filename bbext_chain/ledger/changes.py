@@ -16,7 +16,7 @@ t + 1 change at most t times. An honest member acknowledges each of them or gets
 has acknowledged all that remain in the end. No timer decides anything. A newcomer that stays silent
 holds up the change, until the validators approve another. An honest member sends one dealing, and
 at most t complaints, t + 1 acknowledgements and t + 1 attempts at the powers, which is within
-`TAIL_BYTES` even for 256 members.
+its tail even for 256 members.
 
 Secrecy. One of any t + 1 dealers, and of any t + 1 multipliers, is honest, so no t members know the
 coin's key or the trapdoor. An honest member discloses only a false share, whose dealer is faulty
@@ -224,7 +224,7 @@ def _with_motion(
     genesis: Genesis, state: Unsaved, before: DkgSession, member: int, motion: DkgMotion
 ) -> DkgSession:
     context, key = council.context(genesis, before.id), before.keys[member]
-    n, t = before.committee.n, before.committee.t
+    n, t, curve = before.committee.n, before.committee.t, genesis.curve
     match motion:
         case Acknowledge(dealers=dealers) if dealers <= set(before.dealers):
             return replace(before, acknowledged=before.acknowledged | {member: (*sorted(dealers),)})
@@ -233,9 +233,9 @@ def _with_motion(
             *before.barred,
         ):
             if council.takes_complaints(state):
-                dealt = dealing.check_contestable(context, key, n, t, dealt)
+                dealt = dealing.check_contestable(context, key, n, t, dealt, curve)
             else:
-                dealing.check_dealing(context, key, n, t, dealt)
+                dealing.check_dealing(context, key, n, t, dealt, curve)
             state.facts[council.dealing_name(member)] = dealt
             return replace(before, dealers=(*before.dealers, member))
         case Complain(dealer=dealer, complaint=complaint) if (
@@ -244,14 +244,15 @@ def _with_motion(
             and member not in before.barred
         ):
             dealt, dealer_key = state.fact(council.dealing_name(dealer)), before.keys[dealer]
-            dealing.check_complaint(context, dealer_key, dealt, n, t, member, key, complaint)
+            dealing.check_complaint(context, dealer_key, dealt, n, t, member, key, complaint, curve)
             return replace(before, barred=(*before.barred, dealer))
         case Multiply(after=after) if (
             before.wants_powers(genesis)
             and after == len(before.multipliers)
             and member not in (*before.multipliers, *before.barred)
         ):
-            powers.check_contribution(context, key, state.fact(council.POWERS), motion.contribution)
+            previous = state.fact(council.POWERS)
+            powers.check_contribution(context, key, previous, motion.contribution, curve)
             state.facts[council.POWERS] = motion.contribution
             return replace(before, multipliers=(*before.multipliers, member))
     raise Rejected("outdated", "the session has no use for this")
@@ -263,7 +264,7 @@ def _complete_if_ready(genesis: Genesis, state: Unsaved, height: int, session: D
     old, committee = council.validator_set(genesis, state), session.committee
     if dealers := _agreed_dealers(session, old, council.takes_complaints(state)):
         dealings = {dealer: state.fact(council.dealing_name(dealer)) for dealer in dealers}
-        coin = dealing.joint_key(list(dealings.values()), committee.n, committee.t)
+        coin = dealing.joint_key(list(dealings.values()), committee.n, committee.t, genesis.curve)
         keys = Keys(session.id, coin, dealings, state.fact(council.POWERS))
         epoch = Epoch(height + 2, session.members)
         state.facts[council.NEXT_KEYS] = council.encode(keys)

@@ -32,7 +32,9 @@ class ThresholdCoin(Machine[None, bool]):
         self._wanted = True
         if (secret := self.context.keys.coin_share) is None:
             return self._try_flip()
-        return Step.broadcast(CoinShare(threshold.sign(secret, self._statement)))
+        return Step.broadcast(
+            CoinShare(threshold.sign(secret, self._statement, self.context.keys.curve))
+        )
 
     def on_message(self, peer: PartyId, message: CoinShare) -> Step[bool]:
         if peer in self._heard:
@@ -42,12 +44,12 @@ class ThresholdCoin(Machine[None, bool]):
         return self._try_flip() if self._wanted else NOTHING
 
     def _try_flip(self) -> Step[bool]:
-        key = self.context.keys.coin_key
+        key, curve = self.context.keys.coin_key, self.context.keys.curve
         step = NOTHING
         while len(self._shares) >= self.committee.one_honest:
             chosen = dict(list(self._shares.items())[: self.committee.one_honest])
-            signature = threshold.combine(chosen)
-            if threshold.verify(key.joint, self._statement, signature):
+            signature = threshold.combine(chosen, curve)
+            if threshold.verify(key.joint, self._statement, signature, curve):
                 self._wanted = False
                 return step + Step.output(bool(sha256(signature).digest()[0] & 1))
             unchecked = sorted(chosen.keys() - self._checked)
@@ -55,7 +57,7 @@ class ThresholdCoin(Machine[None, bool]):
                 raise ValueError("this party's coin share does not belong to the coin's key")
             self._checked.update(unchecked)
             for peer in unchecked:
-                if not threshold.verify(key.shares[peer], self._statement, chosen[peer]):
+                if not threshold.verify(key.shares[peer], self._statement, chosen[peer], curve):
                     del self._shares[peer]
                     step += Step.fault(peer, Fault.BAD_COIN_SHARE)
         return step

@@ -93,7 +93,7 @@ def test_all_that_an_honest_member_sends_is_within_its_tail(chain):
         (1, Deal(proposal, bytes(dealing.dealing_bytes(n, t) + 96))),
         (t, Complain(proposal, n - 1, bytes(exchange.DISCLOSURE_BYTES))),
         (t + 1, Acknowledge(proposal, frozenset(range(n - 2 * t - 1, n)))),
-        (t + 1, Multiply(proposal, t, bytes(powers.CONTRIBUTION_BYTES))),
+        (t + 1, Multiply(proposal, t, bytes(powers.contribution_bytes(chain.genesis.curve)))),
     ]
     size = sum(count * len(chain.sign(chain.founders[0], motion).raw) for count, motion in sent)
     assert size < TAIL_BYTES

@@ -41,6 +41,7 @@ class DkgParticipant:
     ) -> None:
         self._chain = chain
         self._key = key
+        self._curve = chain.genesis.curve
         self._forwarder = forwarder
         self._directory = directory
         self._executor = executor
@@ -116,12 +117,18 @@ class DkgParticipant:
         duties: list[DkgMotion] = []
         if session.wants_dealings and me not in (*session.dealers, *session.barred):
             dealt = dealing.make_dealing(
-                context, self._key, session.keys, t, os.urandom, contestable=takes_complaints
+                context,
+                self._key,
+                session.keys,
+                t,
+                os.urandom,
+                curve=self._curve,
+                contestable=takes_complaints,
             )
             duties.append(Deal(session.id, dealt))
         if multiply:
             previous = self._chain.store.fact(council.POWERS)
-            contribution = powers.contribute(context, self._key, previous, os.urandom)
+            contribution = powers.contribute(context, self._key, previous, os.urandom, self._curve)
             duties.append(Multiply(session.id, len(session.multipliers), contribution))
         dealers = self._dealers(session)
         true = frozenset(dealer for dealer in dealers if self._verdicts[session.id, dealer])
@@ -143,7 +150,7 @@ class DkgParticipant:
         dealt = self._chain.store.fact(council.dealing_name(dealer))
         n, t = session.committee.n, session.committee.t
         try:
-            dealing.open_share(context, key, dealt, n, t, me, self._key)
+            dealing.open_share(context, key, dealt, n, t, me, self._key, self._curve)
             self._verdicts[session.id, dealer] = True
         except dealing.BadDealing as error:
             logger.warning("the validator with key %s is faulty: %s", key.hex(), error)
@@ -153,7 +160,9 @@ class DkgParticipant:
         context, key = council.context(self._chain.genesis, session.id), session.keys[dealer]
         dealt = self._chain.store.fact(council.dealing_name(dealer))
         n, t = session.committee.n, session.committee.t
-        complaint = dealing.make_complaint(context, key, dealt, n, t, self._key, os.urandom)
+        complaint = dealing.make_complaint(
+            context, key, dealt, n, t, self._key, os.urandom, self._curve
+        )
         return Complain(session.id, dealer, complaint)
 
     async def _submit(self, proposal: bytes, duties: list[DkgMotion]) -> None:
