@@ -17,13 +17,21 @@ from blake3 import blake3
 from msgspec import Meta
 
 from bbext_chain.coding.erasure import MAX_SHARDS
-from bbext_chain.core.committee import Context, PartyId
+from bbext_chain.core.committee import Committee, Context, PartyId
 from bbext_chain.core.wire import UNDECODABLE
 from bbext_chain.crypto import bitmap
 from bbext_chain.crypto.signing import SIGNATURE_BYTES
 
 INLINE_BYTES = 4096
 PAYLOAD_BYTES = 256 * 1024
+"""The room in a proposal, unless `room_for_every_lane` gives more."""
+
+_MOST_PAYLOAD_BYTES = 1024 * 1024
+"""A leader sends its proposal to everyone, and in the fallback each node holds everyone's."""
+_ENTRY_FRAMING_BYTES = 128
+"""More than an entry's label, bitmap and lengths."""
+_SPARE_ENTRIES = 3
+"""An executor's certificate has two signatures from each of a quorum, which takes less room."""
 
 _MAGIC, _WITH_CERTIFICATE = b"BBE1", b"BBR1"
 _Number = Annotated[int, Meta(ge=0, le=2**62)]
@@ -113,6 +121,17 @@ def is_valid(context: Context, entry: Entry) -> bool:
     )
 
 
+def room_for_every_lane(committee: Committee) -> int:
+    """Return the bytes of a proposal that holds the largest entry of each lane.
+
+    An entry grows with the quorum, so beyond 151 lanes they take turns. No lane waits for long, as
+    the one that comes first rotates with the height.
+    """
+    proof = max(committee.quorum * SIGNATURE_BYTES, SIGNATURE_BYTES + INLINE_BYTES)
+    needed = (committee.n + _SPARE_ENTRIES) * (_ENTRY_FRAMING_BYTES + proof)
+    return min(max(needed, PAYLOAD_BYTES), _MOST_PAYLOAD_BYTES)
+
+
 def pack_payload(entries: Iterable[Entry], room: int = PAYLOAD_BYTES) -> bytes:
     """As many of `entries` as fit. With none, it is empty, which engines take for idleness."""
     taken, room = [], room - len(_MAGIC) - 5
@@ -124,10 +143,12 @@ def pack_payload(entries: Iterable[Entry], room: int = PAYLOAD_BYTES) -> bytes:
     return _MAGIC + encode(taken) if taken else b""
 
 
-def pack_with_certificate(certificate: bytes, entries: Iterable[Entry]) -> bytes:
+def pack_with_certificate(
+    certificate: bytes, entries: Iterable[Entry], room: int = PAYLOAD_BYTES
+) -> bytes:
     """For a chain whose executor needs to agree on the last block's signers. It is never empty."""
     head = _WITH_CERTIFICATE + len(certificate).to_bytes(4) + certificate
-    return head + pack_payload(entries, PAYLOAD_BYTES - len(head))
+    return head + pack_payload(entries, room - len(head))
 
 
 def split_certificate(payload: bytes) -> tuple[bytes, bytes]:
@@ -143,8 +164,8 @@ def holds_entries(payload: bytes) -> bool:
     return payload.startswith(_MAGIC)
 
 
-def unpack_payload(payload: bytes) -> list[Entry] | None:
-    if not holds_entries(payload) or len(payload) > PAYLOAD_BYTES:
+def unpack_payload(payload: bytes, room: int = PAYLOAD_BYTES) -> list[Entry] | None:
+    if not holds_entries(payload) or len(payload) > room:
         return None
     try:
         return _entries.decode(memoryview(payload)[len(_MAGIC) :])

@@ -5,6 +5,8 @@ they do, belongs to a version. A chain starts with the version in its genesis. A
 transaction raises it from the next block on, as `upgrades.py` describes.
 """
 
+from bbext_chain.core.committee import Committee
+from bbext_chain.lanes.entries import PAYLOAD_BYTES, room_for_every_lane
 from bbext_chain.ledger.transaction import Rejected
 
 FIRST = 1
@@ -23,10 +25,17 @@ BOUNDED_ADMINS = 3
 """Grants cannot make more admins than a vote can list."""
 COMPLAINTS = 3
 """In a change of validators, a member proves that its share is false, and the dealer is dropped."""
+EVERY_LANE = 3
+"""The room in a proposal grows with the number of validators."""
 NEWEST = 3
 
 LAST_PLAIN = 3
 """The last version that an admin can reach without the validators. It never changes."""
+
+
+def proposal_room(committee: Committee, version: int) -> int:
+    """Return the most bytes that a proposal of entries may have. A longer one counts as empty."""
+    return room_for_every_lane(committee) if version >= EVERY_LANE else PAYLOAD_BYTES
 
 
 def needs_upgrade(feature: str) -> Rejected:
