@@ -103,7 +103,7 @@ def test_a_batch_has_at_most_ten_thousand_transactions(api):
         (head(POST, "Content-Length: -1"), (400, "bad-request")),
         (head(POST, f"Content-Length: {'9' * 5000}"), (400, "bad-request")),
         (head(POST, CHUNKED) + b"zz\r\n", (400, "bad-request")),
-        (head(f"GET /{'a' * 200_000}"), (413, "too-large")),
+        (head(f"GET /{'a' * 200_000}"), (414, "too-large")),
         (head("GET /v1/value?key=%ff"), (400, "bad-request")),
         (head("GET /dashboard/../../home.py"), (404, "not-found")),
     ],

@@ -44,9 +44,13 @@ REFUSED = {
     "unknown method": (head("BREW /healthz"), (501, "not-implemented")),
     "tunnel": (head("CONNECT localhost:1"), (501, "not-implemented")),
     "version 2": (b"PRI * HTTP/2.0\r\n\r\n", (505, "http-version")),
-    "long head": (padded(MAX_HEAD_BYTES + 1), (413, "too-large")),
-    "many headers": (head("GET /", *MAX_HEADERS * ["a:"]), (413, "too-large")),
-    "endless blank lines": (b"\r\n" * MAX_HEAD_BYTES, (413, "too-large")),
+    "fragment": (head("GET /v1/value?key=a#b"), BAD),
+    "long target": (head("GET /" + "a" * MAX_HEAD_BYTES), (414, "too-large")),
+    "target that leaves no room": (head("GET /" + "a" * (MAX_HEAD_BYTES - 20)), (414, "too-large")),
+    "long method": (head("A" * MAX_HEAD_BYTES + " /"), (501, "not-implemented")),
+    "long head": (padded(MAX_HEAD_BYTES + 1), (431, "too-large")),
+    "many headers": (head("GET /", *MAX_HEADERS * ["a:"]), (431, "too-large")),
+    "endless blank lines": (b"\r\n" * MAX_HEAD_BYTES, BAD),
 }
 
 

@@ -23,7 +23,15 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Message
 
 from bbext_chain.ledger.transaction import Rejected
-from bbext_node.api.http.heads import MAX_HEAD_BYTES, has_two_lengths, refusal_of, scope_of
+from bbext_node.api.http.budgets import Budget, Share
+from bbext_node.api.http.heads import (
+    MAX_HEAD_BYTES,
+    Overlong,
+    has_two_lengths,
+    refusal_of,
+    refusal_of_overlong,
+    scope_of,
+)
 from bbext_node.api.http.wire import PIECE_BYTES, Wire
 from bbext_node.api.replies import error_reply
 
@@ -33,12 +41,18 @@ TRANSFER_SECONDS = 120
 """For the whole body of a request or a reply."""
 
 _LONGEST_READ_BYTES = 2**20
+_COPIES_OF_HEAD = 3
+"""A long target is held as it came, as h11 has parsed it, and as the application has."""
 _WATCH_SECONDS = 0.25
 _REPLY_START = b"H"
 
 
 class Connection:
-    def __init__(self, wire: Wire) -> None:
+    """A head may have `head_limit` bytes. Those beyond the usual limit count among `uploads`."""
+
+    def __init__(self, wire: Wire, uploads: Budget, head_limit: int) -> None:
+        self._uploads = uploads
+        self._head_limit = head_limit
         self._wire = wire
         self._http = h11.Connection(h11.SERVER, MAX_HEAD_BYTES)
         self._unread = b""
@@ -61,8 +75,10 @@ class Connection:
             with self._life:
                 with self._idle(), trio.fail_after(IDLE_SECONDS):
                     await self._wire.open()
-                while await self._exchange(app):
-                    pass
+                goes_on = True
+                while goes_on:
+                    with self._uploads.share() as share:
+                        goes_on = await self._exchange(app, share)
                 if self._last:
                     await self._end()
                     with self._idle():
@@ -88,12 +104,12 @@ class Connection:
         finally:
             self.idle_since = None
 
-    async def _exchange(self, app: ASGIApp) -> bool:
+    async def _exchange(self, app: ASGIApp, share: Share) -> bool:
         """Answer one request. Returns whether another may follow."""
         try:
             request = None
             with self._idle(), trio.move_on_after(IDLE_SECONDS):
-                request = await self._next_request()
+                request = await self._next_request(share)
             if request is None:
                 return False
             self._last |= has_two_lengths(request)
@@ -102,6 +118,8 @@ class Connection:
             scope["take_over"] = self._take_over
         except Rejected as refusal:
             app, scope, self._last = error_reply(refusal.code, str(refusal)), {"type": "http"}, True
+            if isinstance(refusal, Overlong):
+                app.status_code = refusal.status
         self._body_wanted = True
         await app(scope, self._receive, self._send)
         self._last |= self._mid_reply or self._http.their_state is not h11.DONE
@@ -112,19 +130,22 @@ class Connection:
         self._last = True
         return self._wire, self._http.trailing_data[0] + self._unread
 
-    async def _next_request(self) -> h11.Request | None:
+    async def _next_request(self, share: Share) -> h11.Request | None:
         """h11 bounds only a head that is incomplete, so it is given no more than the bound."""
         self._unread = self._http.trailing_data[0] + self._unread
-        self._http = h11.Connection(h11.SERVER, MAX_HEAD_BYTES)
-        head, room = bytearray(), MAX_HEAD_BYTES
+        self._http = h11.Connection(h11.SERVER, self._head_limit)
+        head, room = bytearray(), self._head_limit
         while room:
             data = await self._read()
             if not (data or head):
                 return None
-            piece, self._unread = data[:room], data[room:]
+            size = min(room, MAX_HEAD_BYTES)
+            piece, self._unread = data[:size], data[size:]
             room -= len(piece)
             if not (head or (piece := piece.lstrip(b"\r\n"))):
                 continue
+            if len(head) >= MAX_HEAD_BYTES:
+                share.grow(_COPIES_OF_HEAD * len(piece))
             head += piece
             self._head_only = head.startswith(b"HEAD ")
             self._http.receive_data(piece)
@@ -133,7 +154,7 @@ class Connection:
                     return event
             except h11.RemoteProtocolError as error:
                 raise refusal_of(error, bytes(head)) from None
-        raise Rejected("too-large", f"a request's line and headers exceed {MAX_HEAD_BYTES} bytes")
+        raise refusal_of_overlong(bytes(head), self._head_limit)
 
     async def _read(self, expected: int = 0) -> bytes:
         data, self._unread = self._unread, b""

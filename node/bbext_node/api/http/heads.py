@@ -19,6 +19,14 @@ _ABSOLUTE = re.compile(rb"(https?)://([^/?:][^/?]*)/?(.*)", re.IGNORECASE)
 _CODINGS = re.compile(rb"\ntransfer-encoding:(.*)", re.IGNORECASE)
 
 
+class Overlong(Rejected):
+    """A head that is over a limit. Its code is that of a body which is, but its `status` is not."""
+
+    def __init__(self, status: HTTPStatus, message: str) -> None:
+        super().__init__("too-large", message)
+        self.status = status
+
+
 def scope_of(request: h11.Request, secure: bool) -> Scope:
     """The request as the application sees it. Raises `Rejected` if it may not be served."""
     if not request.http_version.startswith(b"1."):
@@ -26,7 +34,8 @@ def scope_of(request: h11.Request, secure: bool) -> Scope:
     if request.method not in _METHODS:
         raise Rejected("not-implemented", "no route takes this method")
     if len(request.headers) > MAX_HEADERS:
-        raise Rejected("too-large", f"a request has at most {MAX_HEADERS} headers")
+        message = f"a request has at most {MAX_HEADERS} headers"
+        raise Overlong(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE, message)
     headers, target = list(request.headers), request.target
     named, old = dict(headers), request.http_version == b"1.0"
     if b"transfer-encoding" in named:
@@ -42,9 +51,12 @@ def scope_of(request: h11.Request, secure: bool) -> Scope:
         target = b"/" + absolute[3]
     elif not target.startswith(b"/") and (request.method, target) != (b"OPTIONS", b"*"):
         raise Rejected("bad-request", "a request's target is a path, or a URL without a login")
+    if b"#" in target:
+        raise Rejected("bad-request", "a request's target has no fragment; write # as %23")
     path, _, query = target.partition(b"?")
     return {
         "type": "http",
+        "http_version": request.http_version.decode(),
         "method": request.method.decode(),
         "path": unquote(path),
         "query_string": query,
@@ -55,6 +67,20 @@ def scope_of(request: h11.Request, secure: bool) -> Scope:
 def has_two_lengths(request: h11.Request) -> bool:
     """A proxy may then see the next request begin elsewhere, so none may follow."""
     return {b"content-length", b"transfer-encoding"} <= {name for name, _ in request.headers}
+
+
+def refusal_of_overlong(head: bytes, limit: int) -> Rejected:
+    """The answer to a `head` that has not ended within `limit` bytes. It names the longest part."""
+    line = head.partition(b"\n")[0]
+    if not line:
+        return Rejected("bad-request", "blank lines came, and no request")
+    if 2 * len(line) < len(head):
+        message = f"a request's line and headers exceed {limit} bytes"
+        return Overlong(HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE, message)
+    if line.partition(b" ")[0] not in _METHODS:
+        return Rejected("not-implemented", "no route takes this method")
+    message = f"the URL is too long: a request's line and headers may have {limit} bytes"
+    return Overlong(HTTPStatus.REQUEST_URI_TOO_LONG, message)
 
 
 def refusal_of(error: h11.RemoteProtocolError, head: bytes) -> Rejected:

@@ -7,6 +7,7 @@ from starlette.applications import Starlette
 
 from bbext_node.api.http.capacity import Capacity
 from bbext_node.api.http.connection import Connection
+from bbext_node.api.http.heads import MAX_HEAD_BYTES
 from bbext_node.api.http.listener import ApiListener
 from bbext_node.api.http.wire import Wire
 from bbext_node.api.replies import error_reply
@@ -22,6 +23,8 @@ async def serve(
     """Clients are bounded, or they could use up the descriptors that journal and peers need."""
     served: set[Connection] = app.state.connections
     refused: set[Connection] = set()
+    uploads = app.state.budgets.upload_bytes
+    head_limit = getattr(app.state, "max_head_bytes", None) or MAX_HEAD_BYTES
 
     async def attend(connection: Connection) -> None:
         try:
@@ -39,7 +42,7 @@ async def serve(
 
     async def handle(tcp: trio.SocketStream) -> None:
         try:
-            await attend(Connection(Wire(tcp, api_listener.tls)))
+            await attend(Connection(Wire(tcp, api_listener.tls), uploads, head_limit))
         except Exception as error:
             # Only the kind of error is logged: its text could quote a header, and so the token.
             logger.debug("a client's connection failed: %s", type(error).__name__)
