@@ -1,9 +1,13 @@
 """An application's `query`, `info` and `check` cannot stall or end the node."""
 
+import logging
 import os
+import queue
 import socket
 import sqlite3
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import replace
 
@@ -14,6 +18,7 @@ from bbext_chain.ledger.kv import KeyValueStore
 from bbext_chain.ledger.transaction import Rejected
 from bbext_node.chain import calls, worker
 from bbext_node.chain.commit import Built, CertifiedBlock, store_block
+from bbext_node.chain.handles import handle_used_by
 from bbext_node.chain.reads import ReadQueue
 from bbext_node.chain.worker import ApplicationFailed
 from bbext_node.home.folder import NodeHome
@@ -170,6 +175,97 @@ async def test_a_worker_holds_no_connection_and_no_lock_of_the_node(folder):
     near.close()
     with closing(far), exclusive(folder):
         assert far.recv(1, socket.MSG_DONTWAIT) == b""
+
+
+class Connected(KeyValueStore):
+    """As one of the first release might be: `query` has a pool, and `check` a socket."""
+
+    def __init__(self, genesis):
+        super().__init__(genesis)
+        self.pool = ThreadPoolExecutor(1)
+        self.near, self.far = socket.socketpair()
+        self.pool.submit(int).result()
+
+    def echo(self, data):
+        self.near.sendall(data)
+        return self.far.recv(len(data))
+
+    def check(self, transaction):
+        if self.echo(transaction.id) != transaction.id or transaction.payload == b"no":
+            raise Rejected("no", "it says no")
+
+    def query(self, path, state):
+        return self.pool.submit(bytes.upper, state.get(path)).result(10)
+
+    def info(self):
+        return {"process": str(os.getpid())}
+
+
+async def test_a_method_that_uses_a_pool_or_a_socket_runs_in_the_node(folder):
+    home, author = NodeHome.load(folder), Author(folder.parent)
+    app = Connected(home.genesis)
+    with app.pool, app.near, app.far, open_node(replace(home, application=app)) as node:
+        for _ in range(2):
+            assert await node.chain.calls.query("key0") == b"VALUE 0"
+            await node.chain.calls.check([author.sign(b"yes")])
+            with pytest.raises(Rejected, match="it says no"):
+                await node.chain.calls.check([author.sign(b"yes"), author.sign(b"no")])
+            with pytest.raises(ApplicationFailed, match="TypeError"):
+                await node.chain.calls.query("absent")
+        assert await node.chain.calls.info() != {"process": str(os.getpid())}
+
+
+class Wrapper:
+    def __init__(self, inner):
+        self.inner = {"deep": [inner]}
+
+
+JOBS = queue.SimpleQueue()
+
+
+def test_handles_are_found_through_helpers_and_only_where_they_are_used(tmp_path):
+    class Many(KeyValueStore):
+        def __init__(self):
+            self.wrapped, self.send = Wrapper(near), near.send
+            self.thread, self.log, self.file = threading.Thread(), logging.getLogger(), file
+
+        @property
+        def indirect(self):
+            return self.wrapped
+
+        def by_property(self):
+            return [self.indirect for _ in range(2)]
+
+        def by_bound_method(self):
+            self.send(b"")
+
+        def by_global(self):
+            JOBS.put(None)
+
+        def by_name(self):
+            return getattr(self, {"a": "thread"}["a"])
+
+        def plain(self):
+            self.log.info(self.file.read(), file=sys.stderr)
+
+    with socket.socket() as near, (tmp_path / "file").open("w+") as file:
+        methods = ["by_property", "by_bound_method", "by_global", "by_name", "plain", "query"]
+        found = [handle_used_by(Many(), method) for method in methods]
+    assert found == ["socket", "socket", "SimpleQueue", "Thread", None, None]
+
+
+async def test_a_worker_ends_quietly_when_python_starts_no_more_threads(folder, monkeypatch):
+    """Python 3.12 refuses them while it exits, which is when idle workers end."""
+    ended = []
+
+    def refuse(collect, _):
+        ended.append(collect())
+        raise RuntimeError("can't create new thread at interpreter shutdown")
+
+    idle = worker.Worker(KeyValueStore(NodeHome.load(folder).genesis), folder, 0)
+    monkeypatch.setattr(trio.lowlevel, "start_thread_soon", refuse)
+    idle.close()
+    assert len(ended) == 1
 
 
 @pytest.mark.parametrize(("busy", "seconds"), [(False, 10), (True, 73)])

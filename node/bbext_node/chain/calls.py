@@ -2,6 +2,7 @@
 
 import logging
 import math
+import traceback
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,9 +11,11 @@ import trio
 from bbext_chain.ledger.application import Application, Carrier
 from bbext_chain.ledger.kv import KeyValueStore
 from bbext_chain.ledger.transaction import Rejected, Transaction
+from bbext_node.chain.handles import handle_used_by
 from bbext_node.chain.reads import ReadQueue
 from bbext_node.chain.worker import CALL_SECONDS, ApplicationFailed, Worker, run
 from bbext_node.wakeup import cooperatively
+from bbext_storage.errors import StorageError
 from bbext_storage.store import ChainStore
 
 INFO_SECONDS = 2
@@ -32,12 +35,16 @@ logger = logging.getLogger(__name__)
 
 @dataclass
 class _Pool:
-    """The workers of one method. `idle` ones were forked at `height`."""
+    """The workers of one method. `idle` ones were forked at `height`.
+
+    A method that `stays` runs in the node itself, since a worker would lack something that it uses.
+    """
 
     room: trio.Semaphore
     niceness: int
     height: int = 0
     idle: list[Worker] = field(default_factory=list)
+    stays: bool = False
 
 
 class Calls:
@@ -88,6 +95,9 @@ class Calls:
             async with self._reads.take():
                 return run(self._application, method, argument, self._store)
         pool = self._pools[method]
+        if pool.stays and method == "check":
+            # Writes must not wait in the queue of reads.
+            return await cooperatively(self._call_here(method, [tx]) for tx in argument)
         with trio.move_on_after(CALL_SECONDS) as waiting:
             await pool.room.acquire()
         if waiting.cancelled_caught:
@@ -104,6 +114,8 @@ class Calls:
             worker = pool.idle.pop()
         else:
             async with self._reads.take():
+                if self._stays(pool, method):
+                    return self._call_here(method, argument)
                 worker = self._fork(pool, method)
         height, end = pool.height, self._store.transaction_count
 
@@ -127,6 +139,26 @@ class Calls:
                 pool.idle.append(worker)
             else:
                 worker.close()
+
+    def _stays(self, pool: _Pool, method: str) -> bool:
+        if not pool.stays and (handle := handle_used_by(self._application, method)):
+            pool.stays = True
+            logger.warning(
+                "the application's %s uses a %s, which a forked copy would lack; "
+                "so it runs in the node itself, and the node waits for it",
+                method,
+                handle,
+            )
+        return pool.stays
+
+    def _call_here(self, method: str, argument: Any) -> Any:
+        try:
+            return run(self._application, method, argument, self._store)
+        except (Rejected, StorageError):
+            raise
+        except (Exception, SystemExit):
+            problem = f"raised:\n{traceback.format_exc()}"
+            raise ApplicationFailed(f"the application's {method} {problem}") from None
 
     def _fork(self, pool: _Pool, method: str) -> Worker:
         if pool.height != (height := self._height_of_object(method)):

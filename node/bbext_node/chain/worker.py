@@ -168,8 +168,10 @@ def _end(pid: int, link: socket.socket) -> None:
     link.close()
     with suppress(ProcessLookupError):
         os.kill(pid, signal.SIGKILL)
-    # A process of low priority can take long to die.
-    trio.lowlevel.start_thread_soon(lambda: os.waitpid(pid, 0), lambda _: None)
+    # A process of low priority can take long to die. Python may start no thread while it exits,
+    # and then the system collects the process.
+    with suppress(RuntimeError):
+        trio.lowlevel.start_thread_soon(lambda: os.waitpid(pid, 0), lambda _: None)
 
 
 def _encode(message: object) -> bytes:
