@@ -1,12 +1,14 @@
-"""Documents beside 1 MiB values, and exports beside writes, on four nodes over loopback.
+"""Documents, exports and concurrent calls, on four nodes over loopback.
 
 python benchmarks/records.py documents [--mib 2048]
 python benchmarks/records.py export [--records 1000000]
+python benchmarks/records.py calls [--calls 1000]
 
 Rates of commands count their whole run. `documents` needs six times the file's size in $TMPDIR.
 """
 
 import argparse
+import asyncio
 import filecmp
 import itertools
 import json
@@ -19,20 +21,24 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import trio
 
 from bbext_chain.ledger.genesis import MIB
-from bbext_client import Client
+from bbext_client import AsyncClient, Client
 from bbext_tools.cluster import Cluster, free_base_port
 from bbext_tools.dealer import Plan, create_chain
 
 BBEXT = str(Path(sys.executable).with_name("bbext"))
 NODES = 4
 BATCH = 5000
+TIMEOUT = 300
 
 
 class Run(NamedTuple):
@@ -144,14 +150,78 @@ def export(count: int) -> None:
             )
 
 
+Call = Callable[[Any, str], Any]
+
+
+def in_series(home: Path, keys: list[str]) -> None:
+    with Client(home, timeout=TIMEOUT) as client:
+        for _ in client.send_many(client.sign_writes({key: row(key)}) for key in keys):
+            pass
+
+
+def on_asyncio(home: Path, jobs: list[tuple[Call, str]]) -> None:
+    async def run() -> None:
+        async with AsyncClient(home, timeout=TIMEOUT) as client:
+            await asyncio.gather(*(call(client, key) for call, key in jobs))
+
+    asyncio.run(run())
+
+
+def on_trio(home: Path, jobs: list[tuple[Call, str]]) -> None:
+    async def run() -> None:
+        async with AsyncClient(home, timeout=TIMEOUT) as client, trio.open_nursery() as nursery:
+            for call, key in jobs:
+                nursery.start_soon(call, client, key)
+
+    trio.run(run)
+
+
+def on_threads(home: Path, jobs: list[tuple[Call, str]]) -> None:
+    with Client(home, timeout=TIMEOUT) as client, ThreadPoolExecutor(len(jobs)) as pool:
+        list(pool.map(lambda job: job[0](client, job[1]), jobs))
+
+
+def processor_seconds(work: Callable[..., None], *arguments: object) -> float:
+    started = time.process_time()
+    work(*arguments)
+    return time.process_time() - started
+
+
+def calls(count: int) -> None:
+    """The client's processor time for calls that are all made at once, beside `send_many`."""
+    kinds: dict[str, Call] = {
+        "put": lambda client, key: client.put(key, row(key)),
+        "get": lambda client, key: client.get(key),
+        "delete": lambda client, key: client.delete(key),
+    }
+    with new_chain() as home:
+        in_series(home, ["warm"])
+        loaded = [f"loaded/{n}" for n in range(count)]
+        base = processor_seconds(in_series, home, loaded)
+        print(f"send_many: {base / count * 1000:.2f} ms a write. In times that:", flush=True)
+        for turn, run in enumerate((on_asyncio, on_trio, on_threads)):
+            keys = [f"{run.__name__}/{n}" for n in range(count)]
+            works = {name: [(call, key) for key in keys] for name, call in kinds.items()}
+            # Each turn deletes another third of the loaded keys.
+            works["mix"] = list(zip(itertools.cycle(kinds.values()), loaded[turn:]))
+            ratios = (
+                f"{name} {processor_seconds(run, home, jobs) / base:.2f}"
+                for name, jobs in works.items()
+            )
+            print(f"{run.__name__}: {', '.join(ratios)}", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["documents", "export"])
+    parser.add_argument("what", choices=["documents", "export", "calls"])
+    parser.add_argument("--calls", type=int, default=1000)
     parser.add_argument("--mib", type=int, default=2048)
     parser.add_argument("--records", type=int, default=1_000_000)
     arguments = parser.parse_args()
     if arguments.what == "documents":
         documents(arguments.mib)
+    elif arguments.what == "calls":
+        calls(arguments.calls)
     else:
         export(arguments.records)
 

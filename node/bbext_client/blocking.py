@@ -171,7 +171,6 @@ class Client:
     _export_pages = _iterate(AsyncClient._export_pages)
     history = _iterate(AsyncClient.history)
     keys = _call(AsyncClient.keys)
-    existing = _call(AsyncClient.existing)
     query = _call(AsyncClient.query)
     status = _call(AsyncClient.status)
     validators = _call(AsyncClient.validators)

@@ -382,10 +382,6 @@ class AsyncClient:
         after = "" if after is None else arguments.text(after)
         return await self._lookups.keys(arguments.text(prefix, "a prefix"), after, most)
 
-    async def existing(self, keys: Iterable[str]) -> set[str]:
-        """Those of `keys` that have a value. It takes far fewer requests than a `get` of each."""
-        return await self._lookups.existing(arguments.texts(keys, "the keys"))
-
     async def query(self, path: str) -> bytes:
         """The application's answer to a question."""
         arguments.text(path, "a query's path")

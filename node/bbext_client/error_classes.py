@@ -123,6 +123,8 @@ def failure_of(
         return missing_route(route.name, path)
     if error.code == "not-serving":
         return NotServing(f"{route.name} refused: {quoted(error.message)}", reached=False)
+    if error.code == "healing":
+        return Busy(f"{route.name} cannot answer yet: {quoted(error.message)}", 1)
     if status >= 500 or status == 408:
         return Down(f"{route.name} cannot answer now (HTTP {status}); see its log")
     if status == 401 and PROOF_HEADER not in reply.request.headers:

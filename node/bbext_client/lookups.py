@@ -1,9 +1,6 @@
 """Reading records from nodes that may lag or lie."""
 
-import os
-import sys
-from bisect import bisect_right
-from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
+from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 from hashlib import sha256
@@ -36,7 +33,6 @@ Question = Callable[[Remote], Awaitable[T]]
 _FETCHED_AT_ONCE_BYTES = 8 * MIB
 _MOST_FETCHED_AT_ONCE = 8
 _LAG_SECONDS = 0.2
-_AFTER_SURROGATES = 0xE000
 _REMEMBERED, _REMEMBERED_BYTES = 64, 16 * MIB
 """Of transactions with many writes: one for each read under way, or the largest, and to spare."""
 _WRITE_BYTES = 200
@@ -95,17 +91,6 @@ class Lookups:
             if len(page) < size:
                 break
         return keys
-
-    async def existing(self, keys: Iterable[str]) -> set[str]:
-        """Reads the list of keys, and leaps to the next wanted key after each page."""
-        wanted, found, at = sorted(set(keys) - {""}), set[str](), 0
-        prefix, after = os.path.commonprefix(wanted), ""  # noqa: RUF071
-        while at < len(wanted):
-            page = await self.keys(prefix, max(after, _just_before(wanted[at])), PAGE)
-            end = bisect_right(wanted, after := page[-1]) if len(page) == PAGE else len(wanted)
-            found.update(set(page).intersection(wanted[at:end]))
-            at = end
-        return found
 
     async def written(self, key: str, id: str | None = None) -> Written | None:
         """The write of the transaction `id`, or else the newest. It may be a deletion."""
@@ -254,14 +239,6 @@ class Lookups:
 
         await self._nodes.read(newest, enough=lambda got: len(got) >= self._nodes.witnesses)
         return max(proved.values(), key=lambda w: (w.receipt.height, w.receipt.index), default=None)
-
-
-def _just_before(key: str) -> str:
-    """Text that sorts before `key`, with hardly any key in between."""
-    last = ord(key[-1])
-    if last in (0, _AFTER_SURROGATES):
-        return key[:-1]
-    return key[:-1] + chr(last - 1) + chr(sys.maxunicode)
 
 
 async def _chunk(remote: Remote, id: bytes) -> bytes:

@@ -39,6 +39,7 @@ class Status(TypedDict):
     accumulator: str
     app: str
     app_info: Any
+    app_settings: NotRequired[dict[str, Any]]
     rules: int
     known_rules: int
     height: int
