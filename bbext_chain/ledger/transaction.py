@@ -28,6 +28,9 @@ class Rejected(Exception):
         super().__init__(message)
         self.code = code
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self.code, str(self))
+
 
 class Kind(IntEnum):
     """Whom the payload is for. That of GRANT and REVOKE names a key, and UPGRADE's a version."""
@@ -54,6 +57,9 @@ class Transaction:
         self.id = sha256(memoryview(raw)[:_SIGNATURE]).digest()
         self.signer = raw[_SIGNER:_NONCE]
         self.kind = raw[_KIND]
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self.raw,)
 
     @classmethod
     def sign(
