@@ -9,6 +9,7 @@ from functools import partial
 import pytest
 
 from bbext_client import ClientError
+from bbext_client.bulk.edits import read_edits
 from bbext_client.bulk.load import Batches
 from bbext_client.bulk.reading import Reading
 from bbext_client.bulk.rows import read_records
@@ -282,7 +283,7 @@ def test_a_data_frames_index_is_left_out_with_a_note():
 
 
 def test_repeated_keys_are_counted_or_refused():
-    content = "id,v\n" + "".join(f"{key},x\n" for key in ["z", "b", "a", " b", "a", "a"])
+    content = "id,v\n" + "".join(f"{key},x\n" for key in ["z", "b", "a", "b", "a", "a"])
     found, notes = read(content)
     assert len(found) == 6
     assert "6 rows have 3 keys, so later rows replace 3 rows: 'b' is on line 3 and line 5" in notes
@@ -312,3 +313,127 @@ def test_memory_does_not_grow_with_the_file(tmp_path, kind):
         tracemalloc.stop()
     assert rows == 5000
     assert peak < len(data) / 3
+
+
+def cells(content, name="v", **options):
+    return [json.loads(value)[name] for _, value in records(content, **options)]
+
+
+def keys(content, **options):
+    return [key for key, _ in records(content, **options)]
+
+
+def test_keys_that_differ_never_replace_each_other():
+    spaced = "id,v\nb,1\na,2\nb\xa0,3\n"
+    assert "line 4: the key 'b\\xa0' would replace 'b' on line 2" in refusal(spaced)
+    assert "--raw" in refusal(spaced, prefix="p/")
+    assert keys(spaced, raw=True, prefix="p/") == ["p/b", "p/a", "p/b\xa0"]
+    assert "item 2: the key '1' would replace 1 on item 1" in refusal('[{"id":1},{"id":"1"}]')
+    assert keys("id,v\n b,1\n b,2\n") == ["b", "b"]
+    distinct = ["é", "e\u0301", "É", "1", "01", "1.0", "a\u200b", "a", "9" * 30, "9" * 29 + "8"]
+    assert keys("id,v\n" + "".join(f"{key},x\n" for key in distinct), unique=True) == distinct
+
+
+def test_a_prefix_goes_into_the_key_alone():
+    assert records("id\n1\n", prefix="a/") == [("a/1", b'{"id":"1"}')]
+    assert "line 2: the key has 513 characters with its" in refusal("id\n1\n", prefix="p" * 512)
+    assert "line 2: the key field 'id' is empty" in refusal("id,v\n,1\n", prefix="p")
+    assert "the prefix is not UTF-8" in refusal("id\n1\n", prefix="\udcff")
+
+
+def test_cells_that_differ_in_line_breaks_stay_different():
+    texts = ["a\nb", "a\r\nb", "a\rb", "a\n\ufeffb"]
+    for order in (texts, texts[::-1]):
+        assert cells("id,v\r\n" + "".join(f'k{i},"{t}"\r\n' for i, t in enumerate(order))) == order
+    windows = 'id,v\r\n1,x\r\n2,"a\r\nb"\r\n3,y\r\n'
+    assert cells(windows) == ["x", "a\nb", "y"]
+    assert cells(windows, raw=True) == ["x", "a\r\nb", "y"]
+
+
+def test_only_the_space_that_the_header_has_is_dropped():
+    assert cells('id, v\n1, a\n2,  a\n3,  "b,  c"\n') == ["a", " a", "b,  c"]
+    assert cells("v, id\na, 1\n a, 2\n") == ["a", " a"]
+    aligned = "id,   v\n1,    a\n"
+    assert (cells(aligned), cells(aligned, raw=True)) == (["a"], ["   a"])
+    assert "--raw keeps them" in read(aligned)[1]
+
+
+def test_names_that_differ_in_case_have_a_way_out():
+    assert "--keep-case" in refusal("id,Name,name\n")
+    assert "--keep-case" not in refusal("id,name,name\n")
+
+
+def test_a_file_of_edits_has_exact_keys_and_no_wrapper():
+    edits = read_edits(io.BytesIO(b'{"key": " a ", "value": [{"key": 1}]}'), 1000)
+    assert edits.writes == {" a ": b'[{"key":1}]'}
+
+
+TWO = [{"id": "1", "v": 10.5}, {"id": "2", "v": [{"id": 3}]}]
+
+
+@pytest.mark.parametrize("indent", [None, 1])
+def test_json_loads_as_its_owner_meant(indent, monkeypatch):
+    text = partial(json.dumps, indent=indent)
+    plain = records(text(TWO))
+    wrapped = text({"count": 1234.5e10, "result": {"tags": ["a"], "rows": TWO}, "next": None})
+    for size in (1, 2, 3, 5, 7, 2**16):
+        monkeypatch.setattr("bbext_client.bulk.objects._PIECE", size)
+        assert records(wrapped) == plain
+    assert "objects in 'result.rows'; left out: 'count', 'result.tags', 'next'" in read(wrapped)[1]
+    assert records(text(TWO[0])) == plain[:1]
+    assert records("\n".join(map(text, TWO[::-1]))) == plain[::-1]
+    assert keys(text({"id": "order", "lines": [{"sku": 1}]})) == ["order"]
+    assert len(records(text({"data": TWO * 100}))) == 200
+
+    both = {"id": "export-7", "data": TWO}
+    assert "--sheet data, or put [ and ]" in refusal(text(both))
+    assert records(text(both), sheet="data") == plain
+    assert keys(text([both])) == ["export-7"]
+    two_lists = text({"a": TWO[:1], "b": TWO[1:]})
+    assert "objects in 'a', 'b'; load those with --sheet a" in refusal(two_lists)
+    assert records(two_lists, sheet="b") == plain[1:]
+    assert "named 'c'; it has 'a', 'b'" in refusal(two_lists, sheet="c")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('{"data": [{"key": 1}]}', "nor have the objects in its list 'data', which have 'key'"),
+        ('{"a1": {"v": 1}, "a2": {"v": 2}}', "nor a list of objects; it has 'a1.v', 'a2.v'"),
+        ('{"data": [{"id": 1}, {"v": 2}]}', "item 2: it has no field 'id'"),
+        ('{"data": [{"id": 1}, 2]}', "item 2: it is not a JSON object"),
+        ('{"data": [{"id": 1}], "data": [{"id": 2}]}', "the field 'data' is given twice"),
+        ('{"data": [\n{"id": 1}', "line 2: the file ends in the JSON array"),
+        ('{\n"id": 1,\n}', "line 3: '}' is out of place in the JSON object"),
+        ("{'id': 1}", "is out of place in the JSON object"),
+        ('{"id": 1, "v": ' + "[" * 900 + "}", "line 1: "),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_a_bad_json_object_gets_its_cause(content, message):
+    assert message in refusal(content)
+
+
+@pytest.mark.parametrize("content", ["id\n1\n", '[{"id": 1}]', '{"id": 1}\n{"id": 2}'])
+def test_a_sheet_is_not_ignored(content):
+    assert "leave out --sheet" in refusal(content, sheet="a")
+
+
+@pytest.mark.parametrize("row", [b"1," + b"x" * 900 + b"\n", b"\n", b"\r", b"x"], ids=len)
+def test_a_gzip_that_expands_too_far_is_refused_before_it_is_parsed(row):
+    member = gzipped(row * (2**20 // len(row)))
+    file = io.BytesIO(gzipped(b"id,v\n") + member * 256)
+    with pytest.raises(ClientError, match=r"expands too far.*unpack it first"):
+        next(read_records(file, Reading("id", 2**23)))
+    assert file.tell() < len(file.getvalue()) / 4
+
+
+def test_records_that_expand_too_far_are_refused(monkeypatch):
+    monkeypatch.setattr("bbext_client.bulk.expansion._RECORDS_FLOOR", 2**20)
+    content = f"id,{'n' * 100_000}\n" + "1,\n" * 1000
+    assert "line 207: the file expands too far" in refusal(content, limit=2**23)
+
+
+def test_a_line_of_countless_cells_is_refused():
+    assert "line 1: it has over 100000 cells" in refusal("id" + "," * 200_000, limit=2**23)
+    assert len(records(f'id,v\n1,"{"," * 200_000}"\n', limit=2**23)) == 1

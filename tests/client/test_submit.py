@@ -3,9 +3,11 @@
 import gzip
 import io
 import json
+import os
 from itertools import islice
 
 import httpx
+import msgspec
 import pytest
 from typer.testing import CliRunner
 
@@ -13,7 +15,7 @@ from bbext_chain.ledger.transaction import Kind, Transaction, pack_batch
 from bbext_client import Client, Failed
 from bbext_client.bulk.load import Batches, Load
 from bbext_tools.cli import app
-from tests.client.fronts import PENDING, hoarding, on
+from tests.client.fronts import PENDING, Reply, altering, hoarding, on
 from tests.harness import PATIENCE, Author
 
 
@@ -104,9 +106,12 @@ def test_batches_that_an_interrupted_load_left_behind_do_no_harm(
     assert [values(client, key + k) for k in "xde"] == [["a2", "a6"], ["a4"], ["a5"]]
 
 
+@pytest.mark.parametrize("compared", [True, False])
 def test_a_load_whose_batches_were_reordered_sees_a_later_write(
-    submit, table, home_with, client, key
+    submit, table, home_with, client, key, monkeypatch, compared
 ):
+    if not compared:
+        monkeypatch.setattr("bbext_tools.cli.submit._plan", lambda *_: None)
     submit(file := table("a", "abcdef"), home=home_with(hoarding(reversed, [])))
     client.put(key + "a", b'{"v": "other"}')
     assert submit(file)["already_loaded"] == 0
@@ -188,3 +193,150 @@ def test_the_nonces_of_a_load_never_change(client, monkeypatch):
     Load(client, batches).seal()
     assert [rows for rows, _ in batches] == [518, 518, 64]
     assert nonces == ["ed7a47e50be29686c20ab048b26ecc04"]
+
+
+def counts(summary):
+    return [summary[name] for name in ("added", "overwritten", "unchanged", "restored")]
+
+
+def rows_of(tmp_path, **rows):
+    (path := tmp_path / "rows.csv").write_text(
+        "id,v\n" + "".join(f"{k},{v}\n" for k, v in rows.items())
+    )
+    return path
+
+
+def test_every_key_is_checked_against_the_grant_first(run, client, key, tmp_path, home_with):
+    public = run("keygen", tmp_path / "key").stdout.strip()
+    file = rows_of(tmp_path, a1=1, a2=2, a3=3, b=4, a4=5)
+    command = "submit", file, "--key-field", "id", "--key", tmp_path / "key"
+
+    def refusal(*options):
+        results = [run(*command, *options, *dry) for dry in ((), ["--dry-run"])]
+        assert [(result.exit_code, result.stdout) for result in results] == [(1, "")] * 2
+        assert results[0].stderr == results[1].stderr
+        return results[0].stderr
+
+    assert "has no access to write" in refusal()
+    client.grant(public, prefixes=[key + "a"])
+    message = refusal("--prefix", key)
+    assert f"line 5: key {public} may not write '{key}b'" in message
+    assert "1 of 5 rows" in message
+    assert f"give --prefix {key}a" in refusal()
+    assert not client.keys(key)
+
+    # One node cannot refuse a load.
+    home = home_with(altering("/signers/", lambda access: access.update(write=False)), 1, 2, 3)
+    assert run(*command, "--prefix", key + "a", home=home).exit_code == 0
+    assert client.get(key + "ab") == b'{"id":"b","v":"4"}'
+
+
+def test_a_repeated_load_says_what_it_undoes(run, submit, client, key, tmp_path):
+    file, options = rows_of(tmp_path, a=1, b=2, c=3), ("--prefix", key)
+    assert counts(submit(file, *options)) == [3, 0, 0, 0]
+    client.put_many({key + "a": '{"v":"corrected"}'}, delete=[key + "b"])
+    for dry in (["--dry-run"], ()):
+        assert client.keys(key) == [key + "a", key + "c"]
+        notes = run("submit", file, "--key-field", "id", *options, *dry).stderr
+        assert "loaded before; this will add 1 record, replace 1 and leave 1 unchanged" in notes
+        assert f"replaces 1 record with other values, such as '{key}a'" in notes
+        assert f"brings back 1 deleted record, such as '{key}b'" in notes
+    assert [values(client, key + k) for k in "ac"] == [["1", "corrected", "1"], ["3"]]
+
+    # Another table has no seal to show that its keys were once there.
+    client.delete(key + "b")
+    assert counts(submit(rows_of(tmp_path, a=1, b=2, c=9, d=4), *options)) == [2, 1, 1, 1]
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs a pseudo-terminal")
+def test_a_person_is_asked_before_a_record_is_replaced(chain, client, key, tmp_path, monkeypatch):
+    client.put(key + "a", '{"v":"old"}')
+    command = ["submit", str(rows_of(tmp_path, a="new")), "--key-field", "id", "--prefix", key]
+    person, terminal = os.openpty()
+    with open(person, "wb", 0) as typed, open(terminal) as stdin, monkeypatch.context() as patch:
+        patch.setattr("sys.stdin", stdin)
+        patch.setattr("sys.stderr.isatty", lambda: True)
+        typed.write(b"\ny\n")
+        for status, stored in ((1, ["old"]), (0, ["old", "new"])):
+            with pytest.raises(SystemExit) as end:
+                app([*command, "--home", str(chain.home)])
+            assert (end.value.code, values(client, key + "a")) == (status, stored)
+
+
+def test_if_absent_holds_on_the_chain_and_spares_the_neighbours(
+    submit, client, key, tmp_path, monkeypatch
+):
+    client.put(key + "a", '{"v":"before"}')
+    send_many = Client.send_many
+
+    def overtaken(self, transactions):
+        monkeypatch.setattr(Client, "send_many", send_many)
+        client.put_many(dict.fromkeys([key + k for k in "bdf"], '{"v":"meanwhile"}'))
+        return send_many(self, transactions)
+
+    monkeypatch.setattr(Client, "send_many", overtaken)
+    monkeypatch.setattr("bbext_client.bulk.load.BATCH_BYTES", 3 * (len(key) + 30))
+    file = rows_of(tmp_path, **dict.fromkeys("abcdefg", "x"))
+    summary = submit(file, "--prefix", key, "--if-absent")
+    assert (summary["rows"], counts(summary)) == (7, [3, 0, 4, 0])
+    stored = [values(client, key + k) for k in "abcdefg"]
+    assert stored == [["before"], *[["meanwhile"], ["x"]] * 3]
+    assert counts(submit(file, "--prefix", key, "--if-absent")) == [0, 0, 7, 0]
+
+
+def test_if_absent_takes_the_last_row_of_a_key(submit, table, client, key):
+    assert counts(submit(table("a", "xyx"), "--if-absent")) == [2, 0, 0, 0]
+    assert values(client, key + "x") == ["a2"]
+
+
+@pytest.mark.parametrize("rows", ["abcd", "xaxb"])
+def test_a_resumed_load_stands_over_what_came_between(
+    run, submit, table, client, key, monkeypatch, rows
+):
+    file = table("a", rows)
+    with monkeypatch.context() as patch:
+        patch.setattr(Client, "send_many", interrupted_after(2))
+        assert run("submit", file, "--key-field", "id").exit_code == 130
+    submit(table("b", rows[1]))
+    assert counts(submit(file))[:2] == [0, 1]
+    stored = {record.key[-1]: json.loads(record.value)["v"] for record in client.export(key)}
+    assert stored == {row: f"a{i}" for i, row in enumerate(rows)}
+
+
+def test_an_overwritten_batch_behind_a_missing_one_is_signed_anew(
+    run, submit, table, client, key, monkeypatch
+):
+    file, signed = table("a", "abcd"), []
+
+    def only_the_second(_, transactions):
+        signed.extend(transactions)
+        client.send(signed[1])
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Client, "send_many", only_the_second)
+        assert run("submit", file, "--key-field", "id").exit_code == 130
+    submit(table("b", "cd"))
+    assert submit(file)["rows"] == 4
+    assert values(client, key + "d") == ["a3", "b1", "a3"]
+
+
+def test_one_node_cannot_make_a_load_leave_out_a_row(submit, table, home_with, client, key):
+    row = [key + "a", json.dumps({"id": key + "a", "v": "a0"}, separators=(",", ":")).encode()]
+    page = Reply(200, msgspec.msgpack.encode({"records": [row], "next": None}))
+    submit(table("a", "a"), home=home_with(on("/records?", lambda _: page), 1, 2, 3))
+    assert values(client, key + "a") == ["a0"]
+
+
+def test_a_few_rows_are_compared_without_reading_all_between(run, home_with, client, key, tmp_path):
+    client.put_many({f"{key}{i:02}": bytes(2**16) for i in range(60)})
+    file, sizes = rows_of(tmp_path, **{f"{i:02}": "x" for i in (0, 20, 40, 59, 60)}), []
+
+    def measuring(request):
+        sizes.append(len((reply := request.forward()).body))
+        return reply
+
+    command = "submit", file, "--key-field", "id", "--prefix", key, "--dry-run"
+    notes = run(*command, home=home_with(on("/records?", measuring))).stderr
+    assert "add 1 record, replace 4 and" in notes
+    assert sum(sizes) < 2 * 2**20

@@ -1,19 +1,35 @@
 """Records from text whose cells are divided by commas, semicolons, tabs or bars."""
 
 import csv
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
+from enum import Enum, auto
+from functools import partial
 from heapq import merge
 from itertools import islice
 from operator import attrgetter
 
 from bbext_client.bulk import objects
 from bbext_client.bulk.header import HEADER_WITHIN, Row, find_header, first_rows
-from bbext_client.bulk.lines import Lines
+from bbext_client.bulk.lines import BYTE_ORDER_MARK, Lines
 from bbext_client.bulk.reading import Reading, Record
 from bbext_client.bulk.table import table_records
 from bbext_client.errors import ClientError
 
 _DELIMITERS = ",;\t|"
+_MOST_DELIMITERS = 100_000
+"""In a line near the header, where each cell is studied. A spreadsheet has 16,384 columns."""
+_BREAK = re.compile(r"\r\n?|\n")
+_KEPT_SPACE = "\0"
+"""Stands for a space that the CSV reader must not skip. `Lines` lets no NUL through."""
+
+
+class _Padding(Enum):
+    """What the header shows to stand between a delimiter and a cell."""
+
+    NONE = auto()
+    ONE_SPACE = auto()
+    ALIGNED = auto()
 
 
 def delimited_records(lines: Lines, reading: Reading) -> Iterator[Record]:
@@ -25,6 +41,9 @@ def delimited_records(lines: Lines, reading: Reading) -> Iterator[Record]:
     head = [row.cells[0] for row in first_rows(numbered, 2 * HEADER_WITHIN, reading.limit)]
     if not head:
         raise ClientError(f"it ends before line {start}")
+    for number, line in enumerate(head, start):
+        if len(line) > _MOST_DELIMITERS and _is_too_wide(line):
+            raise reading.fault(number, f"it has over {_MOST_DELIMITERS} cells; split the table")
     divided = [_divide(head, start, last, delimiter) for delimiter in _DELIMITERS]
     candidates = merge(*divided, key=attrgetter("number"))
     header = find_header(_no_objects(candidates, head, start, reading), reading)
@@ -33,9 +52,21 @@ def delimited_records(lines: Lines, reading: Reading) -> Iterator[Record]:
     if "".join(above).count('"') % 2 and line.count('"') % 2:
         raise reading.fault(header.number, "the header ends a quote that starts above it")
     spaced = "".join(head[len(above) :][: 1 + "".join(header.cells).count("\n")])
-    skip_spaces = spaced.count(delimiter + " ") >= len(header.cells) - 1 > 0
+    padding = _Padding.NONE
+    if spaced.count(delimiter + " ") >= len(header.cells) - 1 > 0:
+        aligned = delimiter + "  " in spaced and not reading.raw
+        padding = _Padding.ALIGNED if aligned else _Padding.ONE_SPACE
+        if aligned:
+            text = "the header is aligned with spaces, so those that start a cell are left out"
+            reading.note("spaces", f"{text}; --raw keeps them")
     titles = list(_divide(above, start, last, delimiter))
-    return table_records(titles, _rows(lines, header, skip_spaces, reading), reading)
+    parse = partial(_rows, lines, header, padding, reading)
+    return table_records(titles, parse() if reading.raw else _with_plain_breaks(parse), reading)
+
+
+def _is_too_wide(line: str) -> bool:
+    unquoted = "".join(line.split('"')[::2])
+    return max(map(unquoted.count, _DELIMITERS)) > _MOST_DELIMITERS
 
 
 def _divide(head: list[str], start: int, last: int, delimiter: str) -> Iterator[Row]:
@@ -66,20 +97,41 @@ def _no_objects(
         yield row
 
 
-def _rows(lines: Lines, header: Row, skip_spaces: bool, reading: Reading) -> Iterator[Row]:
+def _with_plain_breaks(parse: Callable[[], Iterator[Row]]) -> Iterator[Row]:
+    """The rows, with LF for the line breaks in cells, unless cells differ in the kind they use."""
+    for first in parse():
+        if "\r" in "".join(first.cells):
+            break
+        yield first
+    else:
+        return
+    kinds = {kind for row in parse() for kind in _BREAK.findall("\0".join(row.cells))}
+    for row in parse():
+        if row.number >= first.number:
+            if len(kinds) == 1 and "\r" in "".join(row.cells):
+                row.cells[:] = [_BREAK.sub("\n", cell) for cell in row.cells]
+            yield row
+
+
+def _rows(lines: Lines, header: Row, padding: _Padding, reading: Reading) -> Iterator[Row]:
     """The header and all rows after it, each with the line where it starts."""
     start, size, delimiter = header.number, 0, header.delimiter
+    one_space, skips = padding is _Padding.ONE_SPACE, padding is not _Padding.NONE
+    surplus = re.compile(rf'(^|(?<={re.escape(delimiter)} )) (?! *")')
 
     def bounded() -> Iterator[str]:
         nonlocal size
-        for line in islice(lines, header.number - 1, None):
+        for line in islice(lines.exact(), header.number - 1, None):
+            text = line if size else line.lstrip(BYTE_ORDER_MARK)
             if (size := size + len(line)) > reading.limit:
                 raise reading.fault(start, "the row is too large, or a quote in it is never closed")
-            yield line
+            yield surplus.sub(_KEPT_SPACE, text) if one_space else text
 
-    reader = csv.reader(bounded(), delimiter=delimiter, skipinitialspace=skip_spaces, strict=True)
+    reader = csv.reader(bounded(), delimiter=delimiter, skipinitialspace=skips, strict=True)
     try:
         for cells in reader:
+            if one_space:
+                cells[:] = [cell.replace(_KEPT_SPACE, " ") for cell in cells]
             yield Row(start, cells, delimiter)
             start, size = lines.number + 1, 0
     except csv.Error as error:

@@ -31,7 +31,7 @@ class _Edit(msgspec.Struct, forbid_unknown_fields=True):
 def read_edits(file: IO[bytes], limit: int, encoding: str | None = None) -> Edits:
     """`limit` bounds the bytes of a transaction."""
     edits, room = Edits({}, [], {}, []), 4 * limit
-    reading = Reading("key", room, encoding, unique=True)
+    reading = Reading("key", room, encoding, unique=True, is_table=False)
     for key, row in read_records(file, reading):
         if (room := room - len(row)) < 0:
             raise ClientError(f"it is too large for one transaction, which holds {limit} bytes")

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import IO
 
+from bbext_client.bulk.code_pages import WESTERN, doubt_about
 from bbext_client.bulk.reading import Reading
 from bbext_client.errors import ClientError
 
@@ -28,7 +29,8 @@ _NOT_TEXT = {
     rb"BZh\d1AY&SY|\xfd7zXZ|\x28\xb5\x2f\xfd|7z\xbc\xaf": "compressed, not by gzip; unpack it",
     rb"PAR1\x15|SQLite format 3\0|%PDF-": "not text; export it as CSV",
 }
-_WESTERN = "cp1252"
+BYTE_ORDER_MARK = "\ufeff"
+_ENDINGS = ("\n", "\r")
 _CHUNK = 2**20
 
 _UNDECODED = "\udcff"
@@ -37,16 +39,12 @@ _SURROGATE = re.compile(r"[\ud800-\udfff]")
 _MARK_UNDECODED = "bbext-undecoded"
 codecs.register_error(_MARK_UNDECODED, lambda error: (_UNDECODED, error.end))  # type: ignore[attr-defined]
 
-# Other encodings, read as Windows-1252, show as runs of accents or as symbols in words.
-_NOT_WESTERN = re.compile(
-    r"[ÂÃ][^\0-\x7fÀ-ÿ]|â€|[^\0-\x7f\xa0]{4}"
-    r"|(?<![A-Za-zÀ-ÿ])[À-ÿ]{3}(?![A-Za-z])|[a-z][À-Þ][a-z]"
-    r"|[A-Za-zÀ-ÿ][¡-¬¯-\xb3µ¶\xb8¹¼-¿†‡\u02c6‰ƒ\u201a„\u02dc][A-Za-zÀ-ÿ]|[£¥¤¢][a-zÀ-ÿ]"
-)
+_ISO_2022 = re.compile(r"\x1b\$([@AB]|[()][A-H])")
+"""Switches to Japanese, Chinese or Korean in text whose bytes are all ASCII."""
 
 
 class Lines:
-    """A seekable file's lines, each ending in LF. Can be read more than once.
+    """A seekable file's lines. Can be read more than once, but only by one reader at a time.
 
     `number` is that of the last line read.
     """
@@ -55,25 +53,32 @@ class Lines:
         self.number = 0
         self._cut = False
         self._reading = reading
-        known = _marked_encoding(file) or reading.encoding
-        self._guessed = not known and _is_code_page(file)
-        self._encoding = known or (_WESTERN if self._guessed else "utf-8")
+        self._known = _marked_encoding(file) or reading.encoding
+        self._guessed = not self._known and _is_code_page(file)
+        self._encoding = self._known or (WESTERN if self._guessed else "utf-8")
+        if self._guessed and (doubt := doubt_about(_chunks(file))):
+            raise ClientError(
+                f"line {_line_of(doubt.word, file)}: it is not UTF-8, and its code page is in "
+                f"doubt: it has {doubt}; name the right one with --encoding, such as cp1252 "
+                "(Western), cp1250 (Central European), cp1251 (Cyrillic) or cp1254 (Turkish)"
+            )
         try:
             self._text = io.TextIOWrapper(file, self._encoding, _MARK_UNDECODED)
         except (LookupError, ValueError):
-            raise ClientError(f"there is no text encoding {known!r}; try cp1250") from None
+            raise ClientError(f"there is no text encoding {self._known!r}; try cp1250") from None
 
     def __iter__(self) -> Iterator[str]:
-        limit = self._reading.limit
-        for line in self.pieces(limit + 1):
-            if self._cut:
-                raise self._fault(f"it is over the limit of {limit} bytes")
-            # DOS programs end a file with Ctrl-Z.
-            yield line if line.endswith("\n") else line.removesuffix("\x1a") + "\n"
+        """The lines, each ending in LF."""
+        return self._whole(exact=False)
 
-    def pieces(self, size: int) -> Iterator[str]:
+    def exact(self) -> Iterator[str]:
+        """The lines, each with its own ending and any byte-order mark but the file's first."""
+        return self._whole(exact=True)
+
+    def pieces(self, size: int, *, exact: bool = False) -> Iterator[str]:
         """The lines, with one of more than `size` characters in several pieces."""
         self._text.seek(0)
+        self._text.reconfigure(newline="" if exact else None)
         self.number, starts = 0, True
         while True:
             try:
@@ -84,24 +89,31 @@ class Lines:
             if not piece:
                 return
             self.number += starts
-            self._cut = len(piece) == size and not piece.endswith("\n")
             if "\0" in piece:
                 raise self._fault("it holds a NUL byte; save the file as UTF-8 text")
+            if "\x1b" in piece and not self._known and _ISO_2022.search(piece):
+                raise self._fault("it is in ISO 2022; say which with --encoding, as iso2022_jp")
+            ends = piece.endswith(_ENDINGS)
+            self._cut = len(piece) == size and not ends
             if not piece.isascii():
                 self._check_decoded(piece)
                 # Files that were joined have a byte-order mark at each seam.
-                piece = piece.lstrip("\ufeff") if starts else piece
-            starts = piece.endswith("\n")
+                if starts and (not exact or self.number == 1):
+                    piece = piece.lstrip(BYTE_ORDER_MARK)
+            starts = ends
             yield piece
 
+    def _whole(self, *, exact: bool) -> Iterator[str]:
+        limit = self._reading.limit
+        for line in self.pieces(limit + len("\r\n"), exact=exact):
+            if len(line) > limit and (self._cut or len(line.rstrip("\r\n")) > limit):
+                raise self._fault(f"it is over the limit of {limit} bytes")
+            # DOS programs end a file with Ctrl-Z.
+            yield line if line.endswith(_ENDINGS) else line.removesuffix("\x1a") + "\n"
+
     def _check_decoded(self, line: str) -> None:
-        if not self._guessed and _SURROGATE.search(line):
+        if _SURROGATE.search(line):
             raise self._not_decodable()
-        if self._guessed and (_UNDECODED in line or _NOT_WESTERN.search(line)):
-            raise self._fault(
-                "it is not UTF-8, and its code page is in doubt; "
-                "name it with --encoding, such as cp1250, cp1251 or cp1252"
-            )
         if self._guessed and "encoding" not in self._reading.notes:
             word = re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", line)
             self._reading.note(
@@ -119,6 +131,26 @@ class Lines:
         return ClientError(f"line {self.number}: {cause}")
 
 
+def _chunks(file: IO[bytes]) -> Iterator[bytes]:
+    file.seek(0)
+    while chunk := file.read(_CHUNK):
+        yield chunk
+
+
+def _line_of(word: bytes, file: IO[bytes]) -> int:
+    """The number of the first line that holds `word`."""
+    feeds = returns = 0
+    tail = b""
+    for chunk in _chunks(file):
+        before, found, _ = (tail + chunk).partition(word)
+        tail = b"" if found else before[-len(word) :]
+        passed = before.removesuffix(tail)
+        feeds, returns = feeds + passed.count(b"\n"), returns + passed.count(b"\r")
+        if found:
+            break
+    return max(feeds, returns) + 1
+
+
 def _marked_encoding(file: IO[bytes]) -> str | None:
     start = file.read(512)
     for mark, what in _NOT_TEXT.items():
@@ -131,10 +163,9 @@ def _marked_encoding(file: IO[bytes]) -> str | None:
 
 def _is_code_page(file: IO[bytes]) -> bool:
     """Whether the file has bytes that are not UTF-8, and more of them than characters that are."""
-    file.seek(0)
     decoder = codecs.getincrementaldecoder("utf-8")("surrogateescape")
     valid = invalid = 0
-    while chunk := file.read(_CHUNK):
+    for chunk in _chunks(file):
         text = decoder.decode(chunk)
         if not text.isascii():
             decoded = len(text.encode("utf-8", "ignore").decode())

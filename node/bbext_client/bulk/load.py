@@ -7,29 +7,35 @@ none of them twice. The pipeline keeps their order.
 A load ends with a transaction that writes nothing, its seal. The next load of the same records
 finds the seal and takes new nonces, so that loading A, B and A again leaves A.
 
+With a plan, rows that are stored already are left out, unless the file repeats a key: its rows
+then matter in their order. A batch that has committed and been overwritten since is signed anew.
+
 Batch sizes and nonces are a stored format: a change would repeat a load that an upgrade interrupts.
 """
 
 import struct
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import suppress
 from hashlib import sha256
-from itertools import chain, count, islice
+from itertools import chain, compress, count, islice
 from typing import IO, NamedTuple
 
 from bbext_chain.ledger.block import OK
-from bbext_chain.ledger.kv import encode_writes
+from bbext_chain.ledger.kv import decode_writes, encode_writes
 from bbext_chain.ledger.receipt import Receipt
 from bbext_chain.ledger.transaction import NONCE_BYTES, Transaction
 from bbext_client.blocking import Client
-from bbext_client.errors import Pending, Refused
+from bbext_client.bulk.plan import Plan
+from bbext_client.errors import Conflict, Pending, Refused
 from bbext_client.pipeline import MOST_UNDER_WAY
 
 BATCH_BYTES = 512 * 1024
 
 _WRITE_OVERHEAD = 9
 _FRAME = struct.Struct(">II")
+
+_Writes = list[tuple[str, bytes]]
 
 
 class Batches:
@@ -57,17 +63,20 @@ class Batches:
 
 
 class Committed(NamedTuple):
-    """A batch. It is `earlier` if another run had committed it."""
+    """Rows that are done: `earlier` by another run, or at height 0 if none had to be written."""
 
     rows: int
     height: int
     earlier: bool
 
 
-class _Signed(NamedTuple):
+class _Step(NamedTuple):
+    """A batch to send. Its receipt counts only from a block above `floor`."""
+
+    number: int
     rows: int
     transaction: Transaction
-    receipt: Receipt | None
+    floor: int
 
 
 class Load:
@@ -75,46 +84,120 @@ class Load:
         self._client = client
         self._batches = batches
         self._round = 0
+        self._last_seal: Receipt | None = None
+        self._redoing = False
 
-    def run(self) -> Iterator[Committed]:
+    def was_finished(self) -> bool:
+        """Whether this key has loaded these very records before, to the end."""
+        while self._batches.count and (seal := self._receipt(self._seal())):
+            self._round, self._last_seal = self._round + 1, seal
+        return self._round > 0
+
+    def run(self, plan: Plan | None = None) -> Iterator[Committed]:
+        """A `plan` must come after `was_finished`. Without one, every row is written."""
         if not self._batches.count:
             return
-        while self._receipt(self._seal()):
-            self._round += 1
-        if self._round and self._ends_the_chain(self._round - 1):
+        if plan is None:
+            if self.was_finished() and self._ends_the_chain(self._round - 1):
+                self._round -= 1
+            yield from self._in_order(None)
+        elif self._last_seal and not plan.added + plan.replaced:
             self._round -= 1
-        sizes: deque[int] = deque()
-
-        def transactions(batches: Iterable[_Signed]) -> Iterator[Transaction]:
-            for batch in batches:
-                sizes.append(batch.rows)
-                yield batch.transaction
-
-        signed = self._signed()
-        for batch in signed:
-            if batch.receipt:
-                yield Committed(batch.rows, batch.receipt.height, earlier=True)
-            else:
-                for receipt in self._client.send_many(transactions(chain([batch], signed))):
-                    yield Committed(sizes.popleft(), receipt.height, earlier=False)
+            yield Committed(self._batches.rows, self._last_seal.height, earlier=True)
+        else:
+            yield from self._if_absent(plan) if plan.if_absent else self._in_order(plan)
 
     def seal(self) -> None:
         """Mark the load as finished. Call it once the user knows that it has."""
         if self._batches.count:
             self._client.send(self._seal())
 
-    def _signed(self) -> Iterator[_Signed]:
+    def _in_order(self, plan: Plan | None) -> Iterator[Committed]:
+        start: int | None = 0
+        while start is not None:
+            start = yield from self._commit(self._steps(start, plan))
+
+    def _commit(self, steps: Iterator[_Step | Committed]) -> Generator[Committed, None, int | None]:
+        """Stop at a batch that turns out to have run and been overwritten. Return its number."""
+        taken: deque[_Step | Committed] = deque()
+
+        def transactions(first: _Step) -> Iterator[Transaction]:
+            for step in chain([first], steps):
+                taken.append(step)
+                if isinstance(step, _Step):
+                    yield step.transaction
+
+        for first in steps:
+            if isinstance(first, Committed):
+                yield first
+                continue
+            for receipt in self._client.send_many(transactions(first)):
+                while isinstance(step := taken.popleft(), Committed):
+                    yield step
+                if receipt.height <= step.floor:
+                    return step.number
+                yield Committed(step.rows, receipt.height, earlier=False)
+        yield from (step for step in taken if isinstance(step, Committed))
+        return None
+
+    def _steps(self, start: int, plan: Plan | None) -> Iterator[_Step | Committed]:
         """Each batch. Receipts are looked for up to the first of which the chain has no trace."""
-        resuming = True
-        for index, (rows, payload) in enumerate(self._batches):
+        resuming, end = True, 0
+        leaves_out = plan is not None and not plan.has_repeats
+        for index, (rows, whole) in enumerate(self._batches):
+            end += rows
+            if index < start:
+                continue
+            due, payload = plan.due(end - rows, rows) if plan else bytearray(), whole
+            if leaves_out and any(due) and not all(due):
+                payload = encode_writes(compress(decode_writes(whole), due))
+            floor = plan.height if plan and (any(due) or self._redoing) else 0
             # A batch that failed, say while its key was revoked, needs a new nonce to run at all.
             for attempt in count():
                 transaction = self._sign(payload, self._round, index, attempt)
                 receipt = self._receipt(transaction) if resuming else None
-                if receipt is None or receipt.code == OK:
+                if receipt is None or (receipt.code == OK and receipt.height > floor):
                     break
+                # Sent again, its rows may undo those of any later batch that has the same keys.
+                self._redoing = not leaves_out
             resuming = receipt is not None or attempt > 0
-            yield _Signed(rows, transaction, receipt)
+            if receipt or (leaves_out and not any(due)):
+                yield Committed(rows, receipt.height if receipt else 0, earlier=bool(receipt))
+            else:
+                yield _Step(index, rows, transaction, floor)
+
+    def _if_absent(self, plan: Plan) -> Iterator[Committed]:
+        """Each write has a condition, so it needs no fixed nonce to happen only once."""
+        due = compress(
+            (write for _, payload in self._batches for write in decode_writes(payload)),
+            plan.due(0, self._batches.rows),
+        )
+        # The conditions repeat the keys.
+        batches = _cut(due, min(BATCH_BYTES, self._client.genesis.max_value_bytes // 2))
+        waiting: deque[tuple[_Writes, Transaction]] = deque()
+        left = self._batches.rows
+
+        def signed(writes: _Writes) -> tuple[_Writes, Transaction]:
+            absent = dict.fromkeys(key for key, _ in writes)
+            return writes, self._client.sign_writes(writes, if_versions=absent)
+
+        def transactions() -> Iterator[Transaction]:
+            yield from [transaction for _, transaction in waiting]
+            for writes in batches:
+                waiting.append(signed(writes))
+                yield waiting[-1][1]
+
+        while True:
+            try:
+                for receipt in self._client.send_many(transactions()):
+                    left -= (rows := len(waiting.popleft()[0]))
+                    yield Committed(rows, receipt.height, earlier=False)
+                break
+            except Conflict as conflict:
+                # Another writer has come first. The batch goes again without what exists now.
+                if rest := plan.still_absent(waiting.popleft()[0], conflict.key):
+                    waiting.appendleft(signed(rest))
+        yield Committed(left, 0, earlier=False)
 
     def _seal(self) -> Transaction:
         return self._sign(encode_writes([]), self._round, self._batches.count, 0)
@@ -149,8 +232,8 @@ class Load:
         return False
 
 
-def _cut(records: Iterable[tuple[str, bytes]], target: int) -> Iterator[list[tuple[str, bytes]]]:
-    batch: list[tuple[str, bytes]] = []
+def _cut(records: Iterable[tuple[str, bytes]], target: int) -> Iterator[_Writes]:
+    batch: _Writes = []
     room = target
     for key, value in records:
         size = len(key.encode()) + len(value) + _WRITE_OVERHEAD

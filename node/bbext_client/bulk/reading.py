@@ -11,6 +11,14 @@ Record = tuple[int, str, bytes]
 """Where it starts in the file, its key and its value."""
 
 _EXCERPT = 60
+_LONGEST_NORMALISED = 256
+"""Normalising a run of accents takes quadratic time, and nobody types a longer name."""
+
+
+class Number(str):
+    """A key that JSON gives as a number, in its own digits."""
+
+    __slots__ = ()
 
 
 @dataclass
@@ -23,6 +31,14 @@ class Reading:
     keep_case: bool = False
     header_line: int | None = None
     unique: bool = False
+    prefix: str = ""
+    """Goes before each key, and not into the record."""
+    sheet: str | None = None
+    """A workbook's sheet, or the list in a JSON object, that holds the rows."""
+    raw: bool = False
+    """Whether cells are as the file stores them, and not as it shows or spaces them."""
+    is_table: bool = True
+    """If not, the file's keys are exact, and a lone JSON object never wraps the rows."""
 
     unit: str = field(default="line", init=False)
     """What places in the file are counted in."""
@@ -45,7 +61,9 @@ class Reading:
 
 
 def tidy(name: str) -> str:
-    return unicodedata.normalize("NFC", name).replace("\u200b", "").strip()
+    if len(name) <= _LONGEST_NORMALISED:
+        name = unicodedata.normalize("NFC", name)
+    return name.replace("\u200b", "").strip()
 
 
 def folded(name: str) -> str:

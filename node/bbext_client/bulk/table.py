@@ -44,7 +44,9 @@ def _columns(header: Row, reading: Reading) -> tuple[list[str], int]:
     while names and not names[-1]:
         names.pop()
     if twice := repeated(name for name in names if name):
-        raise reading.fault(header.number, f"two columns are named {twice!r}; rename one")
+        by_case = not repeated(tidy(title) for title in header.cells if tidy(title))
+        advice = "rename one" + ", or give --keep-case" * by_case
+        raise reading.fault(header.number, f"two columns are named {twice!r}; {advice}")
     keys = [i for i, name in enumerate(names) if name and reading.names_key(header.cells[i])]
     if not keys:
         cause = f"a space or a quote hides the column {field!r}; remove it"

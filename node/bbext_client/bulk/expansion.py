@@ -1,0 +1,41 @@
+"""How far a file may expand, so that a small one cannot fill the disk or take hours to check.
+
+A file's own size has no limit. What it unpacks to, and the records made of it, are limited in
+proportion to that size, above floors that every small file stays under.
+"""
+
+import gzip
+from typing import IO, cast
+
+from bbext_chain.ledger.genesis import MIB
+from bbext_client.errors import ClientError
+
+_UNPACKED_FLOOR, _UNPACKED_RATIO = 32 * MIB, 100
+"""Tables pack to between a third and a thirtieth. gzip can reach a thousandth."""
+_LINES_FLOOR, _LINES_RATIO = 1_000_000, 10
+"""Checking takes time by the line, and a row with a key of its own packs to a byte or more."""
+_RECORDS_FLOOR, _RECORDS_RATIO = 256 * MIB, 200
+"""Each record repeats the column names, which in a survey are far longer than the answers."""
+
+
+def unpacked(file: IO[bytes]) -> IO[bytes]:
+    """The content of a gzip file. It is measured first, which is far quicker than parsing it."""
+    content = gzip.GzipFile(fileobj=file, mode="rb")
+    size = lines = 0
+    while chunk := content.read(MIB):
+        size, packed = size + len(chunk), file.tell()
+        lines += max(chunk.count(b"\n"), chunk.count(b"\r"))
+        too_long = lines > max(_LINES_FLOOR, _LINES_RATIO * packed)
+        if too_long or size > max(_UNPACKED_FLOOR, _UNPACKED_RATIO * packed):
+            amount = f"{lines} lines" if too_long else f"{size // MIB} MiB"
+            raise ClientError(
+                f"it expands too far: its first {packed} bytes unpack to {amount}, which is too "
+                "large for their size; if you trust the file, unpack it first"
+            )
+    content.seek(0)
+    return cast(IO[bytes], content)
+
+
+def room_for_records(size: int) -> int:
+    """The most bytes that the keys and values from a file of `size` bytes may have."""
+    return max(_RECORDS_FLOOR, _RECORDS_RATIO * size)
