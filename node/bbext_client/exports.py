@@ -11,17 +11,29 @@ import msgspec
 from bbext_chain.core.wire import UNDECODABLE
 from bbext_chain.ledger.ranges import MOST_ROWS
 from bbext_chain.ledger.transaction import Rejected
-from bbext_chain.ledger.values import Manifest, describe
+from bbext_chain.ledger.values import Manifest, describe, digest_of
 
 Records = Sequence[tuple[str, bytes | Manifest]]
 
 _MOST_COLUMNS = 16_384
 _MOST_HEADER_CHARACTERS = 2**20
 _CELLS_AT_ONCE = 50_000
+_LONGEST_CELL = 32_767
+"""The characters that a cell of Excel holds. It cuts a longer one, or breaks the row."""
 _SIGNS = "=+\\-@\uff1d\uff0b\uff0d\uff20"
 # A spreadsheet may drop blanks, a byte-order mark and NULs before it looks at a cell.
 _FORMULA = re.compile(f"[\t\r]|[\\s\ufeff\0]*[{_SIGNS}]")
-_FORMULA_IN_ROW = re.compile(f"\0(?:[\t\r]|[\\s\ufeff]*[{_SIGNS}])")
+# Much of Europe's spreadsheets split at semicolons, and then take no notice of the quotes around a
+# cell. So a formula can also start behind a semicolon, a tab or a line's end. A line that starts
+# with a sign is mostly an item of a list, and counts only if it could call something.
+_BLANKS = '[^\\S\t\r\n]|[\ufeff\0"]'
+_PART = "[^;\t\r\n]*"
+_INNER_FORMULA = re.compile(
+    f"(?<=[;\t])(?:{_BLANKS})*+[{_SIGNS}]{_PART}"
+    f"|(?<=[\r\n])(?:{_BLANKS})*+(?:[=\uff1d]|[{_SIGNS}](?={_PART}(?:\\w\\(|\\|))){_PART}"
+)
+_FORMULA_IN_ROW = re.compile(f'\0[\t\r]|[\0;\t\r\n](?:[^\\S\t\r\n]|[\ufeff"])*+[{_SIGNS}]')
+_NEEDS_QUOTES = re.compile('[",;\t\r\n]')
 _FIGURE = re.compile(r" *[+-]([0-9.,]+([eE][+-]?[0-9]+)?%?)? *")
 
 _json = msgspec.json.Encoder().encode
@@ -110,17 +122,21 @@ class Table:
 
     def _lines(self, rows: list[list[str]]) -> bytes:
         text = io.StringIO()
-        csv.writer(text).writerows(
-            map(self._inert, row) if _FORMULA_IN_ROW.search("\0" + "\0".join(row)) else row
-            for row in rows
-        )
+        writer = csv.writer(text)
+        for row in rows:
+            is_suspect = _FORMULA_IN_ROW.search("\0" + "\0".join(row))
+            if is_suspect and (inert := list(map(self._inert, row))) != row:
+                text.write(",".join(map(_quoted, inert)) + writer.dialect.lineterminator)
+            else:
+                writer.writerow(row)
         return text.getvalue().encode()
 
     def _inert(self, cell: str) -> str:
-        if not _FORMULA.match(cell) or _FIGURE.fullmatch(cell):
-            return cell
-        self.escaped += 1
-        return f"'{cell}"
+        inert = _INNER_FORMULA.sub(lambda part: _marked(part[0]), cell)
+        if _FORMULA.match(cell):
+            inert = _marked(inert)
+        self.escaped += inert != cell
+        return inert
 
 
 Format = JsonLines | Table
@@ -130,6 +146,16 @@ def format_named(name: str) -> Format:
     if name not in ("jsonl", "csv"):
         raise Rejected("bad-request", f"the format is jsonl or csv, not {name[:40]!r}")
     return Table() if name == "csv" else JsonLines()
+
+
+def _marked(cell: str) -> str:
+    if _FIGURE.fullmatch(cell):
+        return cell
+    return f"'{cell}"
+
+
+def _quoted(cell: str) -> str:
+    return '"' + cell.replace('"', '""') + '"' if _NEEDS_QUOTES.search(cell) else cell
 
 
 def _is_object(value: bytes) -> bool:
@@ -153,6 +179,17 @@ def _described(value: bytes | Manifest) -> dict[str, str | int]:
 
 
 def _cells(value: bytes | Manifest) -> dict[str, str]:
+    """A file too long for a cell is listed by its hash. A table's row always comes back whole."""
+    cells = _whole_cells(value)
+    # No cell has twice the characters that its value has bytes, so most values need no look.
+    if isinstance(value, Manifest) or 2 * len(value) <= _LONGEST_CELL:
+        return cells
+    if all(len(cell) <= _LONGEST_CELL for cell in cells.values()) or _is_object(value):
+        return cells
+    return {"form": "value", "size": str(len(value)), "sha256": digest_of(value).hex()}
+
+
+def _whole_cells(value: bytes | Manifest) -> dict[str, str]:
     if not isinstance(value, Manifest):
         try:
             try:

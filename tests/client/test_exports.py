@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+from hashlib import sha256
 
 import pytest
 
@@ -24,6 +25,33 @@ def table_of(*records):
 def test_what_a_spreadsheet_would_run_stays_text_in_a_key_a_name_and_a_cell(cell):
     rows = table_of((f"{cell}0", json.dumps({cell: cell, "n": "-1.5e3"}).encode()))
     assert rows == [["key", f"'{cell}", "n"], [f"'{cell}0", f"'{cell}", "-1.5e3"]]
+
+
+@pytest.mark.parametrize("delimiter", ";\t")
+@pytest.mark.parametrize("cell", ["x|=1+1", "x| @A1|-B2|", 'x|"=1+1"', "x\n=1+1", "x\r\n+SUM(A1)"])
+def test_a_sheet_that_splits_elsewhere_finds_no_formula_either(cell, delimiter):
+    table, records = Table(), [("k", cell.replace("|", delimiter).encode())]
+    table.survey(records)
+    text = b"".join(table.render(records)).decode()
+    for row in csv.reader(io.StringIO(text, newline=""), delimiter=delimiter):
+        assert not any(part.strip(' "').startswith(tuple("=+-@")) for part in row)
+    assert text.startswith('k,"x')
+    assert text.count("'") >= table.escaped == 1
+
+
+@pytest.mark.parametrize("cell", ["a; b", "1;-2.5;+3", "list:\n- one (1)\n- two", "a=b;c=d"])
+def test_other_text_with_separators_stays_as_it_is(cell):
+    assert table_of(("k", cell.encode()))[1] == ["k", cell]
+
+
+def test_a_file_too_long_for_a_cell_is_listed_by_its_hash_and_a_row_never_is():
+    file, row = b"\xff" * 25_000, json.dumps({"text": "x" * 40_000}).encode()
+    assert table_of(("a", file), ("b", row), ("c", b"y" * 32_767)) == [
+        ["key", "form", "size", "sha256", "text", "value"],
+        ["a", "value", "25000", sha256(file).hexdigest(), "", ""],
+        ["b", "", "", "", "x" * 40_000, ""],
+        ["c", "", "", "", "", "y" * 32_767],
+    ]
 
 
 def test_records_of_every_form_share_one_table():
