@@ -2,11 +2,11 @@
 
 import json
 import os
+import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, BinaryIO, Literal, TypeVar
 
 from msgspec import Meta, Struct
 
@@ -15,6 +15,8 @@ from bbext_chain.ledger.block import InvalidBlock
 from bbext_chain.ledger.documents import Document, DocumentError, Hex32, from_json, to_json
 from bbext_chain.ledger.genesis import Genesis
 from bbext_chain.ledger.validators import Change, ValidatorHistory
+from bbext_client import file_kinds
+from bbext_client.drafts import replacing
 
 T = TypeVar("T")
 
@@ -25,6 +27,10 @@ GENESIS, CLIENT_CONFIG, CLIENT_KEY, API_TOKEN = (
     "api.token",
 )
 VALIDATORS = "validators.json"
+
+_SECRET_FIELD = re.compile(rb'"(signing_)?secret"\s*:\s*"[0-9a-f]{64}"')
+_KEY_FILE_BYTES = 4096
+"""Several times a key file, even in UTF-32."""
 
 
 class ClientConfig(Document):
@@ -47,30 +53,59 @@ class ClientKeyFile(Document):
     secret: Hex32
 
 
-class _AnyKeyFile(Struct):
+class _KeyFile(Struct):
     """A validator's key file has `signing_secret`, and may serve as a client's."""
 
     version: Literal[1, 2]
     signing_secret: Hex32 | None = None
 
+    @classmethod
+    def parse(cls, data: bytes) -> SigningKey:
+        if secret := from_json(data, cls).signing_secret:
+            return SigningKey(bytes.fromhex(secret))
+        stored = from_json(data, ClientKeyFile)
+        key = SigningKey(bytes.fromhex(stored.secret))
+        if key.public.hex() != stored.public:
+            raise DocumentError("field `public` does not match `secret`; restore the file")
+        return key
+
 
 def read_document(path: Path, parse: Callable[[bytes], T]) -> T:
     """Parse a file. Any trouble is a `DocumentError` that names it."""
+    wanted = file_kinds.read_by(parse)
     try:
-        return parse(path.read_bytes())
+        with path.open("rb") as file:
+            data = file_kinds.read(file, wanted)
+        try:
+            return parse(data)
+        except DocumentError as error:
+            raise DocumentError(file_kinds.mistaken(data, wanted, error) or error) from None
     except OSError as error:
         raise DocumentError(f"cannot read {path}: {error.strerror}") from None
+    except MemoryError:
+        raise DocumentError(f"cannot read {path}: it does not fit in memory") from None
     except DocumentError as error:
         raise DocumentError(f"{path}: {error}") from None
 
 
 def write_new(path: Path, content: bytes, *, secret: bool = False) -> None:
-    """Write a file that must not exist yet. A secret one is for its owner's eyes only."""
+    """Write a file that must not exist yet, or leave none. A secret one is its owner's alone."""
     flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-    with open(os.open(path, flags, 0o600 if secret else 0o644), "wb") as file:
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
+    descriptor = os.open(path, flags, 0o600 if secret else 0o644)
+    try:
+        with open(descriptor, "wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+    except BaseException:
+        path.unlink(missing_ok=True)
+        raise
+
+
+def holds_secret_key(file: BinaryIO) -> bool:
+    """Whether this is a client's or a validator's key file, in any encoding that is read."""
+    start = file.read(_KEY_FILE_BYTES + 1)
+    return len(start) <= _KEY_FILE_BYTES and bool(_SECRET_FIELD.search(start.replace(b"\0", b"")))
 
 
 def read_validator_history(folder: Path, genesis: Genesis) -> ValidatorHistory:
@@ -94,22 +129,12 @@ def save_validator_history(folder: Path, validator_history: ValidatorHistory) ->
             >= validator_history.newest.number
         ):
             return
-    draft = folder / f".{VALIDATORS}.{os.urandom(8).hex()}"
-    try:
-        write_new(draft, to_json(ValidatorsFile(version=1, changes=validator_history.changes)))
-        draft.replace(folder / VALIDATORS)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(folder / VALIDATORS) as file:
+        file.write(to_json(ValidatorsFile(version=1, changes=validator_history.changes)))
 
 
 def read_key(path: Path) -> SigningKey:
-    if secret := read_document(path, partial(from_json, kind=_AnyKeyFile)).signing_secret:
-        return SigningKey(bytes.fromhex(secret))
-    stored = read_document(path, partial(from_json, kind=ClientKeyFile))
-    key = SigningKey(bytes.fromhex(stored.secret))
-    if key.public.hex() != stored.public:
-        raise DocumentError(f"{path}: field `public` does not match `secret`; restore the file")
-    return key
+    return read_document(path, _KeyFile.parse)
 
 
 def write_key(path: Path, key: SigningKey) -> None:

@@ -15,7 +15,8 @@ from bbext_chain.ledger.card import Card
 from bbext_chain.ledger.ceremony import Ceremony, CeremonyError
 from bbext_chain.ledger.documents import DocumentError, require_plain_json, to_json
 from bbext_chain.ledger.genesis import Genesis
-from bbext_client.home import CLIENT_KEY, read_document, write_new
+from bbext_client.drafts import replacing
+from bbext_client.home import CLIENT_KEY, read_document
 from bbext_node.address import Address
 from bbext_node.errors import NodeError
 from bbext_tools import folders
@@ -46,6 +47,10 @@ def begin(file: Path, card_files: Sequence[Path], admins: Sequence[bytes], plan:
 
 def contribute(file: Path, home: Path) -> Ceremony:
     with _turn(file, home) as (ceremony, key):
+        if (me := ceremony.seat(key.public.hex())) not in ceremony.yet_to_contribute:
+            waiting = ceremony.names(*ceremony.yet_to_contribute)
+            step = f"pass it to {waiting}" if waiting else 'go on with "bbext ceremony sign"'
+            raise NodeError(f"{ceremony.names(me)} has contributed already to {file}; {step}")
         ceremony.contribute(key, os.urandom)
     return ceremony
 
@@ -107,9 +112,13 @@ def _read(file: Path) -> Ceremony:
 
 
 def _write(file: Path, ceremony: Ceremony) -> None:
-    file = file.resolve()
-    with folders.drafting(file.parent) as draft:
-        write_new(draft / file.name, to_json(ceremony))
+    content = to_json(ceremony)
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(file.resolve()) as draft:
+            draft.write(content)
+    except OSError as error:
+        raise NodeError(f"cannot write {file}: {error.strerror}") from None
 
 
 def _own_key(ceremony: Ceremony, home: Path) -> SigningKey:
@@ -131,6 +140,7 @@ def _check_terms(ceremony: Ceremony) -> None:
     terms = ceremony.terms
     try:
         require_plain_json(ceremony)
+        require_plain_json(terms)
         require_installed(terms)
         if not rules.BOUNDED <= terms.rules <= rules.NEWEST:
             raise ValueError(f"this version of bbext founds no chain on rules {terms.rules}")

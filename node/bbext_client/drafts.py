@@ -1,0 +1,86 @@
+"""Files that appear whole or not at all, and the locks that tell a live draft from a dead one."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from hashlib import sha256
+from pathlib import Path
+from typing import BinaryIO
+
+_SUFFIX = ".bbext-partial"
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """Write a file that takes the place and the permissions of `path` if the block ends well.
+
+    Where the system allows, the draft has no name until it is whole, so not even SIGKILL leaves
+    it behind. Elsewhere, the next write to `path` removes it.
+    """
+    file, draft = _new_draft(path)
+    try:
+        with file:
+            with suppress(FileNotFoundError):
+                os.chmod(draft or file.fileno(), path.stat().st_mode & 0o777)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+            if draft is None:
+                draft = _random_name(path)
+                # Python follows the link only if it gets a descriptor, which it has no use for.
+                os.link(_link_to(file.fileno()), draft, src_dir_fd=file.fileno())
+            if os.name == "nt":
+                # Windows cannot rename an open file. Elsewhere it keeps its lock to the end.
+                file.close()
+            draft.replace(path)
+    except BaseException:
+        if draft:
+            with suppress(OSError):
+                draft.unlink()
+        raise
+
+
+def lock(file: BinaryIO, *, shared: bool = False) -> None:
+    """Lock an open file until it is closed, or its process dies.
+
+    Raises `BlockingIOError` if another has the lock, and `OSError` if the system has no locks.
+    """
+    try:
+        import fcntl
+    except ImportError:
+        raise OSError("this system has no locks") from None
+    fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+
+
+def _new_draft(path: Path) -> tuple[BinaryIO, Path | None]:
+    """An open draft, and its name. That is the same each time, unless a live writer has it."""
+    if nameless := _nameless(path.parent):
+        return nameless, None
+    draft = path.with_name(f".{sha256(os.fsencode(path.name)).hexdigest()[:16]}{_SUFFIX}")
+    with suppress(OSError), draft.open("r+b") as left:
+        lock(left)
+        draft.unlink()
+    try:
+        file = draft.open("xb")
+    except FileExistsError:
+        file = (draft := _random_name(path)).open("xb")
+    with suppress(OSError):
+        lock(file)
+    return file, draft
+
+
+def _random_name(path: Path) -> Path:
+    return path.with_name(f".{os.urandom(8).hex()}{_SUFFIX}")
+
+
+def _nameless(folder: Path) -> BinaryIO | None:
+    with suppress(OSError, AttributeError):
+        descriptor = os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666)
+        if os.path.exists(_link_to(descriptor)):
+            return open(descriptor, "wb")
+        os.close(descriptor)
+    return None
+
+
+def _link_to(descriptor: int) -> str:
+    return f"/proc/self/fd/{descriptor}"

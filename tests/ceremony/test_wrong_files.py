@@ -1,0 +1,62 @@
+"""A file of the wrong kind, or of an absurd size, gives one line that says so."""
+
+import itertools
+import json
+
+import pytest
+
+from tests.ceremony.founders import refusal
+
+
+@pytest.fixture(scope="module")
+def files(founded, tmp_path_factory):
+    folder, home = tmp_path_factory.mktemp("kinds"), founded.homes[0]
+    made = {
+        "a receipt": json.dumps({"version": 1, "id": "", "header": "", "changes": []}).encode(),
+        "the report of a transaction": b'{"id": "", "status": "committed"}',
+        "a PDF document": b"%PDF-1.7\n\xff" * 200_000,
+        "a public key": founded.admin.encode("utf-16"),
+        "empty": b"\n",
+    }
+    for name, content in made.items():
+        (folder / name).write_bytes(content)
+    return {name: folder / name for name in made} | {
+        "a ceremony's file": founded.file,
+        "a validator's card": founded.cards[0],
+        "a chain's genesis": home / "genesis.json",
+        "a secret key": home / "client.key",
+        "a client's config": home / "client.toml",
+        "a node's config": home / "config.toml",
+        "a TLS key": home / "tls.key",
+        "filled with zeros": "/dev/zero",
+    }
+
+
+def test_each_kind_of_file_is_called_by_its_name(founded, files, tmp_path):
+    genesis, new = files["a chain's genesis"], tmp_path / "new"
+    commands = {
+        "a receipt": ["verify", "--genesis", genesis],
+        "a chain's genesis": ["verify", "receipt", "--genesis"],
+        "a secret key": ["keygen", "--show"],
+        "a validator's card": ["ceremony", "begin", new, "--admin", founded.admin],
+        "a ceremony's file": ["ceremony", "finish", "--home", new],
+    }
+    for wanted, given in itertools.product(commands, files):
+        if wanted != given:
+            (line,) = refusal(*commands[wanted], files[given]).splitlines()
+            assert f"{files[given]}: it is {given}" in line
+            assert f"and not {wanted}" in line
+    assert not new.exists()
+
+
+def test_a_file_of_countless_items_is_not_parsed(tmp_path):
+    (file := tmp_path / "chain.json").write_text('{"terms": [' + "[]," * 1_100_000 + "[]]}")
+    assert "too many items" in refusal("ceremony", "finish", file, "--home", tmp_path / "new")
+
+
+@pytest.mark.parametrize("depth", [200])
+def test_options_that_nest_too_deeply_give_one_line(founded, tmp_path, depth):
+    options = '{"a":' * depth + "1" + "}" * depth
+    begin = "ceremony", "begin", tmp_path / "new", *founded.cards, "--admin", founded.admin
+    (line,) = refusal(*begin, "--app-options", options).splitlines()
+    assert "100" in line
