@@ -4,7 +4,7 @@ import io
 import os
 import time
 from collections.abc import AsyncIterable, Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import BinaryIO, TypeVar
@@ -12,6 +12,7 @@ from typing import BinaryIO, TypeVar
 from anyio import to_thread
 
 from bbext_chain.ledger.genesis import MIB
+from bbext_client.drafts import replacing
 from bbext_client.errors import ClientError
 
 T = TypeVar("T")
@@ -49,20 +50,6 @@ def writing(file: File) -> Iterator[BinaryIO]:
         in_place = path.exists() and not path.is_file()
         with path.open("wb") if in_place else replacing(Path(os.path.realpath(path))) as opened:
             yield opened
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    draft = path.with_name(f".{os.urandom(8).hex()}.bbext-partial")
-    try:
-        with draft.open("xb") as opened:
-            with suppress(FileNotFoundError):
-                draft.chmod(path.stat().st_mode & 0o777)
-            yield opened
-        draft.replace(path)
-    finally:
-        with suppress(OSError):
-            draft.unlink()
 
 
 def read_up_to(file: BinaryIO, size: int) -> bytes:

@@ -33,6 +33,17 @@ _ROOM_BESIDE_IDS = 8192
 _STOPPED = "the upload stopped, and the same command goes on with it: "
 
 
+class Unreadable(ClientError):
+    """One file cannot be read as it was at any one time. `cause` does not name it."""
+
+    def __init__(self, name: str, cause: str) -> None:
+        super().__init__(name, cause)
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} is not stored: {self.cause}"
+
+
 class Source:
     """A file that is read once to its end, and hashed on the way."""
 
@@ -59,8 +70,13 @@ class Source:
 
     def _read(self, size: int) -> bytes:
         piece = read_up_to(self._file, size)
-        if len(piece) < size and self._stamp_now() != self._stamp:
-            raise ClientError("a file changed while it was read, so its record is not written")
+        # At each piece, since a file that grows fast has no end, and its chunks would stay.
+        if self._stamp_now() != self._stamp:
+            name = getattr(self._file, "name", None)
+            cause = "it changed while it was read; store a copy of it, or stop its writer"
+            raise Unreadable(
+                str(name) if isinstance(name, str | os.PathLike) else "the file", cause
+            )
         self.digest.update(piece)
         self.done += len(piece)
         return piece
@@ -79,7 +95,10 @@ class Source:
 
 
 class Uploader:
-    def __init__(self, client: "AsyncClient", spread: Spread) -> None:
+    """With `probe`, a conflict that is there already is found before it costs an upload."""
+
+    def __init__(self, client: "AsyncClient", spread: Spread, *, probe: bool = True) -> None:
+        self._probe = probe
         self._client = client
         self._genesis = client.genesis
         self._spread = spread
@@ -100,8 +119,7 @@ class Uploader:
         if source.is_device:
             raise Refused("too-large", f"the value is too large: a device may give {limit} bytes")
         with resumable():
-            if conditions:
-                # A conflict that is there already should not cost an upload.
+            if conditions and self._probe:
                 await self._client.send(self._sign(Operations(conditions=conditions)))
             ids: list[bytes] = []
             async with aclosing(self._new_chunks(key, source, ahead, size, ids)) as chunks:

@@ -35,7 +35,8 @@ def test_the_chain_runs_and_each_client_has_only_its_own_key(founded, tmp_path):
     shutil.copy(root / "node0" / GENESIS, root)
     said = command("ceremony", "finish", founded.file, "--home", outsider).stdout
     key = read_key(outsider / CLIENT_KEY).public.hex()
-    assert f"bbext grant {key}" in said
+    assert f"bbext grant {key} --read-only\n" in said
+    assert said.count("bbext grant") == 1
     assert {path.name for path in outsider.iterdir()} == {GENESIS, CLIENT_KEY, "client.toml"}
     with Cluster(root) as cluster, Client(root / "node0", node=0) as admin:
         # Without one leader, some height needs the coin.

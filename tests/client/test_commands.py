@@ -11,7 +11,7 @@ import typer
 
 from bbext_chain.ledger.transaction import Transaction
 from bbext_tools.cli import app
-from tests.client.fronts import Reply, down, frozen
+from tests.client.fronts import Reply, altering, down, frozen
 from tests.harness import BBEXT, PATIENCE, make_chain
 
 
@@ -67,7 +67,7 @@ def test_the_version_is_the_installed_one(run):
 
 def test_status_shows_why_a_link_is_down_and_each_warning(run, chain, home_with):
     report = json.loads(run("status", "--json").stdout)
-    report["peers"] = [{"node": 1, "height": None, "problem": "refused\x1b"}]
+    report["peers"] = [report["peers"][0] | {"height": None, "problem": "refused\x1b"}]
     report["warnings"] = ["the clock is off", "a\nb"]
     lines = run("status", home=home_with(lambda _: Reply(200, report))).stdout.splitlines()
     assert lines[-3].endswith(r"not connected: refused\x1b")
@@ -132,6 +132,35 @@ def test_a_key_writes_between_its_grant_and_its_revocation(run, key, tmp_path):
     assert json.loads(run("tx", revoked["id"], "--json").stdout)["kind"] == "revoke"
     assert "no write access" in error_of(run("put", key, "w", "--key", file))
     assert run("get", key).stdout == "v"
+
+
+def test_a_mistyped_key_is_not_revoked(run, client, home_with, tmp_path):
+    public = run("keygen", tmp_path / "ann.key").stdout.strip()
+    typo = "01"[public[0] == "0"] + public[1:]
+    assert run("grant", public).stderr == ""
+    assert "has never had access" in error_of(run("revoke", typo))
+    assert not client.access(typo)["known"]
+    denier = altering("/v1/signers", lambda reply: reply.update(known=False))
+    revoked = run("revoke", public, home=home_with(denier, 1, 2, 3))
+    assert (revoked.exit_code, revoked.stderr) == (0, "")
+    assert "no access already" in run("revoke", public).stderr
+    assert run("revoke", typo, "--force").exit_code == 0
+    assert "mistyped" in run("grant", "00" * 32, "--read-only").stderr
+
+
+def test_a_download_says_what_it_replaces_and_spares_keys(run, client, key, tmp_path):
+    client.put(key, "new")
+    (file := tmp_path / "file").touch()
+    assert run("get", key, "--file", file).stderr == ""
+    file.write_text("older")
+    file.chmod(0o640)
+    assert "exists" in error_of(run("get", key, "--file", file, "--no-clobber"))
+    assert "replaced the existing file" in error_of(run("get", key, "--file", file), status=0)
+    assert (file.read_text(), file.stat().st_mode & 0o777) == ("new", 0o640)
+    run("keygen", secret := tmp_path / "ann.key")
+    for command in (["get", key, "--file"], ["put", key, "v", "--sign-to"]):
+        assert "never overwritten" in error_of(run(*command, secret))
+    assert run("keygen", secret, "--show").exit_code == 0
 
 
 def test_a_receipt_verifies_offline_and_no_field_can_be_altered(run, chain, client, key, tmp_path):

@@ -16,6 +16,7 @@ import pytest
 from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.operations import Operations
 from bbext_client import Client, ClientError, Conflict, Receipt, Refused
+from bbext_client.folders import Incomplete
 from tests.client.fronts import Reply
 from tests.client.test_commands import error_of
 from tests.harness import BBEXT, PATIENCE, wait_until
@@ -132,7 +133,7 @@ def test_an_unbuffered_file_gets_every_byte(client, key):
 
 def test_a_file_that_changes_while_it_is_read_is_not_recorded(client, key, tmp_path):
     (file := tmp_path / "log").write_bytes(bytes(2 * MIB))
-    with pytest.raises(ClientError, match="changed"):
+    with pytest.raises(ClientError, match="log is not stored: it changed"):
         client.put_file(key, file, progress=lambda *_: os.truncate(file, MIB + 1))
 
 
@@ -226,14 +227,59 @@ def test_a_folder_comes_back_without_its_links_and_is_stored_once(run, client, k
     assert contents(target) == contents(source)
 
 
-def test_a_folder_that_cannot_be_stored_whole_sends_nothing(run, client, key, tmp_path):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_folder_with_a_secret_key_sends_nothing(run, client, key, tmp_path, encoding):
     (tmp_path / "a").write_text("fine")
-    run("keygen", tmp_path / "z.key")
+    run("keygen", file := tmp_path / "z.key")
+    file.write_text(file.read_text(), encoding)
     assert "secret key" in error_of(run("put", key, "--folder", tmp_path))
-    (tmp_path / "z.key").unlink()
-    (tmp_path / os.fsdecode(b"z\xff")).write_text("")
-    assert "not UTF-8" in error_of(run("put", key, "--folder", tmp_path))
     assert client.keys(key) == []
+
+
+def test_each_file_that_cannot_be_stored_is_named_and_the_rest_are(run, client, key, tmp_path):
+    deep = tmp_path / ("d" * 250) / ("e" * 250)
+    deep.mkdir(parents=True)
+    (tmp_path / "hollow").mkdir()
+    for path in (deep / "long", *(tmp_path / n for n in ("a", "A", "taken", "z\udcff"))):
+        path.write_text(ascii(path.name))
+    client.put(f"{key}taken", "another's")
+    result = run("put", key, "--folder", tmp_path, "--if-absent", "--json")
+    causes = {os.path.basename(p): c for p, c in json.loads(result.stdout)["left_out"].items()}
+    expected = {"long": "512", "taken": "conflict", "z\\xff": "UTF-8", "hollow": "empty folder"}
+    assert causes.keys() == expected.keys()
+    assert all(words in causes[name] for name, words in expected.items())
+    assert (result.exit_code, result.stderr.count("is left out")) == (1, 4)
+    assert [client.get(key + name) for name in ("a", "A")] == [b"'a'", b"'A'"]
+    with pytest.raises(Conflict):
+        client.put_folder(key, tmp_path, if_absent=True)
+
+
+def test_files_that_grow_vanish_or_become_pipes_hold_up_no_others(client, key, tmp_path):
+    for name in ("b-gone", "c-pipe", "d-fine"):
+        (tmp_path / name).write_text(name)
+    (log := tmp_path / "a-log").write_bytes(LARGE + LARGE)
+    (tmp_path / "e-large").write_bytes(LARGE)
+
+    def meddle(done, _):
+        if done > 12 * MIB and (tmp_path / "b-gone").exists():
+            os.truncate(log, 2 * len(LARGE) + 1)
+            (tmp_path / "b-gone").unlink()
+            (tmp_path / "c-pipe").unlink()
+            os.mkfifo(tmp_path / "c-pipe")
+
+    with pytest.raises(Incomplete, match=r"a-log.*2 more.*changed") as raised:
+        client.put_folder(key, tmp_path, progress=meddle)
+    assert sorted(map(os.path.basename, raised.value.failed)) == ["a-log", "b-gone", "c-pipe"]
+    assert client.keys(key) == [*raised.value.report.copied] == [f"{key}d-fine", f"{key}e-large"]
+
+
+def test_a_file_that_became_a_folder_comes_back_as_the_folder(run, client, key, tmp_path):
+    client.put(f"{key}a", "old")
+    client.put_many({f"{key}a/b": "new", f"{key}c/d": "old"})
+    client.put(f"{key}c", "new")
+    result = run("get", key, "--folder", tmp_path)
+    assert (result.exit_code, result.stderr.count("is left out")) == (1, 2)
+    assert contents(tmp_path) == {"a/b": b"new", "c": b"new"}
 
 
 def test_no_key_writes_outside_the_target_or_over_a_file(run, client, key, tmp_path):

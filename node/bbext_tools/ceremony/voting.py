@@ -111,9 +111,9 @@ def signed(key: SigningKey, chain_id: bytes, motion: Motion) -> Transaction:
 def cast(client: Client, key: SigningKey, motion: Motion) -> bytes:
     tx = signed(key, client.genesis.chain_id, motion)
     try:
-        client.send(tx)
+        # An interrupted run's transaction may stand in for this one.
+        return bytes.fromhex(client.send(tx).id)
     except Failed as failure:
         if failure.code in ("no-proposal", "outdated"):
             raise NodeError(_CLOSED) from None
         raise
-    return tx.id

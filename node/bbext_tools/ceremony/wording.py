@@ -1,14 +1,14 @@
 """Proposals in words. It loads nothing heavy, since any client may list them."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
-State = dict[str, Any]
+State = Mapping[str, Any]
 """As `Client.validators` gives it."""
 
 
 def describe(
-    state: State, members: Sequence[dict[str, str]] | None, admins: Collection[str] | None
+    state: State, members: Sequence[Mapping[str, Any]] | None, admins: Collection[str] | None
 ) -> Iterator[str]:
     """How these validators and admins differ from the chain's. None stands for no change."""
     if members is not None:

@@ -8,8 +8,10 @@ import typer
 
 from bbext_tools.cli.app import AsJson, app, fail, say
 from bbext_tools.cli.session import (
+    UNWRITTEN,
     Session,
     client_command,
+    note,
     print_commit,
     print_json,
 )
@@ -61,13 +63,37 @@ def grant(
     ] = False,
 ) -> None:
     """As an admin, let a key read and write. This replaces the key's earlier grant."""
-    with session.connect() as client:
+    with session.connect(UNWRITTEN) as client:
+        from bbext_chain.crypto.exchange import has_prime_order
+
         receipt = client.grant(public_key, prefixes=prefix or (), read_only=read_only, admin=admin)
         print_commit(receipt, session.as_json)
+    # Every real key passes this, and only one mistyped key in 16.
+    if not has_prime_order(bytes.fromhex(public_key)):
+        note("nobody can hold this key, so it is mistyped; compare it with its owner's")
 
 
 @client_command()
-def revoke(session: Session, public_key: PublicKey) -> None:
+def revoke(
+    session: Session,
+    public_key: PublicKey,
+    force: Annotated[
+        bool, typer.Option("--force", help="Go on even if the key has never had access.")
+    ] = False,
+) -> None:
     """As an admin, stop a key from reading and writing. An admin stays one."""
-    with session.connect() as client:
+    with session.connect(UNWRITTEN) as client:
+        standing = client.standing(public_key)
+        if standing and not standing["known"] and not force:
+            fail(
+                f"unknown key {standing['key']}: it has never had access, so nothing is revoked; "
+                'compare it with the signer that "bbext history" shows, or pass --force'
+            )
         print_commit(client.revoke(public_key), session.as_json)
+    if standing and standing["admin"]:
+        note(
+            "this key is still an admin, and can grant itself access again; "
+            'end that with "bbext validators propose --remove-admin"'
+        )
+    elif standing and standing["known"] and not standing["read"]:
+        note("this key had no access already; check that it is the one that you meant")

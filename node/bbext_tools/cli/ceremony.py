@@ -13,6 +13,7 @@ import typer
 
 from bbext_tools.cli import operate
 from bbext_tools.cli.app import counted, fail, group, printable, say
+from bbext_tools.cli.stopping import if_stopped
 
 if TYPE_CHECKING:
     from bbext_chain.ledger.ceremony import Ceremony
@@ -132,7 +133,9 @@ def finish(file: File, home: OwnFolder) -> None:
         say(f"Every founder has signed. The chain id is {finished.genesis().chain_id.hex()}.")
         client, where = read_key(home / CLIENT_KEY).public.hex(), shlex.quote(str(home))
     if client not in (*finished.terms.admins, *finished.terms.writers):
-        say(f"For the client key in {home} to have access, an admin runs: bbext grant {client}")
+        say(f"For the client key in {home} to read, an admin runs:")
+        say(f"  bbext grant {client} --read-only")
+        say("To let it write keys of its own too, put --prefix NAME/ in place of --read-only.")
     if enrolment.is_enrolled(home):
         say("Next, compare the chain id with every other founder, and start the node:")
         say(f"  bbext node --home {where}")
@@ -150,12 +153,13 @@ def join(
         str | None,
         typer.Option(metavar="URL", help="Whom to ask, if that folder's nodes are gone."),
     ] = None,
+    block_interval: operate.BlockInterval = None,
 ) -> None:
     """Make the enrolled DIR a node's folder for a running chain, which has yet to vote it in."""
     with _step():
         from bbext_tools.ceremony import enrolment, joining
 
-        genesis, cautions = joining.join(home, source, node)
+        genesis, cautions = joining.join(home, source, node, block_interval)
     for caution in cautions:
         say(f"Warning: {caution}")
     say(f"{home} now belongs to chain {genesis.name}, whose id is {genesis.chain_id.hex()}.")
@@ -174,7 +178,7 @@ def public_keys(given: list[str], option: str) -> list[bytes]:
 @contextmanager
 def _step() -> Iterator[None]:
     operate.require_node_platform()
-    with operate.reported_errors():
+    with if_stopped("run the same command to go on"), operate.reported_errors():
         yield
 
 

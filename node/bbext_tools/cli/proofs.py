@@ -76,6 +76,7 @@ def tx(session: Session, id: str, wait: Wait = False) -> None:
     with session.connect() as client:
         proof = _committed(client, id, wait)
         transaction = client.transaction(id)
+        client.forget(proof.id)
     (print_json if session.as_json else print_fields)(
         {
             **outcome(proof),
@@ -99,7 +100,9 @@ def receipt(
     with session.connect() as client:
         if wait:
             client.wait(id)
-        print((client.prove(id, key) or _unknown(id)).to_json().decode(), end="", flush=True)
+        proof = client.prove(id, key) or _unknown(id)
+        print(proof.to_json().decode(), end="", flush=True)
+        client.forget(proof.id)
 
 
 @app.command()

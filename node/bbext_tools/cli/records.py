@@ -1,16 +1,17 @@
 """Commands that read records."""
 
 import io
+import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, BinaryIO, Literal
 
 import typer
 
-from bbext_tools.cli.app import fail, say
+from bbext_tools.cli.app import counted, fail, say
 from bbext_tools.cli.progress import progress_bar
 from bbext_tools.cli.session import (
     Session,
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from bbext_client.folders import Copied
 
 _LONGEST_LINE = 2**20
+_CUT_SHORT = "the output is not complete"
 
 Limit = Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after N. Default: all.")]
 
@@ -62,25 +64,29 @@ def get(
     folder: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Save each record under KEY/ as a file here.")
     ] = None,
+    no_clobber: Annotated[
+        bool, typer.Option("--no-clobber", help="Fail if F exists. By default it is replaced.")
+    ] = False,
 ) -> None:
     """Print a record's exact bytes. Exits with 1 if there is no such key."""
     if folder and (file or tx):
         fail("--folder reads many records, so it takes neither --file nor --tx", 2)
-    shown = bool(file or folder) or not sys.stdout.isatty()
-    with session.connect() as client:
-        if folder:
-            with progress_bar("Downloading") as advance:
-                copied = client.get_folder(key, folder, progress=advance)
-            if not any(copied):
-                fail(f"there is no key under {key!r}")
-            print_copied(copied, "Saved", as_json=False)
-            if copied.left_out:
-                fail(f"{folder} lacks {len(copied.left_out)} of the records")
-            return
+    if folder:
+        _get_folder(session, key, folder)
+        return
+    if file and no_clobber and os.path.lexists(file):
+        fail(f"{file} exists; choose another name, or leave out --no-clobber to replace it")
+    before = file and _occupant(file)
+    shown = bool(file) or not sys.stdout.isatty()
+    with session.connect(f"{file} is as it was" if file else _CUT_SHORT) as client:
+        if file:
+            spare_secret_key(file)
         with _output() as output, progress_bar("Downloading", shown=shown) as advance:
             found = client.get_file(key, file or output, tx, progress=advance)
     if not found:
         fail(f"there is no key {key!r}" + (f" in transaction {tx}" if tx else ""))
+    if before:
+        note(f"replaced the existing file {file}, {before}; --no-clobber would have kept it")
 
 
 @client_command(raw=True)
@@ -93,7 +99,7 @@ def export(
     ] = None,
 ) -> None:
     """Print the records whose keys start with PREFIX, as they were at one height."""
-    with session.connect() as client, _output() as output:
+    with session.connect(_CUT_SHORT) as client, _output() as output:
         done = client.export_file(output, prefix, height, format=format)
     if done.escaped:
         note(f"cells that a spreadsheet would run got a ' in front: {done.escaped}; jsonl is exact")
@@ -159,9 +165,48 @@ def print_copied(copied: "Copied", verb: str, as_json: bool) -> None:
         say(f"{verb} {count} file{'s' * (count != 1)}." + f" Already there: {same}." * bool(same))
 
 
+def spare_secret_key(path: Path) -> None:
+    """End the command rather than let it replace a key file, which nothing could bring back."""
+    from bbext_client.home import holds_secret_key
+
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                if holds_secret_key(file):
+                    fail(
+                        f"{path} holds a secret key, and is never overwritten; choose another name"
+                    )
+
+
+def _get_folder(session: Session, key: str, folder: Path) -> None:
+    advice = f"each file in {folder} is whole; run the same command to get the rest"
+    with session.connect(advice) as client, progress_bar("Downloading") as advance:
+        from bbext_client import Unavailable
+
+        try:
+            copied = client.get_folder(key, folder, progress=advance)
+        except Unavailable as error:
+            raise Unavailable(f"{error}; {advice}") from None
+    if not any(copied):
+        fail(f"there is no key under {key!r}")
+    print_copied(copied, "Saved", as_json=False)
+    if copied.left_out:
+        fail(f"{folder} lacks {len(copied.left_out)} of the records")
+
+
+def _occupant(path: Path) -> str | None:
+    """What a write to `path` would replace. An empty file, as from mktemp, is no loss."""
+    with suppress(OSError):
+        if path.is_file() and (size := path.stat().st_size):
+            return f"of {counted(size, 'byte')}"
+    return None
+
+
 @contextmanager
 def _output() -> Iterator[BinaryIO]:
-    output = _Terminal() if sys.stdout.isatty() else sys.stdout.buffer
+    """Python cannot exit while a thread waits in the buffer of stdout, so that is left out."""
+    stream = sys.stdout.buffer
+    output: BinaryIO = _Terminal() if sys.stdout.isatty() else getattr(stream, "raw", stream)
     yield output
     output.flush()
 

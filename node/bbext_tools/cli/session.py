@@ -16,12 +16,14 @@ import typer
 
 from bbext_tools.cli.app import DEFAULT_HOME, AsJson, Home, app, fail, printable, say
 from bbext_tools.cli.stopping import INTERRUPTED_STATUS as INTERRUPTED_STATUS
-from bbext_tools.cli.stopping import one_ctrl_c
+from bbext_tools.cli.stopping import if_stopped, one_ctrl_c
 
 if TYPE_CHECKING:
-    from bbext_client import Client, Receipt
+    from bbext_client import Receipt
+    from bbext_client.settling import SettlingClient
 
 PENDING_STATUS = 3
+UNWRITTEN = "nothing is written; run the same command to go on"
 
 _Node = Annotated[
     str | None, typer.Option(metavar="INDEX|URL", help="Use this node only. Default: any.")
@@ -48,19 +50,26 @@ class Session:
     as_json: AsJson = False
 
     @contextmanager
-    def connect(self) -> Iterator["Client"]:
-        """A client whose errors end the command with one line."""
+    def connect(self, advice: str = "") -> Iterator["SettlingClient"]:
+        """A client whose errors end the command with one line.
+
+        If a signal stops the command, this tells of its write, or if none has left, gives `advice`.
+        """
         # httpx does without its own command line, which takes longer to load than the rest of it.
         sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
         # Collecting the HTTP stack's modules would add a tenth of a second to the exit.
         atexit.register(gc.freeze)
-        from bbext_client import Client, ClientError, Pending
+        from bbext_client import ClientError, Pending
+        from bbext_client.settling import SettlingClient
 
         try:
-            with Client(
+            client = SettlingClient(
                 self.home, node=self.node, key=self.key_file, timeout=self.timeout
-            ) as client:
+            )
+            # The client closes first, so that it sends nothing after the advice is chosen.
+            with if_stopped(lambda: self._left_by(client) or advice), client:
                 yield client
+                client.finish()
         except Pending as pending:
             if self.as_json:
                 print_json({"id": pending.id, "status": "pending"})
@@ -68,6 +77,16 @@ class Session:
             sys.exit(PENDING_STATUS)
         except ClientError as error:
             fail(str(error))
+
+    def _left_by(self, client: "SettlingClient") -> str | None:
+        if receipt := client.committed:
+            return f"transaction {receipt.id} is committed, in block {receipt.height}"
+        if not (id := client.pending):
+            return None
+        if self.as_json:
+            print_json({"id": id, "status": "pending"})
+        again = "run the same command to go on, or " if client.can_go_on else ""
+        return f'transaction {id} may still commit; {again}see "bbext tx {id} --wait"'
 
 
 def client_command(*, raw: bool = False) -> Callable[[Command], Command]:

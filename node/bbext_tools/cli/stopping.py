@@ -35,7 +35,7 @@ class _Catcher:
         self._process = os.getpid()
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
-        insists = self.number and time.monotonic() > self._at + _ECHO_SECONDS
+        insists = self.number is not None and time.monotonic() > self._at + _ECHO_SECONDS
         if insists or os.getpid() != self._process:
             _die_by(number)
         if self.number:
@@ -78,7 +78,7 @@ def run(program: Callable[[], object]) -> None:
             raise
         if status == 0:
             raise
-        if catcher.number in _ENDING:
+        if catcher.number and catcher.number in _ENDING:
             _die_by(catcher.number)
         _drop_output()
         sys.exit(INTERRUPTED_STATUS)
@@ -101,7 +101,7 @@ def one_ctrl_c() -> Iterator[None]:
 
 @contextmanager
 def if_stopped(advice: str | Callable[[], str]) -> Iterator[None]:
-    """If a signal stops the block, print `note: stopped; ` and the advice."""
+    """If a signal stops the block, print `note: stopped; ` and the advice, if there is any."""
     try:
         yield
     except KeyboardInterrupt:
@@ -109,8 +109,8 @@ def if_stopped(advice: str | Callable[[], str]) -> Iterator[None]:
 
         # After SIGHUP there may be no terminal to write to.
         with suppress(OSError):
-            text = advice() if callable(advice) else advice
-            print(f"note: stopped; {printable(text)}", file=sys.stderr, flush=True)
+            if text := advice() if callable(advice) else advice:
+                print(f"note: stopped; {printable(text)}", file=sys.stderr, flush=True)
         raise
 
 

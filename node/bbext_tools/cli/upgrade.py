@@ -1,11 +1,12 @@
 """The command that moves a running chain to the newest rules."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 import typer
 
 from bbext_tools.cli.app import fail, say
-from bbext_tools.cli.session import Session, client_command, outcome, print_json
+from bbext_tools.cli.session import UNWRITTEN, Session, client_command, outcome, print_json
 
 
 @client_command()
@@ -24,7 +25,7 @@ def upgrade(
     from bbext_client.home import CLIENT_KEY, read_key
 
     target = rules.NEWEST
-    with session.connect() as client:
+    with session.connect(UNWRITTEN) as client:
         status = client.status()
         if _number(status.get("rules")) >= target:
             if session.as_json:
@@ -46,7 +47,7 @@ def upgrade(
         say(f"The chain follows version {target} of the rules from block {receipt.height + 1} on.")
 
 
-def _require_ready(status: dict[str, Any], target: int, force: bool) -> None:
+def _require_ready(status: Mapping[str, Any], target: int, force: bool) -> None:
     """A validator that does not know the rules stops at the first block under them."""
     known = {status.get("node"): _number(status.get("known_rules"))}
     down = []

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from bbext_tools.ceremony.wording import describe, standing
+from bbext_tools.ceremony.wording import State, describe, standing
 from bbext_tools.cli import operate
 from bbext_tools.cli.app import DEFAULT_HOME, AsJson, Home, counted, fail, group, printable, say
 from bbext_tools.cli.ceremony import public_keys
-from bbext_tools.cli.session import KeyFile, Session, print_json
+from bbext_tools.cli.session import UNWRITTEN, KeyFile, Session, print_json
 
 if TYPE_CHECKING:
     from bbext_client import Client
@@ -42,7 +42,7 @@ def list_(
 ) -> None:
     """Show the validators, the admins, and the proposals that are open or being prepared."""
     with _connect(home, node, timeout, key) as client:
-        state = client.validators()
+        state: State = client.validators()
     if as_json:
         print_json(state)
         return
@@ -132,7 +132,7 @@ def _connect(
 
     with operate.reported_errors():
         session = Session(key or home / _VALIDATOR_KEY, home, node or own_node(home), timeout)
-        with session.connect() as client:
+        with session.connect(UNWRITTEN if votes else "") as client:
             yield client
 
 

@@ -3,18 +3,17 @@
 import io
 import os
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, BinaryIO
 
 import typer
 
-from bbext_tools.cli.app import fail, say
+from bbext_tools.cli.app import counted, fail, say
 from bbext_tools.cli.progress import progress_bar
-from bbext_tools.cli.records import print_copied
+from bbext_tools.cli.records import print_copied, spare_secret_key
 from bbext_tools.cli.session import (
-    INTERRUPTED_STATUS,
+    UNWRITTEN,
     Session,
     client_command,
     note,
@@ -27,6 +26,7 @@ if TYPE_CHECKING:
     from bbext_chain import Transaction
     from bbext_client import Client
     from bbext_client.payloads import Versions
+    from bbext_client.settling import SettlingClient
 
 IfVersion = Annotated[
     str | None, typer.Option(metavar="TX_ID", help="Only if this transaction wrote the key last.")
@@ -63,38 +63,29 @@ def put(
         fail("give either --if-version or --if-absent", 2)
     if folder and (if_version is not None or sign_to):
         fail("--folder writes many records, so it takes neither --if-version nor --sign-to", 2)
-    with session.connect() as client:
-        from bbext_client.payloads import versions_of
+    if folder:
+        advice = "files that were sent may still commit; run the same command to go on"
+        with session.connect(advice) as client:
+            _put_folder(client, key, folder, if_absent, hash_only, session.as_json)
+        return
+    with session.connect(UNWRITTEN) as client:
+        from bbext_client.payloads import conditions_of, versions_of
 
-        if folder:
-            with _uploading(), progress_bar("Uploading") as advance:
-                copied = client.put_folder(
-                    key, folder, if_absent=if_absent, hash_only=hash_only, progress=advance
-                )
-            print_copied(copied, "Stored", session.as_json)
-            return
+        versions = versions_of(key, if_version, if_absent)
         source = io.BytesIO(os.fsencode(value or "")) if file is None else _input(file)
         if sign_to:
-            signed = _sign(client, key, source, versions_of(key, if_version, if_absent), hash_only)
-            _save(signed, sign_to, session.as_json)
+            _save(_sign(client, key, source, versions, hash_only), sign_to, session.as_json)
             return
         label = "Hashing" if hash_only else "Uploading"
-        with _uploading(), progress_bar(label, shown=file is not None) as advance:
-            receipt = client.put_file(
-                key,
-                source,
-                if_version=if_version,
-                if_absent=if_absent,
-                hash_only=hash_only,
-                progress=advance,
-            )
+        with progress_bar(label, shown=file is not None) as advance:
+            receipt = client.store(key, source, conditions_of(versions), hash_only, advance)
         print_commit(receipt, session.as_json)
 
 
 @client_command()
 def delete(session: Session, key: str, if_version: IfVersion = None) -> None:
     """Remove a key from get, keys and export. Nothing is erased: it stays in history."""
-    with session.connect() as client:
+    with session.connect(UNWRITTEN) as client:
         print_commit(client.delete(key, if_version=if_version), session.as_json)
     if not session.as_json:
         say("The key is deleted. Its earlier values stay in its history, for every reader.")
@@ -111,7 +102,7 @@ def apply(
     Each object has `key`, and any of `value`, `base64` or `"delete": true`, and of `if_version` or
     `"if_absent": true`.
     """
-    with session.connect() as client, ExitStack() as files:
+    with session.connect(UNWRITTEN) as client, ExitStack() as files:
         from bbext_client import ClientError
         from bbext_client.bulk.edits import read_edits
 
@@ -132,13 +123,30 @@ def _input(name: str) -> BinaryIO | str:
     return getattr(sys.stdin.buffer, "raw", sys.stdin.buffer) if name == "-" else name
 
 
-@contextmanager
-def _uploading() -> Iterator[None]:
+def _put_folder(
+    client: "SettlingClient",
+    key: str,
+    folder: Path,
+    if_absent: bool,
+    hash_only: bool,
+    as_json: bool,
+) -> None:
+    from bbext_client import ClientError
+    from bbext_client.folders import Incomplete
+
+    # A file may look stored already, while an earlier run's write of other content is pending.
+    client.settle(key if not key or key.endswith("/") else f"{key}/")
     try:
-        yield
-    except KeyboardInterrupt:
-        note("stopped, and what was sent may still commit; run the same command to go on")
-        sys.exit(INTERRUPTED_STATUS)
+        with progress_bar("Uploading") as advance:
+            copied = client.put_folder(
+                key, folder, if_absent=if_absent, hash_only=hash_only, progress=advance
+            )
+    except ClientError as error:
+        if not isinstance(incomplete := error.__cause__ or error, Incomplete):
+            raise
+        print_copied(incomplete.report, "Stored", as_json)
+        fail(f"{counted(len(incomplete.failed), 'item')} of {folder} could not be stored")
+    print_copied(copied, "Stored", as_json)
 
 
 def _sign(
@@ -165,10 +173,11 @@ def _sign(
 
 
 def _save(transaction: "Transaction", path: Path, as_json: bool) -> None:
-    try:
-        path.write_bytes(transaction.raw)
-    except OSError as error:
-        fail(f"cannot write {path}: {error.strerror}")
+    from bbext_client.files import writing
+
+    spare_secret_key(path)
+    with writing(path) as file:
+        file.write(transaction.raw)
     if as_json:
         print_json({"id": transaction.id.hex(), "status": "signed"})
     else:
