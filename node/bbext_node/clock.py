@@ -25,6 +25,8 @@ from bbext_node.peers import Peers
 
 _SLACK_SECONDS = 0.1
 """A clock this near counts as equal: synchronised clocks are nearer, and no vote turns on it."""
+_FRESH_SECONDS = 0.1
+"""A median serves this long. Each of n packets reads the clock, and a median costs n steps."""
 _AHEAD_SECONDS = 5
 """A block may be this far ahead with no warning. A faulty leader alone can add two seconds."""
 
@@ -38,14 +40,18 @@ class NetworkClock:
         self._peers: Peers = {}
         self._committee = Committee.of(1)
         self._was_ahead = False
+        self._corrected_at, self._behind = -math.inf, 0.0
 
     def begin_epoch(self, peers: Peers, committee: Committee) -> None:
         self._peers, self._committee = peers, committee
+        self._corrected_at = -math.inf
 
     def read(self) -> int:
         """Return the time in microseconds since 1970, within the range that a block can hold."""
         own = self.own()
-        return min(max(own // 1000 + round(self._correction(own / 1e9) * 1e6), 0), MAX_TIME)
+        if not 0 <= own / 1e9 - self._corrected_at < _FRESH_SECONDS:
+            self._corrected_at, self._behind = own / 1e9, self._correction(own / 1e9)
+        return min(max(own // 1000 + round(self._behind * 1e6), 0), MAX_TIME)
 
     def seconds_ahead(self, block_time: int) -> float:
         """Return how far in the future a block is dated, or 0."""
