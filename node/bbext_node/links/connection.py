@@ -1,12 +1,16 @@
-"""One established link: a reader, a writer that coalesces, and heartbeats."""
+"""One established link: a reader, a writer that coalesces, heartbeats, and the renewal of keys."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Collection
+from functools import partial
 
 import trio
 
-from bbext_node.links.framing import Packer, Unpacker
+from bbext_node.links.framing import HEARTBEAT, Packer, Unpacker, renewal
+from bbext_node.links.greeting import Greeting
 from bbext_node.links.heartbeat import Heartbeat
 from bbext_node.links.pacing import Pacer, Uplink
+from bbext_node.links.poller import Poller
 from bbext_node.links.secure import SecureSocket
 from bbext_node.links.time_slices import SLICE_BYTES, ReadBudget
 from bbext_node.links.transport_errors import explain
@@ -17,25 +21,34 @@ SILENT_HEARTBEATS = 5
 """A link ends after so many. Ten seconds outlast several of TCP's retransmissions in a row."""
 ANSWER_SECONDS = 1.0
 """What a live peer may take to answer, beyond the round trips. A restarted one waits this long."""
+RENEWAL_BYTES = 2**35
+"""Keys are renewed after so many. RFC 8446, 5.5, allows AES-GCM eleven times as many each way."""
+
+_QUESTIONS_PER_TICK = 16
+"""With more links, each is measured less often. Otherwise that would be most of a node's work."""
+_MOST_TICKS_PER_QUESTION = 4
+"""So that a peer's clock and round trip are never older than eight seconds."""
 
 
 class Connection:
     """Sends and receives the frames of one link.
 
-    `process` tells apart the runs of the peer's program. After each reading of the peer's clock,
+    `theirs` is the peer's greeting. After each reading of the peer's clock,
     `on_clock` gets the most by which that reading can be wrong.
     """
 
     def __init__(
         self,
         link: SecureSocket,
-        process: bytes,
+        theirs: Greeting,
         on_clock: Callable[[float], None],
+        poller: Poller,
         uplink: Uplink,
         max_frame: int,
         max_queued: int,
     ) -> None:
-        self.process = process
+        self.process = theirs.process
+        """Tells apart the runs of the peer's program."""
         self.ending = ""
         """Why the link has ended. The text goes on from "node 2 at HOST:PORT"."""
         self._link = link
@@ -43,13 +56,21 @@ class Connection:
         self._on_clock = on_clock
         self._max_queued = max_queued
         self._packer = Packer()
-        self._unpacker = Unpacker(max_frame, self._on_heartbeat)
+        self._own_pieces = b""
+        """What the link itself has to say, ahead of the frames."""
+        self._renews = theirs.renews
+        on_renewal = self._renew if theirs.renews else None
+        self._unpacker = Unpacker(max_frame, self._on_heartbeat, on_renewal)
+        self._budget = ReadBudget()
+        self._poller = poller
         self._uplink = uplink
         self._pacer = Pacer(link.tcp, uplink, lambda: self._packer.has_large)
         self._heartbeat = Heartbeat(link.traffic, self._on_answer)
         self._wanted = trio.lowlevel.ParkingLot()
         self._answered = trio.lowlevel.ParkingLot()
         self._scope = trio.CancelScope()
+        self._ticks = self._silent_ticks = 0
+        self._sent_at_tick = self._received_at_tick = -1
 
     @property
     def queued(self) -> int:
@@ -61,8 +82,29 @@ class Connection:
             self.close("does not read as fast as this node sends")
         else:
             self._packer.add(frame)
-            if self._wanted:
-                self._wanted.unpark()
+            self._wake_writer()
+
+    def tick(self, ticks_per_question: int) -> None:
+        """Send a heartbeat and renew the keys, as each is due, or end a link that is silent."""
+        link, traffic = self._link, self._traffic
+        # Silence is counted in ticks, so that a pause of this process does not count.
+        is_silent = traffic.bytes_received == self._received_at_tick
+        self._silent_ticks = self._silent_ticks + 1 if is_silent else 0
+        self._ticks += 1
+        if self._silent_ticks >= SILENT_HEARTBEATS:
+            self.close(f"has been silent for {SILENT_HEARTBEATS * HEARTBEAT_SECONDS} s")
+        elif self._ticks % ticks_per_question == 0:
+            self._heartbeat.due = True
+            self._wake_writer()
+        elif traffic.bytes_sent == self._sent_at_tick:
+            self._own_pieces += HEARTBEAT
+            self._wake_writer()
+        self._sent_at_tick, self._received_at_tick = traffic.bytes_sent, traffic.bytes_received
+        if link.bytes_under_keys >= 2 * RENEWAL_BYTES:
+            # The peer cannot renew, or will not. A new link has new keys too.
+            self.close("is being linked again, for new keys")
+        elif link.bytes_under_keys >= RENEWAL_BYTES and self._renews and link.may_begin_renewal:
+            self._renew()
 
     def close(self, ending: str = "has lost its link") -> None:
         self.ending = self.ending or ending
@@ -72,7 +114,7 @@ class Connection:
     async def is_alive(self) -> bool:
         """Ask whether the peer's process still answers on this link, and close it if not."""
         self._heartbeat.ask_afresh()
-        self._wanted.unpark_all()
+        self._wake_writer()
         round_trip = min(self._traffic.round_trip or 0, ANSWER_SECONDS)
         with trio.move_on_after(ANSWER_SECONDS + 2 * round_trip):
             if not self.ending:
@@ -88,44 +130,80 @@ class Connection:
             with self._scope:
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(self._write)
-                    nursery.start_soon(self._keep_alive)
                     await self._read(on_frame)
         finally:
             self._uplink.pacers.remove(self._pacer)
 
     async def _read(self, on_frame: Callable[[bytes], None]) -> None:
-        budget, unpacker, traffic = ReadBudget(), self._unpacker, self._traffic
+        read = partial(self._read_slice, on_frame)
         while True:
+            # The socket does not show what came with the greeting, or before a pause.
+            if read():
+                await self._poller.keep_reading(self._link.descriptor, read)
+            await trio.sleep(self._budget.pause(trio.current_time()))
+
+    def _read_slice(self, on_frame: Callable[[bytes], None]) -> bool:
+        """Read for one time slice. Return False if the link must pause, or has ended."""
+        link, budget, unpacker, traffic = self._link, self._budget, self._unpacker, self._traffic
+        while not self.ending:
             received, large, pieces = traffic.bytes_received, unpacker.large_bytes, unpacker.pieces
             try:
-                data = await self._link.receive(unpacker.missing, give_way=not budget.is_mid_slice)
+                data = link.receive()
             except OSError as error:
                 self.close(explain(error))
-                return
+                return False
+            if data is None:
+                break
             for frame in unpacker.feed(data):
-                if self._scope.cancel_called:
-                    return
+                if self.ending:
+                    return False
                 on_frame(frame)
             now, received = trio.current_time(), traffic.bytes_received - received
             if large := unpacker.large_bytes - large:
                 traffic.large_received_at = now
                 self._heartbeat.hurry()
                 if self._heartbeat.due:
-                    self._wanted.unpark_all()
-            if pause := budget.charge(now, received, len(data), large, unpacker.pieces - pieces):
-                await trio.sleep(pause)
+                    self._wake_writer()
+            budget.charge(now, received, len(data), large, unpacker.pieces - pieces)
+            if budget.pause(now):
+                return False
+            if not (budget.is_mid_slice or link.has_unread):
+                break
+        link.expect(unpacker.missing)
+        return not self.ending
+
+    def _wake_writer(self) -> None:
+        if self._packer.has_large:
+            self._wanted.unpark()
+        else:
+            self._poller.write_soon(self._write_small)
+
+    def _write_small(self) -> None:
+        """Write at once if the writer's task is idle, and wake that only for what has to wait."""
+        try:
+            if self._wanted and not self._write_piece(0):
+                self._wanted.unpark()
+        except OSError as error:
+            self.close(explain(error))
+
+    def _write_piece(self, piece: int) -> bool:
+        """Write all small frames and so much of a large one. Return whether the socket took it."""
+        data = self._heartbeat.take() + self._own_pieces + self._packer.take(piece)
+        is_sent = not data or self._link.send_nowait(data)
+        self._own_pieces = b""
+        # Only now, since the peer needs the whole handshake under the old keys.
+        return self._link.write_next_session() and is_sent
 
     async def _write(self) -> None:
         in_this_slice = 0
         try:
             while True:
+                await self._link.flush()
                 large = self._packer.has_large
                 piece = self._pacer.next_piece() if large else 0
-                if not (data := self._heartbeat.take() + self._packer.take(piece)):
+                if self._write_piece(piece) and not large:
                     await self._wanted.park()
-                    continue
-                await self._link.send(data)
-                if large:
+                elif large:
                     self._heartbeat.hurry()
                     # Not after each piece: a busy process would then starve the link.
                     if (in_this_slice := in_this_slice + piece) >= SLICE_BYTES:
@@ -134,21 +212,26 @@ class Connection:
         except OSError as error:
             self.close(explain(error))
 
-    async def _keep_alive(self) -> None:
-        # Silence is counted in heartbeats, so that a pause of this process does not count.
-        silent = 0
-        while silent < SILENT_HEARTBEATS:
-            received = self._traffic.bytes_received
-            await trio.sleep(HEARTBEAT_SECONDS)
-            silent = silent + 1 if self._traffic.bytes_received == received else 0
-            self._heartbeat.due = True
-            self._wanted.unpark_all()
-        self.close(f"has been silent for {SILENT_HEARTBEATS * HEARTBEAT_SECONDS} s")
-
     def _on_heartbeat(self, body: bytes) -> None:
         self._heartbeat.on_heartbeat(body)
-        self._wanted.unpark_all()
+        self._wake_writer()
 
     def _on_answer(self, doubt: float) -> None:
         self._answered.unpark_all()
         self._on_clock(doubt)
+
+    def _renew(self, heard: bytes = b"") -> None:
+        try:
+            self._own_pieces += renewal(self._link.renew(heard))
+        except OSError:
+            self.close("has failed to renew the link's keys")
+        self._wake_writer()
+
+
+async def keep_alive(connections: Collection[Connection]) -> None:
+    """Give each of these links its tick. One timer serves all, as a wake-up is dear."""
+    while True:
+        await trio.sleep(HEARTBEAT_SECONDS)
+        every = min(math.ceil(len(connections) / _QUESTIONS_PER_TICK), _MOST_TICKS_PER_QUESTION)
+        for connection in connections:
+            connection.tick(every)

@@ -16,7 +16,7 @@ PIECE_BYTES = 256 * 1024
 QUESTION_BYTES = 8
 """The random bytes that a heartbeat asks the peer to return: too many to guess."""
 
-_SMALL, _PART, _LAST_PART, _HEARTBEAT = range(4)
+_SMALL, _PART, _LAST_PART, _HEARTBEAT, _RENEWAL = range(5)
 _HEAD_BYTES = 4
 _HEARTBEAT_SIZES = (0, QUESTION_BYTES, QUESTION_BYTES + 8)
 
@@ -26,6 +26,13 @@ def heartbeat(body: bytes) -> bytes:
 
 
 HEARTBEAT = heartbeat(b"")
+
+
+def renewal(handshake: bytes) -> bytes:
+    """The pieces that carry these bytes of a TLS handshake, for a peer that renews its keys."""
+    starts = range(0, len(handshake), SMALL_FRAME_BYTES)
+    pieces = (handshake[at : at + SMALL_FRAME_BYTES] for at in starts)
+    return b"".join((_RENEWAL << 24 | len(piece)).to_bytes(_HEAD_BYTES) + piece for piece in pieces)
 
 
 class FramingError(Exception):
@@ -72,10 +79,14 @@ class Unpacker:
     """Turns untrusted bytes back into frames, holding at most `max_frame` and one small frame."""
 
     def __init__(
-        self, max_frame: int, on_heartbeat: Callable[[bytes], None] = lambda _: None
+        self,
+        max_frame: int,
+        on_heartbeat: Callable[[bytes], None] = lambda _: None,
+        on_renewal: Callable[[bytes], None] | None = None,
     ) -> None:
         self._max_frame = max_frame
         self._on_heartbeat = on_heartbeat
+        self._on_renewal = on_renewal
         self._unread = b""
         self._large = io.BytesIO()
         self._usual_size = 0
@@ -119,6 +130,11 @@ class Unpacker:
                     break
                 at = start + size
                 self._on_heartbeat(bytes(view[start:at]))
+            elif kind == _RENEWAL and self._on_renewal and 0 < size <= SMALL_FRAME_BYTES:
+                if start + size > len(view):
+                    break
+                at = start + size
+                self._on_renewal(bytes(view[start:at]))
             else:
                 raise FramingError(f"a piece of kind {kind} and {size} bytes is not allowed")
             self.pieces += 1

@@ -33,6 +33,8 @@ class Greeting(msgspec.Struct, frozen=True, kw_only=True):
     """In a reply: the dialler's party is linked already, through another process."""
     keep: bool = False
     """In a reply: this connection is to be the link, since this party does not dial the other."""
+    renews: bool = False
+    """The sender can renew the link's keys without ending the link."""
 
     def encode(self) -> bytes:
         body = msgspec.msgpack.encode(self)

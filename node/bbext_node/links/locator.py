@@ -70,17 +70,22 @@ class Locator:
         return found[attempt % len(found)]
 
     async def run(self) -> None:
+        """Probe each address from the time when it first is a fallback. Most never are."""
+        probed: set[Address] = set()
         async with trio.open_nursery() as nursery:
-            for address in set(self._listed):
-                nursery.start_soon(self._keep_probing, address)
+            while True:
+                await trio.sleep(PROBE_SECONDS)
+                for address in set(self._fallbacks) - probed:
+                    probed.add(address)
+                    nursery.start_soon(self._keep_probing, address)
 
     async def _keep_probing(self, address: Address) -> None:
         attempts = itertools.count()
         while True:
-            await trio.sleep(PROBE_SECONDS)
             if address in self._fallbacks and self._may_hold_a_missing_party(address):
                 now = trio.current_time()
                 self._answers[address] = _Answer(await self._probe(address, next(attempts)), now)
+            await trio.sleep(PROBE_SECONDS)
 
     def _may_hold_a_missing_party(self, address: Address) -> bool:
         party = self._party_at(address)

@@ -10,6 +10,7 @@ breaks: the user of the mesh sends what still matters again in `on_connect`.
 
 import itertools
 import logging
+import math
 import secrets
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -20,7 +21,7 @@ import trio
 
 from bbext_chain.core.limits import Backoff
 from bbext_node.address import Address
-from bbext_node.links.connection import Connection
+from bbext_node.links.connection import Connection, keep_alive
 from bbext_node.links.framing import FramingError
 from bbext_node.links.greeting import HIGHEST_VERSION, LOWEST_VERSION, Greeting
 from bbext_node.links.handshakes import Greeted, Handshakes
@@ -30,6 +31,7 @@ from bbext_node.links.locator import Locator
 from bbext_node.links.notices import News
 from bbext_node.links.pacing import LOSS_TOLERANT, Uplink
 from bbext_node.links.party import Party
+from bbext_node.links.poller import Poller
 from bbext_node.links.secure import Traffic
 from bbext_node.wakeup import Wakeup
 
@@ -80,16 +82,25 @@ class Mesh:
         self._parties: dict[int, Party] = {}
         self._callers: dict[int, trio.CancelScope] = {}
         self._changed = Wakeup()
+        self._unlinked = Wakeup()
         greeting = Greeting(
             lowest=LOWEST_VERSION,
             highest=HIGHEST_VERSION,
             network=network_id,
             rules=rules,
             process=secrets.token_bytes(16),
+            renews=True,
         )
         self._congestion_control = congestion_control
+        self._poller = Poller()
+        self._newly_linked_at = -math.inf
+        """When a party was last linked for the first time."""
         self._connect = partial(
-            Connection, uplink=Uplink(), max_frame=max_frame, max_queued=max_queued
+            Connection,
+            poller=self._poller,
+            uplink=Uplink(),
+            max_frame=max_frame,
+            max_queued=max_queued,
         )
         self._connections: dict[int, Connection] = {}
         self._health = Health(self._parties, self.traffic)
@@ -144,6 +155,8 @@ class Mesh:
         self._report_congestion_control(self._handshakes.tune(incoming))
         listening = Address(*incoming.socket.getsockname()[:2])
         async with trio.open_nursery() as nursery:
+            await nursery.start(self._poller.run)
+            nursery.start_soon(keep_alive, self._connections.values())
             nursery.start_soon(self._start_callers, nursery, listening, listener)
             nursery.start_soon(self._locator.run)
             answer = partial(self._answer, listener)
@@ -182,7 +195,11 @@ class Mesh:
     ) -> None:
         traffic = self.traffic[peer]
         await trio.sleep(INQUIRY_SECONDS)
+        # While a large chain starts, the dial is only late, and an inquiry would double the work.
+        while trio.current_time() < (calm := self._newly_linked_at + INQUIRY_SECONDS):
+            await trio.sleep_until(calm)
         for attempt in itertools.count():
+            await self._until_unlinked(peer)
             received = traffic.bytes_received
             reached = await self._dial_unless_linked(peer, attempt)
             if reached and reached.theirs.keep:
@@ -200,6 +217,13 @@ class Mesh:
                 # It may be dialling an address that this node has left.
                 address = await self._locator.locate(peer, attempt)
                 await self._handshakes.tell_news(peer, address, attempt)
+
+    async def _until_unlinked(self, peer: int) -> None:
+        """Return once `peer` has no link, and has had time to dial again."""
+        while peer in self._connections:
+            await self._unlinked.wait()
+            if peer not in self._connections:
+                await trio.sleep(INQUIRY_SECONDS)
 
     async def _dial_unless_linked(self, peer: int, attempt: int) -> Greeted | None:
         if peer in self._connections:
@@ -237,8 +261,10 @@ class Mesh:
             replaced.close()
             listener.on_disconnect(peer, False)
         link.traffic = traffic = self.traffic[peer]
+        if traffic.version is None:
+            self._newly_linked_at = trio.current_time()
         traffic.version, traffic.rules = self._handshakes.greeting.agree(theirs), theirs.rules
-        connection = self._connect(link, theirs.process, partial(self._health.check_clock, peer))
+        connection = self._connect(link, theirs, partial(self._health.check_clock, peer))
         self._connections[peer] = connection
         self._health.linked(peer)
         listener.on_connect(peer)
@@ -250,6 +276,7 @@ class Mesh:
             broke_framing = True
         if self._connections.get(peer) is connection:
             del self._connections[peer]
+            self._unlinked.notify()
             self._locator.on_disconnect(peer)
             self._health.unlinked(peer, connection.ending)
             listener.on_disconnect(peer, broke_framing)

@@ -32,8 +32,8 @@ class ReadBudget:
     def is_mid_slice(self) -> bool:
         return self._received > 0
 
-    def charge(self, now: float, received: int, plain: int, large: int, pieces: int) -> float:
-        """Count one read, and return the seconds to pause after it.
+    def charge(self, now: float, received: int, plain: int, large: int, pieces: int) -> None:
+        """Count one read.
 
         It took `received` bytes, which gave `plain` ones in so many `pieces`. Of those bytes,
         `large` belong to large frames.
@@ -44,4 +44,7 @@ class ReadBudget:
         self._large += large
         if not large or self._received >= min(SLICE_BYTES, self._large + _STRAY_BYTES):
             self._received = self._large = 0
+
+    def pause(self, now: float) -> float:
+        """Return the seconds until the next read."""
         return self._steps.delay(now)

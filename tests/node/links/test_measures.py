@@ -138,3 +138,24 @@ async def test_a_congestion_control_that_is_not_there_is_a_warning(world):
     async with world.party(0, congestion_control="none_such") as (links, events), world.party(1):
         await events.wait_for("connect", 1)
         assert "peers.congestion_control is none_such, but links use" in links.warnings()[0]
+
+
+async def test_among_many_links_each_is_measured_seldom_but_never_falls_silent(world, monkeypatch):
+    monkeypatch.setattr("bbext_node.links.connection.HEARTBEAT_SECONDS", 1000)
+    async with world.party(1) as (links, events), await world.dial() as stream:
+        await events.wait_for("connect", 0)
+        for _ in ("greeting", "first question"):
+            await stream.receive_some()
+        heard, sizes = [], []
+        unpacker, link = Unpacker(1, heard.append), links._connections[0]
+        for _ in range(9):
+            # As if its last question had been answered.
+            link._heartbeat._question, link._silent_ticks = None, 0
+            before = links.traffic[0].bytes_sent
+            link.tick(4)
+            await trio.testing.wait_all_tasks_blocked()
+            if links.traffic[0].bytes_sent > before:
+                list(unpacker.feed(await stream.receive_some()))
+            sizes.append([len(body) for body in heard])
+            heard.clear()
+    assert sizes[1:] == [[0], [], [8], [], [0], [], [8], []]

@@ -1,6 +1,6 @@
 """Whatever a peer sends, its link's reader leaves the event loop to the other tasks."""
 
-from types import SimpleNamespace
+from unittest.mock import Mock, patch
 
 import pytest
 import trio
@@ -22,17 +22,34 @@ def part(size):
 async def read(reads, record=RECORD):
     """Whether the reader gave way before each of `reads`, which come in records of that size."""
     gave_way, traffic, left = [], Traffic(), iter(reads)
+    passes = seen = 0
 
-    async def receive(promised, give_way):
+    def receive():
+        nonlocal seen
         if (data := next(left, None)) is None:
             raise ConnectionResetError
-        gave_way.append(give_way)
+        gave_way.append(not gave_way or passes > seen)
+        seen = passes
         traffic.bytes_received += len(data) + OVERHEAD * (len(data) // record + 1)
         return memoryview(data)
 
-    with trio.socket.socket() as socket:
-        link = SimpleNamespace(tcp=trio.SocketStream(socket), traffic=traffic, receive=receive)
-        await Connection(link, b"", print, Uplink(), 2**30, 0)._read(len)
+    async def keep_reading(_, read_slice):
+        nonlocal passes
+        passes += 1
+        while read_slice():
+            passes += 1
+
+    async def sleep(seconds, sleep=trio.sleep):
+        nonlocal passes
+        passes += 1
+        await sleep(seconds)
+
+    with trio.socket.socket() as socket, patch("trio.sleep", sleep):
+        tcp, poller = trio.SocketStream(socket), Mock(keep_reading=keep_reading)
+        link = Mock(tcp=tcp, traffic=traffic, receive=receive, has_unread=False)
+        connection = Connection(link, Mock(), print, poller, Uplink(), 2**30, 0)
+        with connection._scope:
+            await connection._read(len)
     return gave_way
 
 
