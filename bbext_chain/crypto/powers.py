@@ -109,6 +109,3 @@ def _g2_power(contribution: bytes, curve: Curve) -> Point:
         return curve.group.decode_g2(accumulator_key(contribution, curve).g2_power)
     except InvalidPoint:
         raise BadContribution("one of the powers is not a point of the group") from None
-
-
-CONTRIBUTION_BYTES = contribution_bytes(Curve.BN254)

@@ -84,7 +84,10 @@ class ValidatorContext:
         """Make the engine for a height, under that version of the rules."""
         genesis = self.home.genesis
         name = genesis.chain_id + height.to_bytes(8)
-        suite = replace(self.suite, max_value=max_payload_bytes(genesis, version) + ENGINE_OVERHEAD)
+        room = max_payload_bytes(genesis, version)
+        if version >= rules.EVERY_LANE:
+            room = rules.proposal_room(self.committee, version)
+        suite = replace(self.suite, max_value=room + ENGINE_OVERHEAD)
         clock = Clock() if version >= rules.TRUE_TIME else None
         context = Context(self.committee, self.me, name, self.keyring, clock)
         return build_engine(self.home.engine, context, suite, height)
