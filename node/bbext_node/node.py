@@ -9,10 +9,12 @@ import logging
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
+import msgspec
 import trio
 
 from bbext_chain.core.committee import PartyId
 from bbext_chain.core.step import Fault
+from bbext_chain.crypto import signing
 from bbext_chain.ledger import council, rules
 from bbext_chain.ledger.block import Header
 from bbext_chain.ledger.genesis import MIB
@@ -24,17 +26,21 @@ from bbext_node.chain.commit import CertifiedBlock, store_block
 from bbext_node.chain.hosted import Guest, Hosted
 from bbext_node.clock import NetworkClock
 from bbext_node.directory import Directory, own_link
-from bbext_node.home.folder import TLS_KEY, NodeHome
+from bbext_node.errors import OutdatedJournal
+from bbext_node.health import Concern, Health, Kind
+from bbext_node.home.folder import JOURNAL, TLS_KEY, NodeHome
 from bbext_node.links.mesh import Mesh
 from bbext_node.peers import LinkId, NodeFault, Peer, Tally
 from bbext_node.stores import Stores, open_stores
 from bbext_node.sync.fetcher import Fetcher
 from bbext_node.sync.forwarding import Forwarder, ForwardingServer
 from bbext_node.sync.handshake import ChangeNews, StatusHandshake
+from bbext_node.sync.healer import Healer
 from bbext_node.sync.server import BlockServer
 from bbext_node.validator.context import ValidatorContext
 from bbext_node.validator.dkg import DkgParticipant
 from bbext_node.validator.handoff import Handoff
+from bbext_node.validator.recovery import entry_statement
 from bbext_node.validator.replica import peer_budget
 from bbext_node.validator.validator import Validator
 from bbext_node.wakeup import Wakeup
@@ -76,9 +82,13 @@ class Node:
         self.directory = directory = Directory(home, chain, mesh)
         self.tally = Tally()
         self.clock = NetworkClock()
+        self.parts = stores.parts
+        self.health = Health(chain, directory)
+        self.health.sources.append(self._concerns)
         self._stores = stores
         self._handshake = StatusHandshake(chain, self._learn, self._on_hello)
-        self._server = BlockServer(chain.store, limits.catch_up_bytes_per_second)
+        self._server = BlockServer(chain, limits.catch_up_bytes_per_second)
+        self._healer = Healer(chain, directory, limits.max_wait_seconds)
         self._forwarder = Forwarder(chain, directory, limits.max_wait_seconds)
         self._forwarding_server = ForwardingServer(chain)
         self._handoff = Handoff(chain, directory, self._forwarder, stores.old_batch_stores())
@@ -93,12 +103,12 @@ class Node:
 
     @property
     def voting(self) -> bool:
-        return self.validator is not None and self.validator.replica.voting
+        is_ready = self.validator is not None and self.validator.replica.voting
+        return is_ready and not self.health.application_problem()
 
     def warnings(self) -> list[str]:
         """Return what an operator should put right."""
-        of_replica = self.validator.replica.warnings() if self.validator else []
-        return self.mesh.warnings() + self.clock.warnings(self.chain.tip.time) + of_replica
+        return [concern.message for concern in self.health.warnings()]
 
     async def run(self, incoming: trio.SocketListener) -> None:
         """Serve until this validator has been removed, and has handed in all that it had."""
@@ -114,6 +124,7 @@ class Node:
             nursery.start_soon(self.mesh.run, incoming, self)
             nursery.start_soon(self._run_epochs)
             nursery.start_soon(self._server.run)
+            nursery.start_soon(self._healer.run)
             nursery.start_soon(self._forwarding_server.run)
             nursery.start_soon(self._handoff.adopt_orphans)
             nursery.start_soon(dkg.run)
@@ -163,6 +174,7 @@ class Node:
         if broke_framing:
             lost.report(NodeFault.BAD_FRAMING)
         self._handshake.on_disconnect(lost)
+        self._healer.wake()
         self._wake()
 
     def on_frame(self, peer: int, data: bytes) -> None:
@@ -195,6 +207,7 @@ class Node:
                 self._server.on_request(sender, frame)
             case frames.Blocks() | frames.CompactBlocks():
                 self._fetcher.on_reply(sender, frame)
+                self._healer.on_reply(sender, frame)
             case frames.Certified():
                 header = self._handshake.check_certified(sender, frame)
                 if header and self.validator:
@@ -270,9 +283,52 @@ class Node:
 
     def _on_hello(self, peer: Peer, height: int, hello: frames.Hello) -> None:
         """Act on a `Hello` that has proved its sender's height."""
+        self._check_journal(peer, hello)
         if self.validator:
-            self.validator.on_hello(peer, height, hello)
+            self.validator.on_hello(peer, height, self._with_lost_votes(hello))
+        self._healer.wake()
         self._wake()
+
+    def _check_journal(self, peer: Peer, hello: frames.Hello) -> None:
+        """Stop if the peer proves a vote that the journal lacks, as after a folder's restore."""
+        journal, statement = self._stores.journal, self._entry_statement(hello.heard_at)
+        is_later = 0 < journal.height < hello.heard_at
+        if is_later and signing.verify(self.home.key.public, statement, hello.proof):
+            journal.give_up(hello.heard_at)
+            raise OutdatedJournal(
+                f"{peer.name} has this node's signature for height {hello.heard_at}, so its folder "
+                "is an old copy, or a second process runs with its key"
+            )
+
+    def _with_lost_votes(self, hello: frames.Hello) -> frames.Hello:
+        """Add what this node itself knows of its lost votes, which the peer may not have heard."""
+        lost = self._stores.journal.lost_height
+        statement = self._entry_statement(hello.heard_at)
+        if not lost or (
+            hello.heard_at > lost and signing.verify(self.home.key.public, statement, hello.proof)
+        ):
+            return hello
+        proof = self.home.key.sign(self._entry_statement(lost))
+        return msgspec.structs.replace(hello, heard_at=lost, proof=proof)
+
+    def _entry_statement(self, height: int) -> bytes:
+        return entry_statement(self.home.genesis.chain_id, height)
+
+    def _concerns(self) -> Iterator[Concern]:
+        """Yield the warnings of the links, the clock and the validator."""
+        for text in self.mesh.warnings():
+            yield Concern(Kind.CLOCK if text.startswith("the clock") else Kind.LINKS, text)
+        for text in self.clock.warnings(self.chain.tip.time):
+            yield Concern(Kind.CLOCK, text)
+        blocked = self.validator.replica.warnings() if self.validator else []
+        yield from (Concern(Kind.LOST_VOTES, text) for text in blocked)
+        lost = self._stores.journal.lost_height
+        if self.validator and not blocked and self.chain.tip.height < lost:
+            yield Concern(
+                Kind.LOST_VOTES,
+                f"this node's journal was an old copy, so it casts no vote until block {lost} is "
+                f"there. If all nodes have been restored, stop them and remove every {JOURNAL}",
+            )
 
     def _wake(self) -> None:
         """Have sync and consensus look again, since a peer or a change has shown a height."""

@@ -82,7 +82,8 @@ def _definitions() -> Iterator[str]:
 def _with_bodies(store: ChainStore, pieces: Pieces) -> Pieces:
     """The copy stands alone, so each row holds its transaction."""
     for rows in pieces:
-        yield [(*row[:-4], store.body(*row[-4:]), None, None, None) for row in rows]
+        raws = store.raws(rows[0][0], rows[-1][0] + 1)
+        yield [(*row[:-4], raw, None, None, None) for row, raw in zip(rows, raws, strict=True)]
 
 
 def _insert(copy: sqlite3.Connection, table: str, rows: Sequence[Any]) -> None:

@@ -15,7 +15,7 @@ from sqlalchemy.dialects import sqlite
 
 from bbext_storage import page_cache, schema
 from bbext_storage.chores import Chores
-from bbext_storage.errors import StorageError, damaged, disk_full, file_errors
+from bbext_storage.errors import StorageError, damaged, disk_full, file_errors, shortage
 from bbext_storage.syncs import sync_path, timed
 
 PAGE_BYTES = 16384
@@ -60,7 +60,7 @@ class Database:
         self.path = path
         with file_errors(path):
             # SQLite keeps its side files beside the target of a link.
-            self._wal = Path(f"{os.path.realpath(path)}-wal")
+            self.wal = Path(f"{os.path.realpath(path)}-wal")
             self._refuse_foreign_wal()
             options = self._reading_options() if read_only else "mode=rwc"
         self._uri = uri = f"{path.absolute().as_uri()}?{options}"
@@ -99,7 +99,7 @@ class Database:
         with self._errors():
             return self._driver.execute(sql, parameters).fetchall()
 
-    def look_up(self, sql: str, keys: Sequence[bytes | str], *more: Any) -> list[tuple[Any, ...]]:
+    def look_up(self, sql: str, keys: Sequence[Any], *more: Any) -> list[tuple[Any, ...]]:
         """The rows of `sql`, whose `{}` stands for `keys`. SQLAlchemy would triple the time."""
         rows: list[tuple[Any, ...]] = []
         for at in range(0, len(keys), _KEYS_PER_QUERY):
@@ -134,6 +134,14 @@ class Database:
                 self._driver.executemany(_insert_sql(table, prefix, _ROWS_PER_INSERT), groups)
             if rest := rows[grouped:]:
                 self._driver.executemany(_insert_sql(table, prefix, 1), rest)
+
+    def has(self, table: sa.Table) -> bool:
+        return bool(self.select("SELECT 1 FROM sqlite_master WHERE name = ?", table.name))
+
+    def create_if_absent(self, table: sa.Table) -> None:
+        if not self.has(table):
+            with self._errors():
+                table.create(self._connection)
 
     @contextmanager
     def snapshot(self) -> Iterator[None]:
@@ -213,7 +221,7 @@ class Database:
 
     def _wal_size(self) -> int:
         with suppress(FileNotFoundError):
-            return self._wal.stat().st_size
+            return self.wal.stat().st_size
         return 0
 
     def _refuse_foreign_wal(self) -> None:
@@ -224,16 +232,16 @@ class Database:
                 header = file.read(20)
             if (header[:16], header[18:]) == _ROLLBACK_HEADER:
                 raise StorageError(
-                    f"{self._wal} is left from another database than {self.path}; "
+                    f"{self.wal} is left from another database than {self.path}; "
                     "restore a backup into an empty data folder"
                 )
 
     def _reading_options(self) -> str:
         """A reader shares side files with a node, and cannot make them on read-only media."""
-        shared = self._wal.with_name(self._wal.name.removesuffix("wal") + "shm")
-        if os.access(self._wal.parent, os.W_OK, effective_ids=True):
+        shared = self.wal.with_name(self.wal.name.removesuffix("wal") + "shm")
+        if os.access(self.wal.parent, os.W_OK, effective_ids=True):
             return "mode=ro"
-        if self._wal.exists() and shared.exists():
+        if self.wal.exists() and shared.exists():
             return "mode=ro"
         return "mode=ro&vfs=unix-none" if self._wal_size() else "immutable=1"
 
@@ -243,10 +251,10 @@ class Database:
         if self.run("PRAGMA journal_mode")[0][0] != "wal":
             raise StorageError(f"SQLite cannot keep a WAL for {self.path}; use a local disk")
         # A killed process leaves a commit that it never synced, and the node will act on it.
-        with file_errors(self._wal):
+        with file_errors(self.wal):
             if self._wal_size():
-                sync_path(self._wal)
-                sync_path(self._wal.parent)
+                sync_path(self.wal)
+                sync_path(self.wal.parent)
 
     def _migrate(self, read_only: bool) -> None:
         versioned = self.run("SELECT 1 FROM sqlite_master WHERE name = 'alembic_version'")
@@ -294,10 +302,12 @@ def sqlite_errors(path: Path) -> Iterator[None]:
                 raise disk_full(path) from error
             case sqlite3.SQLITE_CANTOPEN | sqlite3.SQLITE_READONLY | sqlite3.SQLITE_PERM:
                 advice = "check the owner and mode of it and its folder, and that the disk is "
-                raise StorageError(f"cannot use {path}: {cause}; {advice}writable") from error
+                plain = StorageError(f"cannot use {path}: {cause}; {advice}writable")
+                raise shortage(path) or plain from error
             case sqlite3.SQLITE_IOERR:
                 advice = "the disk may be full, read-only or failing"
-                raise StorageError(f"cannot use {path}: {cause}; {advice}") from error
+                plain = StorageError(f"cannot use {path}: {cause}; {advice}")
+                raise shortage(path) or plain from error
             case sqlite3.SQLITE_BUSY | sqlite3.SQLITE_PROTOCOL:
                 raise StorageError(f"{path} is locked by another process") from error
             case sqlite3.SQLITE_TOOBIG:

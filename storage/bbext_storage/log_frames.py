@@ -46,6 +46,10 @@ class Frames:
             return claim[0] >= len(data)
         return not self._is_followed(data, start)
 
+    def following(self, data: bytes, start: int) -> int:
+        """Where the next frame after the bad one at `start` begins, or else the end."""
+        return next(self._heads_after(data, start), len(data))
+
     def _place(self, start: int) -> bytes:
         return self._mark + start.to_bytes(8)
 
@@ -77,6 +81,9 @@ class UnsaltedFrames(Frames):
     def __init__(self) -> None:
         self._mark = b"BBL1"
         self.head_bytes = len(self.head(0, 0, 0))
+
+    def following(self, data: bytes, start: int) -> int:
+        return len(data)
 
     def _place(self, start: int) -> bytes:
         return self._mark

@@ -4,7 +4,6 @@ Every read is short, and none keeps a cursor open. Those that an export or a blo
 thousand times go straight to SQLite's driver.
 """
 
-from abc import abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -14,10 +13,10 @@ from bbext_chain.core.wire import UNDECODABLE
 from bbext_chain.crypto.signing import SIGNATURE_BYTES
 from bbext_chain.ledger.ranges import Piece, Scanned
 from bbext_chain.ledger.values import Manifest, Value
-from bbext_storage.bodies import BodyFiles
+from bbext_storage.block_bytes import BlockBytes
 from bbext_storage.database import Database
 from bbext_storage.errors import damaged
-from bbext_storage.schema import DELETED, MANIFEST, transactions
+from bbext_storage.schema import DELETED, MANIFEST
 
 MAX_INTEGER = 2**63 - 1
 
@@ -53,20 +52,14 @@ _KEYS = f"""
     FROM found WHERE key < ?2
 """
 _KEY_AHEAD = "SELECT key FROM records WHERE key >= ? AND key < ? ORDER BY key LIMIT 1 OFFSET ?"
-# SQLite takes the other columns from the row with the greatest serial. It would load a long value
-# whole to cut a piece from it, so only short ones come with their row.
+# SQLite takes the other columns from the row with the greatest serial. Only short values come with
+# their row, since a piece may end before them.
 _LIVE = f"""
-    SELECT key, r.size, CASE
-        WHEN r.value NOT NULL THEN r.value
-        WHEN segment IS NULL AND r.size BETWEEN 1 AND length(raw) AND length(raw) < {_SHORT_BYTES}
-        THEN substr(raw, r.start + 1, r.size)
-    END, serial, segment, r.start + coalesce(t.start, 0)
-    FROM (
+    SELECT key, size, value, serial, start FROM (
         SELECT key, max(serial) AS serial, size, start,
             CASE WHEN size BETWEEN 0 AND {_SHORT_BYTES} THEN value END AS value
         FROM records WHERE key >= ? AND key < ? AND serial < ? GROUP BY key
-    ) AS r LEFT JOIN transactions AS t USING (serial)
-    WHERE r.size != {DELETED}
+    ) WHERE size != {DELETED}
 """
 
 
@@ -83,11 +76,11 @@ class RecordReader(Scanned):
     """Each method leaves out what the transactions from the serial `end` on have written."""
 
     database: Database
-    body_files: BodyFiles
+    block_bytes: BlockBytes
 
-    @abstractmethod
     def part(self, serial: int, start: int, size: int) -> bytes:
         """`size` bytes from `start` of the transaction at `serial`."""
+        return self.block_bytes.parts([(serial, start, size)])[0]
 
     def value(self, key: str, end: int = MAX_INTEGER) -> Value:
         for serial, size, start, value in self.database.select(_VALUE, key, end):
@@ -124,25 +117,22 @@ class RecordReader(Scanned):
         live = self.database.select(_LIVE, start, following or _or_beyond(stop), end)
         live.sort()
         values: dict[str, Any] = {}
-        in_files, room = [], _PIECE_BYTES
-        for key, size, value, serial, segment, offset in live:
+        elsewhere: dict[str, tuple[int, int, int]] = {}
+        room = _PIECE_BYTES
+        for key, size, value, serial, offset in live:
             if room < size and values:
                 following = key
                 break
             if value is None and offset is None:
                 value = self.value(key, end)
                 size = len(value.chunks) if isinstance(value, Manifest) else size
-            elif value is None and segment is None:
-                value = self.database.read_blob(transactions.c.raw, serial, offset, size)
             elif value is None:
-                in_files.append(((segment, offset, size), key))
+                elsewhere[key] = serial, offset, size
             if type(value) is bytes and len(value) != size:
                 raise damaged(self.database.path, f"transaction number {serial} is cut short")
             values[key] = value
             room -= size
-        if in_files:
-            places, keys = zip(*sorted(in_files, key=lambda pair: pair[0][0]), strict=True)
-            values.update(zip(keys, self.body_files.read_many(places), strict=True))
+        values.update(zip(elsewhere, self.block_bytes.parts([*elsewhere.values()]), strict=True))
         return Piece(list(values.items()), following)
 
     def written_by(self, serial: int, raw: bytes, keys: Sequence[str]) -> dict[str, Value]:

@@ -78,6 +78,15 @@ facts = Table(
     sqlite_with_rowid=False,
 )
 
+# A CRC-32 of each 4 KiB of a large transaction. This is a cache, and so no part of any revision: a
+# node makes the table where it is absent, and older programs pass over it.
+checksums = Table(
+    "checksums",
+    MetaData(),
+    Column("serial", Integer, primary_key=True),
+    Column("pages", LargeBinary, nullable=False),
+)
+
 # How a reader, which may not migrate, sees an older database as the newest.
 VIEWS = {
     "1": {

@@ -1,8 +1,8 @@
 """The chain on disk: blocks, results and state, committed together or not at all.
 
 Rows are only ever added, except in `access` and `facts`. So a reader needs no long transaction to
-see one height: it leaves out the serials of later blocks. A transaction's bytes are read by `raws`
-and `part`, from its row or from the body files.
+see one height: it leaves out the serials of later blocks. Where a transaction's bytes lie is known
+only to `BlockBytes`.
 """
 
 from bisect import bisect_right
@@ -14,15 +14,18 @@ from typing import Any, NamedTuple
 import sqlalchemy as sa
 from sqlalchemy import bindparam, select
 
+from bbext_chain.crypto.merkle import MerkleTree
 from bbext_chain.ledger.block import Header, InvalidBlock, Result
 from bbext_chain.ledger.execution import Executed
+from bbext_chain.ledger.transaction import Transaction
+from bbext_storage.block_bytes import BlockBytes
 from bbext_storage.bodies import BodyFiles, Spans
 from bbext_storage.database import PAGE_BYTES, Database
 from bbext_storage.errors import StorageError, damaged
 from bbext_storage.log import Place
 from bbext_storage.records import MAX_INTEGER as MAX_INTEGER
 from bbext_storage.records import RecordReader, add_rows
-from bbext_storage.schema import access, blocks, chain, facts, records, spans, transactions
+from bbext_storage.schema import access, blocks, chain, facts, records, transactions
 
 BODIES = "bodies"
 """The folder of the body files, beside the database."""
@@ -31,12 +34,10 @@ _ROW_BYTES = 64
 """About what a record's row takes, or an id in its index."""
 _PAGE_ENTRIES = 250
 _PAGE_DATA_BYTES = 256 * 1024
-_SPAN_GAP_BYTES = 4096
 _ABSENT_IDS = 2**16
 
 _tx = transactions.c
 _size = sa.func.coalesce(_tx.size, sa.func.length(_tx.raw))
-_place = (_tx.segment, _tx.start, _tx.size)
 _in_range = (_tx.serial >= bindparam("start")) & (_tx.serial < bindparam("end"))
 
 _BLOCKS = (
@@ -53,15 +54,7 @@ _ENTRIES_BY_ID = """
 _ENTRIES_IN_RANGE = _ENTRIES.where(_in_range).order_by(_tx.serial)
 _DATA_SIZES_IN_RANGE = select(sa.func.length(_tx.data)).where(_in_range).order_by(_tx.serial)
 _SIZES_IN_RANGE = select(_size).where(_in_range).order_by(_tx.serial)
-_RAWS_IN_RANGE = select(_tx.raw, *_place).where(_in_range).order_by(_tx.serial)
-_PLACE = select(*_place).where(_tx.serial == bindparam("serial"))
 _POSITIONS = "SELECT id, serial, height FROM transactions WHERE id IN ({})"
-_SPANS = (
-    select(spans.c.start, spans.c.stop)
-    .where(spans.c.segment == bindparam("segment"))
-    .order_by(spans.c.start)
-)
-_LAST_SPAN = select(spans).order_by(spans.c.segment.desc(), spans.c.start.desc()).limit(1)
 
 
 class StoredBlock(NamedTuple):
@@ -100,8 +93,10 @@ class ChainStore(RecordReader):
             elif owners != [chain_id]:
                 raise StorageError(
                     f"{path} belongs to another chain than genesis.json describes; "
-                    "genesis must not change after a chain's first start"
+                    "genesis must not change after a chain's first start, and data must "
+                    "come from a node of the same chain"
                 )
+            self.block_bytes = BlockBytes(db, self.body_files, read_only=read_only)
             with db.snapshot():
                 self._access = {row.key: row.granted for row in db.run(select(access))}
                 self._facts = {row.name: row.value for row in db.run(select(facts))}
@@ -127,26 +122,22 @@ class ChainStore(RecordReader):
             raise ValueError(f"block {header.height} does not follow block {self.height}")
         if self._absent:
             self._absent.difference_update([tx.id for tx in block.transactions])
-        entries: list[tuple[Any, ...]] = []
         written: list[tuple[Any, ...]] = []
-        named: list[Place] = []
-        for serial, (tx, outcome) in enumerate(
-            zip(block.transactions, block.outcomes, strict=True), first
-        ):
-            body: tuple[Any, ...] = (tx.raw, None, None, None)
-            if place := places.get(tx.id):
-                named.append(place)
-                body = (b"", *place)
-            entries.append((serial, tx.id, header.height, outcome.code, outcome.data, *body))
+        results = list(enumerate(zip(block.transactions, block.outcomes, strict=True), first))
+        for serial, (tx, outcome) in results:
             add_rows(written, serial, tx.raw, outcome.writes)
         db = self.database
         # Ids are random, so each can dirty a page of their index.
-        of_index = min(len(entries) * PAGE_BYTES, (first + len(entries)) * _ROW_BYTES)
-        in_rows = header.size - sum(place.size for place in named)
-        in_rows += (2 * len(entries) + len(written)) * _ROW_BYTES
+        of_index = min(len(results) * PAGE_BYTES, (first + len(results)) * _ROW_BYTES)
+        in_rows = header.size - sum(place.size for place in places.values())
+        in_rows += (2 * len(results) + len(written)) * _ROW_BYTES
         with db.transaction(dirtied=of_index + in_rows):
             db.insert(blocks, [(header.height, first, header.encode(), certificate, block.marks)])
-            db.insert(spans, _spans(named))
+            bodies = self.block_bytes.add(first, block.transactions, places)
+            entries = [
+                (serial, tx.id, header.height, outcome.code, outcome.data, *body)
+                for (serial, (tx, outcome)), body in zip(results, bodies, strict=True)
+            ]
             db.insert(transactions, entries)
             db.insert(records, written)
             db.insert(access, list(block.access.items()), "OR REPLACE")
@@ -155,24 +146,51 @@ class ChainStore(RecordReader):
         self._facts.update(block.facts)
         self.head = StoredBlock(header, certificate, first, block.marks)
 
+    def mend(
+        self, block: StoredBlock, bad: Mapping[int, Transaction], places: Mapping[bytes, Place]
+    ) -> None:
+        """Store an old block's row afresh, with its `bad` transactions, given by their serials."""
+        header, certificate, first, marks = block
+        with self.database.transaction():
+            row = (header.height, first, header.encode(), certificate, marks)
+            self.database.insert(blocks, [row], "OR REPLACE")
+            for serial, tx in bad.items():
+                self.block_bytes.replace(serial, tx, places.get(tx.id))
+        if header.height == self.height:
+            self.head = block
+
     def blocks(self, height: int, limit: int) -> list[StoredBlock]:
         """Up to `limit` blocks from `height` down."""
-        rows = self.database.run(_BLOCKS, height=height, limit=limit)
-        try:
-            return [
-                StoredBlock(Header.decode(r.header), r.certificate, r.first_serial, r.marks or b"")
-                for r in rows
-            ]
-        except (InvalidBlock, TypeError) as error:
-            raise damaged(self.database.path, error) from None
+        found = []
+        for row in self.database.run(_BLOCKS, height=height, limit=limit):
+            try:
+                header = Header.decode(row.header)
+                if header.height != row.height:
+                    raise InvalidBlock("its header has another height")
+            except (InvalidBlock, TypeError) as error:
+                raise self.block_bytes.damage(row.height, error) from None
+            found.append(StoredBlock(header, row.certificate, row.first_serial, row.marks or b""))
+        return found
 
     def block(self, height: int) -> StoredBlock | None:
         if not 1 <= height <= self.height:
             return None
         found = self.head if height == self.height else next(iter(self.blocks(height, 1)), None)
         if found is None or found.header.height != height:
-            raise damaged(self.database.path, f"block {height} is missing")
+            raise self.block_bytes.damage(height, "it is missing")
         return found
+
+    def marks(self, height: int) -> bytes | None:
+        """The marks in a block's row, whatever else is wrong with it. None if it has no row."""
+        rows = self.database.select("SELECT marks FROM blocks WHERE height = ?", height)
+        return rows[0][0] or b"" if rows else None
+
+    def check_signatures(self, block: StoredBlock) -> None:
+        """Raise `BlockDamaged` unless the stored ids and signatures are those in the header."""
+        leaves = self.block_bytes.signatures(block.first_serial, block.end_serial)
+        if MerkleTree(leaves).root != block.header.transactions_root:
+            problem = "the transactions do not match the header"
+            raise self.block_bytes.damage(block.header.height, problem)
 
     def entries(self, start: int, end: int) -> list[Entry]:
         """The transactions with serials from `start` up to `end`."""
@@ -192,24 +210,7 @@ class ChainStore(RecordReader):
         return [row[0] for row in self.database.run(_SIZES_IN_RANGE, start=start, end=end)]
 
     def raws(self, start: int, end: int) -> list[bytes]:
-        return [self.body(*row) for row in self.database.run(_RAWS_IN_RANGE, start=start, end=end)]
-
-    def body(self, raw: bytes, segment: int | None, start: int, size: int) -> bytes:
-        """A transaction's bytes, from those columns of its row."""
-        return raw if segment is None else self.body_files.read(Place(segment, start, size))
-
-    def part(self, serial: int, start: int, size: int) -> bytes:
-        rows = self.database.run(_PLACE, serial=serial)
-        if rows and rows[0].segment is not None:
-            segment, offset, whole = rows[0]
-            part = self.body_files.read(Place(segment, offset + start, size))[
-                : max(whole - start, 0)
-            ]
-        else:
-            part = self.database.read_blob(_tx.raw, serial, start, size)
-        if len(part) != size:
-            raise damaged(self.database.path, f"transaction number {serial} is cut short")
-        return part
+        return self.block_bytes.read(start, end)
 
     def find(self, ids: Sequence[bytes]) -> dict[bytes, Entry]:
         return {entry.id: entry for entry in _entries(self.database.look_up(_ENTRIES_BY_ID, ids))}
@@ -223,13 +224,7 @@ class ChainStore(RecordReader):
         return {tx_id: height for tx_id, _, height in self._positions(ids)}
 
     def spans(self, segment: int) -> Spans:
-        return [(start, stop) for start, stop in self.database.run(_SPANS, segment=segment)]
-
-    def check_body_files(self, newest: int) -> None:
-        """Raise `Damaged` unless they reach as far as rows name. `newest` is their last segment."""
-        for segment, _, stop in self.database.run(_LAST_SPAN):
-            if segment > newest or stop > self.body_files.size(segment):
-                raise damaged(self.body_files.folder, "its last transactions are missing")
+        return self.block_bytes.spans(segment)
 
     def fact(self, name: str) -> bytes:
         return bytes(self._facts.get(name, b""))
@@ -258,13 +253,3 @@ class ChainStore(RecordReader):
 def _entries(rows: Sequence[Any]) -> Iterator[Entry]:
     for serial, tx_id, height, code, data, size in rows:
         yield Entry(serial, tx_id, height, Result(code, data), size)
-
-
-def _spans(places: list[Place]) -> list[tuple[Any, ...]]:
-    merged: list[tuple[Any, ...]] = []
-    for segment, start, size in sorted(places):
-        if merged and merged[-1][0] == segment and start <= merged[-1][2] + _SPAN_GAP_BYTES:
-            merged[-1] = (segment, merged[-1][1], start + size)
-        else:
-            merged.append((segment, start, start + size))
-    return merged

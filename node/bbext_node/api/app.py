@@ -31,8 +31,9 @@ from bbext_node.api.http.budgets import SENDING_BYTES, SMALL_REPLY_BYTES, Budget
 from bbext_node.api.http.listener import ApiListener
 from bbext_node.api.metrics import Metrics
 from bbext_node.api.replies import error_reply
+from bbext_node.errors import first_cause
 from bbext_node.node import Node
-from bbext_storage.errors import StorageError
+from bbext_storage.errors import BlockDamaged, StorageError
 from bbext_storage.signers import Signers
 
 ROUTES = [
@@ -149,6 +150,12 @@ class _Guard:
     def _reply_to(self, error: Exception, path: str) -> Response:
         if isinstance(error, Rejected):
             return error_reply(error.code, str(error))
+        if isinstance(cause := first_cause(error), BlockDamaged):
+            return error_reply(
+                "healing",
+                f"this node's copy of block {cause.height} is damaged, and it is fetching another; "
+                "try again shortly, or ask another node",
+            )
         if ExceptionGroup("", [error]).subgroup(StorageError):
             self._stop(error)
             return error_reply("stopping", "this node's storage has failed; ask another node")

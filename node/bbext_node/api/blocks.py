@@ -17,7 +17,8 @@ from bbext_node.api.transactions import summary
 from bbext_node.chain.chain import Chain
 from bbext_storage.store import StoredBlock
 
-_BLOCKS_PER_SLICE = 50
+_BLOCKS_PER_SLICE = 10
+"""Their certificates are checked, which takes a few milliseconds."""
 _WHOLE_REPLY_BYTES = 2**20
 
 
@@ -61,7 +62,7 @@ async def list_blocks(request: Request) -> Response:
     last = max(height - limit + 1, 1)
     for top in range(height, last - 1, -_BLOCKS_PER_SLICE):
         async with chain.reads.take():
-            found = chain.store.blocks(top, min(_BLOCKS_PER_SLICE, top - last + 1))
+            found = chain.history.blocks(top, min(_BLOCKS_PER_SLICE, top - last + 1))
             blocks += [msgspec.Raw(msgspec.json.encode(describe(block))) for block in found]
     return json_reply({"blocks": blocks, "next": last if last > 1 else None})
 
@@ -72,7 +73,7 @@ def _requested(request: Request) -> StoredBlock:
     if block is None:
         extent = f"has blocks 1 to {store.height}" if store.height else "has no blocks yet"
         raise Rejected("not-found", f"there is no block {height}: this node {extent}")
-    return block
+    return node_of(request).chain.history.checked(block)
 
 
 def describe(block: StoredBlock) -> dict[str, Any]:

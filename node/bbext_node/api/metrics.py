@@ -10,8 +10,9 @@ from prometheus_client.registry import Collector
 
 from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.transaction import Transaction
-from bbext_node.api.disk_metrics import DiskMetrics
+from bbext_node.api.disk_metrics import DiskMetrics, SpaceMetrics
 from bbext_node.api.http.budgets import Budgets
+from bbext_node.health import Kind
 from bbext_node.node import Node
 
 _LATENCY_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
@@ -35,6 +36,7 @@ class Metrics(Collector):
         self._registry = CollectorRegistry()
         self._registry.register(self)
         self._registry.register(DiskMetrics())
+        self._registry.register(SpaceMetrics(node.parts))
         ProcessCollector(registry=self._registry)
         node.chain.on_accept.append(self._on_accept)
         node.chain.on_commit.append(self._on_commit)
@@ -44,6 +46,7 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         yield from self._of_chain()
+        yield from self._of_health()
         yield from self._of_peers()
         yield from self._of_api()
 
@@ -85,6 +88,16 @@ class Metrics(Collector):
         for family in self._latency.collect():
             family.samples = [s for s in family.samples if not s.name.endswith("_created")]
             yield family
+
+    def _of_health(self) -> Iterator[Metric]:
+        standing = Counter(concern.kind for concern in self._node.health.warnings())
+        warnings = GaugeMetricFamily("bbext_warnings", "How many stand now", labels=["kind"])
+        for kind in Kind:
+            warnings.add_metric([kind], standing[kind])
+        yield warnings
+        damage = self._node.chain.damage
+        yield _gauge("damaged_blocks", "Known to be damaged on disk", len(damage.heights))
+        yield _counter("healed_blocks", "Damaged blocks that have been mended", damage.healed)
 
     def _of_peers(self) -> Iterator[Metric]:
         label = ["peer"]

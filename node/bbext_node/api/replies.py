@@ -33,6 +33,7 @@ STATUS_OF_CODE = {
     "not-implemented": 501,
     "stopping": 503,
     "not-serving": 503,
+    "healing": 503,
     "http-version": 505,
 }
 """An application's own codes get 400."""
@@ -54,4 +55,6 @@ def json_reply(content: Any, status: int = 200, headers: Mapping[str, str] = {})
 def error_reply(code: str, message: str) -> Response:
     status = STATUS_OF_CODE.get(code, 400)
     headers = {429: {"Retry-After": "1"}, 401: {"WWW-Authenticate": "Bearer"}}.get(status, {})
+    if code == "healing":
+        headers = {"Retry-After": "1"}
     return json_reply({"error": {"code": code, "message": message}}, status, headers)

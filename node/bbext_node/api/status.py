@@ -12,8 +12,18 @@ from bbext_node.api.replies import bytes_reply, json_reply
 from bbext_node.peers import Peer
 
 
-async def health(request: Request) -> Response:
+async def liveness(request: Request) -> Response:
     return json_reply({"status": "ok"})
+
+
+async def health(request: Request) -> Response:
+    concerns = node_of(request).health.warnings()
+    is_grave = any(concern.is_grave for concern in concerns)
+    report = {
+        "status": "failing" if is_grave else "warning" if concerns else "ok",
+        "warnings": [concern._asdict() for concern in concerns],
+    }
+    return json_reply(report, 503 if is_grave else 200)
 
 
 async def metrics(request: Request) -> Response:
@@ -82,7 +92,8 @@ def _problem(peer: Peer) -> str | None:
 
 
 ROUTES = [
-    Route("/healthz", health),
+    Route("/healthz", liveness),
+    Route("/health", health),
     Route("/metrics", metrics),
     Route("/v1/status", status),
     Route("/v1/genesis", show_genesis),

@@ -43,7 +43,7 @@ async def _events(
         if not authentication.still_admits(caller) or trio.current_time() >= caller.until:
             return
         if block := chain.store.block(height):
-            data = msgspec.json.encode(describe(block))
+            data = msgspec.json.encode(describe(chain.history.checked(block)))
             yield b"event: block\nid: %d\ndata: %b\n\n" % (height, data)
             height += 1
         else:

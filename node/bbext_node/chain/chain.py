@@ -10,6 +10,7 @@ from bbext_chain.ledger.transaction import Transaction
 from bbext_chain.ledger.validators import ValidatorHistory, ValidatorSet
 from bbext_node.chain.admission import MempoolAdmission
 from bbext_node.chain.calls import Calls
+from bbext_node.chain.damage import Damage
 from bbext_node.chain.epochs import Epochs
 from bbext_node.chain.history import History
 from bbext_node.chain.mempool import Mempool
@@ -31,6 +32,7 @@ class Chain:
         self.tip = Tip.after(genesis, store.head.header if store.head else None)
         self.ledger = Ledger(genesis, home.application, store)
         self.epochs = Epochs(genesis, store, home.key.public, home.folder)
+        self.damage = Damage(store)
         self.mempool = Mempool(bodies, home.config.limits)
         self.reads = ReadQueue(self.mempool)
         self.history = History(store, self.epochs.history, self.reads)

@@ -1,11 +1,13 @@
 """Storing a certified block. `Node.on_commit` does this first, and then moves the node on."""
 
 import logging
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from bbext_chain.lanes.entries import Entry
 from bbext_chain.ledger.block import Tip
 from bbext_chain.ledger.execution import ApplicationFailed, Executed
+from bbext_chain.ledger.transaction import Transaction
 from bbext_node.chain.chain import Chain
 from bbext_storage.bodies import Record
 from bbext_storage.log import Place
@@ -32,16 +34,24 @@ class CertifiedBlock(NamedTuple):
     certificate: bytes
 
 
-def store_block(chain: Chain, certified: CertifiedBlock) -> None:
-    """Make the next block durable, and bring the tip, the application and the mempool up to it."""
-    block, known = certified.built.block, certified.built.places
+def write_bodies(
+    chain: Chain, transactions: Iterable[Transaction], known: Mapping[bytes, Place] = {}
+) -> dict[bytes, Place]:
+    """Return where the large transactions lie, after adding those that are not `known`."""
     places = {
         tx.id: known.get(tx.id) or chain.bodies.append(Record.FETCHED, tx.raw)
-        for tx in block.transactions
+        for tx in transactions
         if len(tx.raw) >= _OUTSIDE_BYTES
     }
     # No row may name bytes that a crash could lose.
     chain.bodies.sync()
+    return places
+
+
+def store_block(chain: Chain, certified: CertifiedBlock) -> None:
+    """Make the next block durable, and bring the tip, the application and the mempool up to it."""
+    block = certified.built.block
+    places = write_bodies(chain, block.transactions, certified.built.places)
     chain.store.commit(block, certified.certificate, places)
     chain.tip = Tip.after(chain.genesis, block.header)
     if block.header.successors:

@@ -1,6 +1,6 @@
 """Reading committed transactions, and making their receipts."""
 
-import contextlib
+from functools import lru_cache
 
 from bbext_chain.ledger.block import InvalidBlock
 from bbext_chain.ledger.receipt import Receipt
@@ -13,6 +13,8 @@ from bbext_storage.store import ChainStore, Entry, StoredBlock
 
 _ENVELOPE_BYTES = 149
 """The size of a transaction with no payload."""
+_CHECKED_CERTIFICATES = 64
+"""Receipts come in runs from the same few blocks, whose certificates are checked once."""
 
 
 class History:
@@ -22,6 +24,7 @@ class History:
         self._store = store
         self._validators = validators
         self._proofs = Proofs(store, reads)
+        self._certified = lru_cache(_CHECKED_CERTIFICATES)(validators.certified_header)
 
     async def receipt(self, entry: Entry) -> Receipt:
         block = self.block_of(entry)
@@ -45,15 +48,33 @@ class History:
         block = self._store.block(entry.height)
         if block is None:
             raise damaged(self._store.database.path, f"block {entry.height} is missing")
+        return self.checked(block)
+
+    def blocks(self, height: int, count: int) -> list[StoredBlock]:
+        """Return `count` checked blocks from `height` down, all of which the chain must have."""
+        found = {block.header.height: block for block in self._store.blocks(height, count)}
+        for at in range(height, height - count, -1):
+            if at not in found:
+                raise self._store.block_bytes.damage(at, "it is missing")
+        return [self.checked(block) for block in found.values()]
+
+    def checked(self, block: StoredBlock) -> StoredBlock:
+        """Return `block` if its certificate holds. That of the last block is known to."""
+        if block is not self._store.head:
+            self.check_certificate(block)
         return block
 
+    def check_certificate(self, block: StoredBlock) -> None:
+        try:
+            self._certified(block.header.encode(), block.certificate)
+        except (InvalidBlock, TypeError) as error:
+            raise self._store.block_bytes.damage(block.header.height, error) from None
+
     def transaction(self, entry: Entry) -> Transaction:
-        with contextlib.suppress(Rejected):
-            tx = Transaction(self._store.raws(entry.serial, entry.serial + 1)[0])
-            if tx.id == entry.id:
-                return tx
-        problem = f"a transaction in block {entry.height} does not match its id"
-        raise damaged(self._store.database.path, problem)
+        tx = Transaction(self._store.raws(entry.serial, entry.serial + 1)[0])
+        if not tx.is_signed():
+            raise self._store.block_bytes.damage(entry.height, "a signature is false")
+        return tx
 
     def signer_and_kind(self, entry: Entry) -> tuple[bytes, Kind]:
         """Read these from a transaction's first bytes alone."""
@@ -67,9 +88,5 @@ class History:
         """Check the last block's certificate and results, as a node does when it starts."""
         if (head := self._store.head) is None:
             return
-        try:
-            self._validators.certified_header(head.header.encode(), head.certificate)
-        except InvalidBlock as error:
-            problem = f"block {head.header.height}: {error}"
-            raise damaged(self._store.database.path, problem) from None
+        self.check_certificate(head)
         self._proofs.verify(head)

@@ -33,6 +33,8 @@ T = TypeVar("T")
 CONFIG, VALIDATOR_KEY, TLS_KEY = "config.toml", "validator.key", "tls.key"
 DATA = "data"
 DATABASE, JOURNAL, OLD_MEMPOOL = "data/chain.db", "data/journal", "data/mempool"
+BODIES, SEALED_BODIES = "data/bodies", "data/bodies/sealed"
+LAST_VOTES = ("last-vote", "data/last-vote")
 REMOVED = "data/removed"
 """An empty file, which says that a removed validator has handed in all that it had."""
 

@@ -4,6 +4,7 @@ import logging
 import signal
 from collections.abc import Mapping
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,10 @@ from bbext_node.api.http.capacity import Capacity
 from bbext_node.api.http.listener import ApiListener
 from bbext_node.api.http.server import serve
 from bbext_node.chain.hosted import Hosted
-from bbext_node.errors import NodeError, first_cause
+from bbext_node.errors import NodeError, OutdatedJournal, first_cause
 from bbext_node.home.folder import REMOVED, NodeHome
 from bbext_node.node import open_node
+from bbext_node.process import machine
 from bbext_node.process.allocator import tune_process
 from bbext_node.process.resources import claim_descriptors, memory_limit
 from bbext_storage.errors import StorageError, file_errors
@@ -64,6 +66,7 @@ async def _serve(home: NodeHome, api_listener: ApiListener, insecure_api: bool) 
     failures: list[Exception] = []
     with ExitStack() as stack:
         node = stack.enter_context(open_node(home))
+        node.health.sources.append(partial(machine.warnings, node.parts))
         if side := node.guest and node.guest.listener:
             side_listener = api_listener.beside(side.address, side.setting, insecure_api)
             side_clients = trio.SocketListener(stack.enter_context(listen(side.address)))
@@ -101,6 +104,7 @@ async def _serve(home: NodeHome, api_listener: ApiListener, insecure_api: bool) 
                 side_app = make_side_app(app, side.app, side_listener, side.address, stop)
                 nursery.start_soon(serve, side_app, side_clients, side_listener, capacity)
             nursery.start_soon(api_listener.watch_expiry)
+            nursery.start_soon(machine.watch, node.parts, node.health)
     if failures:
         raise failures[0]
 
@@ -117,5 +121,13 @@ async def _run_until_signal(home: NodeHome, insecure_api: bool) -> None:
                 nursery.cancel_scope.cancel()
 
             nursery.start_soon(obey_signals)
-            await _serve(home, api_listener, insecure_api)
+            is_outdated = False
+            try:
+                await _serve(home, api_listener, insecure_api)
+            except* OutdatedJournal as group:
+                logger.warning("%s; starting again without the journal", first_cause(group))
+                is_outdated = True
+            if is_outdated:
+                # Only once, since it happens again only if a second process has the key.
+                await _serve(home, api_listener, insecure_api)
             nursery.cancel_scope.cancel()

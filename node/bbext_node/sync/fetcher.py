@@ -14,6 +14,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol, TypeVar
 
 import trio
@@ -23,6 +24,7 @@ from bbext_chain.lanes.holder import LINGER_HEIGHTS
 from bbext_chain.ledger.block import HEADER_BYTES, Header, InvalidBlock
 from bbext_chain.ledger.execution import OtherWrites
 from bbext_chain.ledger.transaction import Rejected, Transaction
+from bbext_chain.ledger.validators import ValidatorHistory
 from bbext_node import frames, tuning
 from bbext_node.chain.chain import Chain
 from bbext_node.chain.commit import Built, CertifiedBlock
@@ -218,7 +220,7 @@ class Fetcher:
             assert isinstance(reply, frames.Blocks)
             if not (parts := reply.parts):
                 raise _Stalled
-            headers = self._check_order(request, parts)
+            headers = certified_headers(self._history, request, parts)
             last, filled = headers[-1], parts[-1].start + len(parts[-1].transactions)
             whole = filled == last.transaction_count
             # The next reply travels while this one is applied. The last height is for consensus.
@@ -235,7 +237,9 @@ class Fetcher:
                     raise InvalidBlock("the transactions are larger than the header says")
                 transactions += map(Transaction, part.transactions)
                 if len(transactions) == header.transaction_count:
-                    self._apply(header, part, transactions)
+                    await self._chain.damage.outwait(
+                        partial(self._apply, header, part, transactions)
+                    )
                     transactions, size = [], 0
                     await trio.lowlevel.checkpoint()
             if not more:
@@ -260,21 +264,6 @@ class Fetcher:
         reply, self._reply = self._reply, None
         return reply
 
-    def _check_order(self, request: frames.Fetch, parts: list[frames.BlockPart]) -> list[Header]:
-        """Return the certified headers of parts that run on from `request` without a gap."""
-        headers = []
-        height, start = request.height, request.start
-        for part in parts:
-            header = self._history.certified_header(part.header, part.certificate)
-            end = part.start + len(part.transactions)
-            whole = end == header.transaction_count
-            cut_short = part is parts[-1] and end < header.transaction_count and is_full(parts)
-            if (header.height, part.start) != (height, start) or not (whole or cut_short):
-                raise InvalidBlock("the blocks are not the ones asked for")
-            headers.append(header)
-            height, start = height + 1, 0
-        return headers
-
     def _apply(
         self, header: Header, part: frames.BlockPart, transactions: list[Transaction]
     ) -> None:
@@ -282,3 +271,21 @@ class Fetcher:
         if header.height > self._chain.tip.height:
             block = self._chain.ledger.replay(self._chain.tip, header, transactions, part.marks)
             self._commit(CertifiedBlock(Built(block, {}, None), part.certificate))
+
+
+def certified_headers(
+    history: ValidatorHistory, request: frames.Fetch, parts: list[frames.BlockPart]
+) -> list[Header]:
+    """Return the certified headers of parts that run on from `request` without a gap."""
+    headers = []
+    height, start = request.height, request.start
+    for part in parts:
+        header = history.certified_header(part.header, part.certificate)
+        end = part.start + len(part.transactions)
+        whole = end == header.transaction_count
+        cut_short = part is parts[-1] and end < header.transaction_count and is_full(parts)
+        if (header.height, part.start) != (height, start) or not (whole or cut_short):
+            raise InvalidBlock("the blocks are not the ones asked for")
+        headers.append(header)
+        height, start = height + 1, 0
+    return headers

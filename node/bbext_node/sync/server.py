@@ -1,4 +1,11 @@
-"""Serves certified blocks, one request at a time for each peer and within a budget."""
+"""Serves certified blocks, one request at a time for each peer and within a budget.
+
+A reply ends before a damaged block, for which the peer would hold this node to be faulty.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import TypeVar
 
 import trio
 
@@ -7,11 +14,14 @@ from bbext_chain.lanes.holder import LINGER_HEIGHTS
 from bbext_chain.ledger import facts
 from bbext_chain.ledger.block import Header
 from bbext_node import frames, tuning
+from bbext_node.chain.chain import Chain
 from bbext_node.frames import REPLY_BLOCKS, REPLY_TRANSACTIONS
 from bbext_node.peers import Peer
 from bbext_node.tuning import REPLY_BYTES
 from bbext_node.wakeup import Wakeup
-from bbext_storage.store import ChainStore
+from bbext_storage.errors import BlockDamaged
+
+T = TypeVar("T")
 
 _ENTRY_BYTES = REPLY_BYTES // REPLY_TRANSACTIONS
 """What each entry counts towards a reply, which keeps their number within the frame's limit."""
@@ -24,10 +34,10 @@ def is_full(parts: list[frames.BlockPart]) -> bool:
 
 
 class BlockServer:
-    def __init__(self, store: ChainStore, bytes_per_second: int) -> None:
+    def __init__(self, chain: Chain, bytes_per_second: int) -> None:
         self.recent_entries: dict[int, list[Entry]] = {}
         """By height, the entries of this epoch's blocks whose batches peers still hold."""
-        self._store = store
+        self._store, self._history = chain.store, chain.history
         self._rate = bytes_per_second
         self._requests: dict[Peer, frames.Fetch | frames.FetchCompact] = {}
         self._served: set[Peer] = set()
@@ -60,9 +70,10 @@ class BlockServer:
                 await trio.sleep(tuning.BACKLOG_POLL_SECONDS)
             request, started = self._requests.pop(peer), trio.current_time()
             if isinstance(request, frames.Fetch):
-                reply = frames.encode(frames.Blocks(request, self._read(request)))
+                reply = frames.encode(frames.Blocks(request, _until_damage(self._read(request))))
             else:
-                reply = frames.encode(frames.CompactBlocks(request, self._read_compact(request)))
+                blocks = _until_damage(self._read_compact(request))
+                reply = frames.encode(frames.CompactBlocks(request, blocks))
             peer.send(reply)
             cost = max(len(reply), tuning.LEAST_REPLY_COST)
             del reply
@@ -70,9 +81,8 @@ class BlockServer:
             await trio.sleep(max(cost / self._rate, tuning.REST_PER_SERVING * worked))
         self._served.remove(peer)
 
-    def _read(self, request: frames.Fetch) -> list[frames.BlockPart]:
+    def _read(self, request: frames.Fetch) -> Iterator[frames.BlockPart]:
         """Read consecutive parts from the requested place, with at least one transaction."""
-        parts: list[frames.BlockPart] = []
         start, room, slots = request.start, REPLY_BYTES, REPLY_TRANSACTIONS
         for height in range(request.height, request.height + REPLY_BLOCKS):
             block = self._store.block(height)
@@ -83,18 +93,20 @@ class BlockServer:
                 if room <= 0:
                     break
                 room, slots, end = room - size, slots - 1, end + 1
+            self._history.checked(block)
+            if not start:
+                self._store.check_signatures(block)
             raws = self._store.raws(first, end)
-            parts.append(
-                frames.BlockPart(block.header.encode(), block.certificate, start, raws, block.marks)
+            yield frames.BlockPart(
+                block.header.encode(), block.certificate, start, raws, block.marks
             )
             start = 0
             if block.header.successors:
                 # The asker may not know the validators who signed the next.
                 break
-        return parts
 
-    def _read_compact(self, request: frames.FetchCompact) -> list[frames.CompactBlock]:
-        compact_blocks, room = [], REPLY_BYTES
+    def _read_compact(self, request: frames.FetchCompact) -> Iterator[frames.CompactBlock]:
+        room = REPLY_BYTES
         for height in range(request.height, request.height + REPLY_BLOCKS):
             entries, block = self.recent_entries.get(height), self._store.block(height)
             if entries is None or block is None:
@@ -103,7 +115,13 @@ class BlockServer:
             room -= len(note := facts.note_of(block.marks))
             if room < 0:
                 break
-            compact_blocks.append(
-                frames.CompactBlock(block.header.encode() + note, block.certificate, entries)
-            )
-        return compact_blocks
+            self._history.checked(block)
+            yield frames.CompactBlock(block.header.encode() + note, block.certificate, entries)
+
+
+def _until_damage(items: Iterator[T]) -> list[T]:
+    sound = []
+    with suppress(BlockDamaged):
+        for item in items:
+            sound.append(item)
+    return sound

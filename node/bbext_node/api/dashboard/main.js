@@ -15,11 +15,12 @@ function showState(text, tone) {
   if (state.textContent !== text) Object.assign(state, { textContent: text, className: `pill ${tone}` });
 }
 
-function showHealth({ node, peers, nodes, voting }) {
+function showHealth({ node, peers, nodes, voting, warnings }) {
   const quorum = nodes - Math.floor((nodes - 1) / 3);
   if (node === null) showState("following", "warn");
   else if (peers.filter((peer) => peer.connected).length + 1 < quorum) showState("no quorum", "bad");
   else if (!voting) showState("not voting yet", "warn");
+  else if (warnings.length) showState("needs attention", "warn");
   else showState("live", "good");
 }
 

@@ -11,10 +11,18 @@ export function showOverview(status, metrics) {
   const restarted = metrics.committed_blocks_total < samples.at(-1)?.committed_blocks_total;
   samples = restarted ? [] : samples.slice(-CHART_POINTS);
   samples.push({ ...metrics, seconds: performance.now() / 1000 });
+  showWarnings(status);
   showChain(status);
   showRates();
   showBandwidth(status, metrics.committed_bytes_total);
   showPeers(status);
+}
+
+function showWarnings({ warnings }) {
+  const list = byId("warnings").querySelector("ul");
+  byId("warnings").hidden = !warnings.length;
+  // A screen reader announces each change, so the same texts are left alone.
+  if (list.textContent !== warnings.join("")) list.replaceChildren(...warnings.map((text) => element("li", "", text)));
 }
 
 function showChain(status) {
