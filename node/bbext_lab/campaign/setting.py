@@ -190,4 +190,5 @@ def _options(random: Random, n: int, *, is_long: bool) -> dict[str, Any]:
         "broadcast": weighted(random, {"bracha": 7, "signed": n <= _SMALL}),
         # Without a shared coin, the expected number of rounds grows exponentially with n.
         "agreement": weighted(random, {"mmr": 7, "local-coin": n <= 4}),
+        "curve": weighted(random, {"bn254": 1, "bls12-381": 1}),
     }

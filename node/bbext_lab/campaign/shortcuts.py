@@ -16,7 +16,8 @@ from unittest.mock import patch
 
 import sqlalchemy as sa
 
-from bbext_chain.crypto import dealing, group, keys, knowledge, powers, signing, threshold
+from bbext_chain.crypto import dealing, keys, knowledge, powers, signing, threshold
+from bbext_chain.crypto.curves import Curve
 from bbext_lab.campaign.patches import replace_everywhere
 from bbext_node.home.folder import DATA, DATABASE
 from bbext_storage import database
@@ -41,9 +42,9 @@ def take_shortcuts(exits: ExitStack) -> None:
     for module, names in _PURE_FUNCTIONS:
         for name in names:
             replace_everywhere(exits, module, name, _memoised(getattr(module, name)))
-    curve = group.default_group()
-    for name in _PURE_METHODS:
-        exits.enter_context(patch.object(curve, name, _memoised(getattr(curve, name))))
+    for group in (curve.group for curve in Curve):
+        for name in _PURE_METHODS:
+            exits.enter_context(patch.object(group, name, _memoised(getattr(group, name))))
     replace_everywhere(exits, keys, "deal", _deal_once)
     pragmas = (f"page_size = {_PAGE_BYTES}", *database.PRAGMAS[1:])
     exits.enter_context(patch.object(database, "PRAGMAS", pragmas))
@@ -85,14 +86,14 @@ def _frozen(argument: Any) -> Any:
     return tuple(argument) if isinstance(argument, list) else argument
 
 
-def _deal_once(n: int, t: int, _: knowledge.Entropy) -> keys.Dealing:
+def _deal_once(n: int, t: int, _: knowledge.Entropy, curve: Curve = Curve.BN254) -> keys.Dealing:
     """Chains of one size share their keys. Their ids differ, and so do their coins."""
-    return _dealt(n, t)
+    return _dealt(n, t, curve)
 
 
 @cache
-def _dealt(n: int, t: int) -> keys.Dealing:
-    return _deal(n, t, Random(n).randbytes)
+def _dealt(n: int, t: int, curve: Curve) -> keys.Dealing:
+    return _deal(n, t, Random(n).randbytes, curve)
 
 
 class _Connector:

@@ -11,7 +11,6 @@ from typing import Literal, Self, TypeVar
 from bbext_chain import registry
 from bbext_chain.consensus.engine import EngineFactory
 from bbext_chain.crypto.bilinear import AccumulatorKey
-from bbext_chain.crypto.group import default_group
 from bbext_chain.crypto.keys import Keyring
 from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.crypto.threshold import ThresholdKey
@@ -120,7 +119,7 @@ def _load_keys(folder: Path, genesis: Genesis) -> tuple[SigningKey, Keyring | No
             f"{path}: field `signing_secret`: no validator in {GENESIS} has this key"
         )
     me = genesis.validator_keys.index(key.public)
-    group = default_group()
+    group = genesis.curve.group
     coin_key = ThresholdKey(
         bytes.fromhex(genesis.coin_key),
         tuple(bytes.fromhex(v.coin_key) for v in genesis.validators),
@@ -131,7 +130,7 @@ def _load_keys(folder: Path, genesis: Genesis) -> tuple[SigningKey, Keyring | No
     share = int(secrets.coin_share or "0", 16)
     if group.encode_g2(group.mul(group.g2, share)) != coin_key.shares[me]:
         raise DocumentError(f"{path}: field `coin_share`: it is not that of validator {me}")
-    return key, Keyring(genesis.validator_keys, coin_key, key, share)
+    return key, Keyring(genesis.validator_keys, coin_key, key, share, genesis.curve)
 
 
 def _load_certificate(folder: Path, genesis: Genesis, key: SigningKey) -> bytes:

@@ -33,6 +33,9 @@ EngineName = Annotated[
     str | None, _option("NAME", "fast (default), acs, leader, or an installed one.")
 ]
 AccumulatorName = Annotated[str | None, _option("NAME", "bilinear (default) or merkle.")]
+CurveName = Annotated[
+    str | None, _option("NAME", "bn254 or bls12-381. Default: bn254 if zksnake is installed.")
+]
 ModeName = Annotated[str | None, _option("NAME", "relay (default), whole, shards or eager.")]
 BroadcastName = Annotated[str | None, _option("NAME", "Short broadcast: bracha (default), signed.")]
 AgreementName = Annotated[
@@ -69,6 +72,7 @@ def init(
     base_port: BasePort = None,
     engine: EngineName = None,
     accumulator: AccumulatorName = None,
+    curve: CurveName = None,
     mode: ModeName = None,
     broadcast: BroadcastName = None,
     agreement: AgreementName = None,
@@ -82,12 +86,14 @@ def init(
     from bbext_node.address import is_loopback
     from bbext_tools import cautions
     from bbext_tools.dealer import Plan, create_chain, node_folder, peer_addresses
+    from bbext_tools.plan import about_curve
 
     plan = Plan(**plan_choices(context))
     with reported_errors():
         genesis = create_chain(home, plan)
     peers = peer_addresses(plan)
     say(f"Made chain {genesis.name} with {counted(len(peers), 'node')} in {home}.")
+    say(about_curve(genesis.curve))
     _caution([*cautions.of_layout(peers), *cautions.of_secrets(node_folder(home, 0))])
     if not is_loopback(peers[0].host):
         say(f"Move each {home / 'nodeN'} to its host, and there run: bbext node --home nodeN")
@@ -104,6 +110,7 @@ def devnet(
     base_port: BasePort = None,
     engine: EngineName = None,
     accumulator: AccumulatorName = None,
+    curve: CurveName = None,
     mode: ModeName = None,
     broadcast: BroadcastName = None,
     agreement: AgreementName = None,
