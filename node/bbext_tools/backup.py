@@ -1,10 +1,6 @@
 """A consistent copy of a node's chain database, taken while the node runs."""
 
-import signal
-import sys
-import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing
 from pathlib import Path
 
 from bbext_node.errors import NodeError
@@ -21,20 +17,8 @@ def backup(folder: Path, target: Path) -> int:
     """
     chain_id = read_genesis(folder).chain_id
     path = stored_chain(folder, "back up")
-    with _orderly_exit(), closing(ChainStore(path, chain_id, read_only=True)) as store:
+    with closing(ChainStore(path, chain_id, read_only=True)) as store:
         try:
             return copy_chain(store, target)
         except FileExistsError as error:
             raise NodeError(f"cannot create {target}: {error.strerror}") from None
-
-
-@contextmanager
-def _orderly_exit() -> Iterator[None]:
-    """Let a signal that would end the process unwind it, so that the partial file is removed."""
-    with ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGTERM, signal.SIGHUP):
-                if signal.getsignal(number) == signal.SIG_DFL:
-                    signal.signal(number, lambda received, _: sys.exit(128 + received))
-                    stack.callback(signal.signal, number, signal.SIG_DFL)
-        yield

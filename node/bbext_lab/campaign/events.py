@@ -11,6 +11,7 @@ from bbext_chain.core.committee import Committee
 from bbext_chain.ledger import rules
 from bbext_chain.ledger.rights import Terms
 from bbext_chain.ledger.transaction import Kind
+from bbext_lab.campaign import mishaps
 from bbext_lab.campaign.setting import KIB, weighted
 from bbext_lab.campaign.world import World
 from bbext_node.address import Address
@@ -21,6 +22,7 @@ LONG_EVENTS = ("outage", "idle")
 _DAY = 86_400
 _FLAPS = 3
 """A node fetches from its peers in turn, and most have three."""
+_SPOILED_NODES = 4
 _FAULT_SECONDS = {0.0: 1, 0.02: 1, 0.1: 2, 0.5: 2, 3.0: 2, math.inf: 2}
 _SPELL_SECONDS = (5, 30, 600, _DAY)
 _FILES = ("journal", "bodies", "chain.db", "")
@@ -116,6 +118,24 @@ class Events:
             is_spare = net.is_up(node) and net.height(node) <= max(others, default=-1)
             if net.genesis.committee.t or is_spare:
                 world.wipe(node, self._seconds())
+
+    async def spoil_block(self) -> None:
+        """Damage an old block on one node's disk. It counts as no fault, as the node heals it."""
+        world = self._world
+        await world.blocks(2)
+        # With fewer nodes, or changing ones, the only other copy could be out of reach.
+        if world.setting.n >= _SPOILED_NODES and not world.setting.changes:
+            sound = [node for node in world.honest if node not in world.setting.forgetful]
+            world.spoil_block(Random(self._unlucky).choice(sound), self._seconds())
+
+    async def restore_journal(self) -> None:
+        """Copy a node's journal, and put the copy back a few blocks later."""
+        world = self._world
+        for node in world.setting.forgetful if self._net.genesis.committee.t else ():
+            files = mishaps.read_journal(self._net.folder(node))
+            await world.blocks(self._random.randint(0, 2))
+            await trio.sleep(self._random.choice((0, 2, 4)) * world.latency)
+            world.restore_journal(node, files, self._seconds())
 
     async def move_hosts(self) -> None:
         """Move nodes to new addresses. Every operator edits `peers.addresses`, and restarts."""

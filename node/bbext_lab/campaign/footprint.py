@@ -10,9 +10,10 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from bbext_node.home.folder import DATA
+from bbext_node.home.folder import DATA, SEALED_BODIES
 from bbext_node.node import Node
 from bbext_storage import log
+from bbext_storage.folder import SET_ASIDE
 
 _SPARE_SEGMENTS = 8
 """Each log has its newest segments, and the last batches and a dropped transaction pin a few."""
@@ -43,10 +44,10 @@ def sizes(node: Node) -> dict[str, int]:
 
 def disk_problem(folder: Path, chain_bytes: int) -> str | None:
     """Say what is too large in the folder of a node whose transactions come to `chain_bytes`."""
-    segments = list((folder / DATA).rglob("*.log"))
+    segments = [p for p in (folder / DATA).rglob("*.log") if p.parent.name != SET_ASIDE]
     if len(segments) > _SPARE_SEGMENTS:
         return f"{len(segments)} open segments"
-    sealed = list((folder / DATA).rglob("*.body"))
+    sealed = list((folder / SEALED_BODIES).glob("*.body"))
     # Each may keep a gap that is too short for a hole, and a batch may hold a transaction twice.
     allowed = 2 * chain_bytes + 2 * log.SEGMENT_BYTES * len(sealed)
     if (used := sum(512 * path.stat().st_blocks for path in sealed)) > allowed:

@@ -5,12 +5,13 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import trio
 
 from bbext_chain.crypto.signing import KEY_BYTES
 from bbext_chain.ledger import council, operations
-from bbext_chain.ledger.block import OK, Header
+from bbext_chain.ledger.block import OK, Header, transactions_root
 from bbext_chain.ledger.genesis import first_rules
 from bbext_chain.ledger.rights import Terms
 from bbext_chain.ledger.transaction import Kind, Transaction
@@ -22,6 +23,8 @@ CLOCK_SECONDS = 2.0
 """How far a block's time may be from the truth."""
 FAR_AHEAD_SECONDS = 3600
 """A chain whose time is this far ahead must make its nodes warn."""
+HEALING_SECONDS = 120
+"""Each faulty peer may waste the longest wait before an honest one is asked."""
 _TRUE_TIME_RULES = 3
 """As the manual has it. The product's own constant would move with the fault."""
 
@@ -58,6 +61,8 @@ class Promises:
         self.is_last_block = False
         """Whether the next block ends its epoch."""
         self.debts: dict[bytes, Debt] = {}
+        self.spoiled: set[int] = set()
+        """The nodes whose disks have damaged old blocks."""
         self.clock_error = 0.0
         """The most by which an honest clock has ever been wrong."""
         self._accepted_at: dict[bytes, float] = {}
@@ -120,6 +125,8 @@ class Promises:
     async def check_store(self, node: Node, index: int) -> None:
         """Check that a node can show every transaction, and prove the first and the last."""
         chain, count = node.chain, node.chain.store.transaction_count
+        if index in self.spoiled:
+            await self._check_healing(node, index)
         if [Transaction(raw).id for raw in chain.store.raws(0, count)] != [*self.places][:count]:
             raise Breach(f"node {index} holds other transactions than its blocks name")
         for serial in {0, count - 1} if count else ():
@@ -131,6 +138,25 @@ class Promises:
         ahead = chain.tip.time / 1e6 - time.time()
         if ahead > FAR_AHEAD_SECONDS and not node.warnings():
             raise Breach(f"the chain's time is {ahead:.0f} s ahead, and node {index} does not warn")
+
+    async def _check_healing(self, node: Node, index: int) -> None:
+        """Read every block as a client would, waiting whenever the node says that it is healing."""
+        chain = node.chain
+
+        def read(height: int) -> None:
+            (block,) = chain.history.blocks(height, 1)
+            raws = chain.store.raws(block.first_serial, block.end_serial)
+            if (
+                transactions_root(map(Transaction, raws))
+                != self.headers[height - 1].transactions_root
+            ):
+                raise Breach(f"node {index} gives wrong bytes for block {height}")
+
+        for height in range(1, chain.tip.height + 1):
+            with trio.move_on_after(HEALING_SECONDS) as waiting:
+                await chain.damage.outwait(partial(read, height))
+            if waiting.cancelled_caught:
+                raise Breach(f"node {index} does not heal block {height}")
 
     def _take_block(self, node: Node, height: int) -> None:
         store = node.chain.store

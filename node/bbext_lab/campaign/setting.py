@@ -64,6 +64,7 @@ _EVENTS = {
     "skew_clock": 0.12,
     "jump_clocks": 0.08,
     "move_hosts": 0.15,
+    "spoil_block": 0.25,
     "outage": 0.25,
     "idle": 0.4,
 }
@@ -141,6 +142,7 @@ class Setting:
             tactics, events, changes = ["cheat", "linger"], _subset(random, _CHEAP, {}), changes > 0
         tactics = tactics if faulty else []
         batches_expire = n <= 5 and random.random() < (0.7 if "forge" in tactics else 0.04)
+        losses = ("wipe", "restore_journal") if t else ("wipe",)
         return cls(
             n=n,
             rules=weighted(random, {rules.FIRST: 1, rules.CHANGES: 2, rules.NEWEST: 7}),
@@ -148,7 +150,7 @@ class Setting:
             faulty=sorted(faulty),
             forgetful=forgetful,
             tactics=tactics,
-            events=events + ["wipe"] * len(forgetful),
+            events=events + [random.choice(losses) for _ in forgetful],
             storms=random.randint(2, 5) if n <= 5 and not changes else random.randint(0, 2),
             changes=int(changes if n <= _SMALL else min(changes, 1)),
             batches_expire=batches_expire,

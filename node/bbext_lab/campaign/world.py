@@ -15,13 +15,14 @@ from bbext_chain.crypto.signing import KEY_BYTES, SigningKey
 from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.transaction import NONCE_BYTES, Kind, Rejected, Transaction
 from bbext_client.home import CLIENT_KEY, VALIDATORS, read_key
+from bbext_lab.campaign import mishaps
 from bbext_lab.campaign.promises import Promises, Stopwatch
 from bbext_lab.campaign.setting import KIB, Setting, weighted
 from bbext_lab.campaign.shortcuts import give_empty_database
 from bbext_lab.chaos.load import signed_write
 from bbext_lab.memory import Network
 from bbext_node import tuning
-from bbext_node.errors import first_cause
+from bbext_node.errors import OutdatedJournal, first_cause
 from bbext_node.home.folder import DATA, JOURNAL
 from bbext_node.node import Node
 from bbext_node.wakeup import Wakeup
@@ -138,6 +139,22 @@ class World:
         self._repairs[node].append(partial(self._wipe, node))
         self.keep_down([node], seconds)
 
+    def spoil_block(self, node: int, seconds: float) -> None:
+        def spoil() -> None:
+            heights = [header.height for header in self.promises.headers]
+            folder, chain_id = self.net.folder(node), self.net.genesis.chain_id
+            what = mishaps.spoil_old_block(folder, chain_id, heights, self.random)
+            self.trace(f"node {node}'s disk has spoiled {what}")
+
+        self.promises.spoiled.add(node)
+        self._repairs[node].append(spoil)
+        self.keep_down([node], seconds)
+
+    def restore_journal(self, node: int, files: dict[str, bytes], seconds: float) -> None:
+        self.trace(f"node {node} will get an old journal")
+        self._repairs[node].append(partial(mishaps.restore_journal, self.net.folder(node), files))
+        self.keep_down([node], seconds)
+
     def remove_journals(self) -> None:
         """Stop all nodes, and start them without their journals."""
         for node in self.honest:
@@ -244,6 +261,12 @@ class World:
                 net.cut_power(node)
             await net.stopped(node)
             self.trace(f"node {node} has {'left' if node in net.removed else 'stopped'}")
+            if (
+                isinstance(net.failures.get(node), OutdatedJournal)
+                and node in self.setting.forgetful
+            ):
+                # Its process starts again by itself.
+                del net.failures[node]
             if node in net.failures and node not in net.faulty:
                 self.fail(f"node {node} failed: {net.failures[node]!r}")
             elif node in net.removed and node in net.faulty and "linger" in self.setting.tactics:
@@ -278,6 +301,9 @@ class World:
 
     def _on_start(self, index: int, node: Node) -> None:
         self.trace(f"node {index} starts at height {node.chain.tip.height}")
+        if index in self.net.faulty:
+            # An honest node gives way to its twin, and a faulty one need not.
+            vars(node)["_check_journal"] = lambda *_: None
         node.chain.on_commit.append(partial(self._on_commit, index, node))
         if self.net.is_up(index):
             self.promises.observe(index, node)

@@ -14,7 +14,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from bbext_chain.ledger.transaction import Rejected
 from bbext_client.login import CHALLENGE_HEADER, PROOF_HEADER
-from bbext_node.address import Address, is_loopback
+from bbext_node.address import is_loopback
 from bbext_node.api import (
     blocks,
     explorer,
@@ -31,6 +31,7 @@ from bbext_node.api.http.budgets import SENDING_BYTES, SMALL_REPLY_BYTES, Budget
 from bbext_node.api.http.listener import ApiListener
 from bbext_node.api.metrics import Metrics
 from bbext_node.api.replies import error_reply
+from bbext_node.chain.hosted import Listener
 from bbext_node.errors import first_cause
 from bbext_node.node import Node
 from bbext_storage.errors import BlockDamaged, StorageError
@@ -76,19 +77,16 @@ def make_app(
 
 
 def make_side_app(
-    main: Starlette,
-    plugin: ASGIApp,
-    api_listener: ApiListener,
-    address: Address,
-    stop: Callable[[Exception], None],
+    main: Starlette, side: Listener, api_listener: ApiListener, stop: Callable[[Exception], None]
 ) -> Starlette:
     """A plugin's listener, which shares the connections and the budgets of `main`."""
-    app = Starlette(middleware=[Middleware(_Guard, stop=stop, public=set())])
-    app.router.default, app.router.redirect_slashes = plugin, False
+    app = Starlette(middleware=[*side.middleware, Middleware(_Guard, stop=stop, public=set())])
+    app.router.default, app.router.redirect_slashes = side.app, False
+    app.state.max_head_bytes = side.max_head_bytes
     for name in ("node", "budgets", "connections", "metrics"):
         setattr(app.state, name, getattr(main.state, name))
     app.state.authentication = Authentication(
-        main.state.node.chain, api_listener, is_loopback(address.host), side=True
+        main.state.node.chain, api_listener, is_loopback(side.address.host), side=True
     )
     return app
 

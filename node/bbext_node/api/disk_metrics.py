@@ -7,7 +7,6 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from bbext_node.home.parts import Parts
-from bbext_node.process.machine import disks
 from bbext_storage import syncs
 
 _GAUGES = {
@@ -23,7 +22,7 @@ class SpaceMetrics(Collector):
         self._parts = parts
 
     def collect(self) -> Iterator[Metric]:
-        found = disks(self._parts)
+        found = self._parts.disks()
         for name, meaning in _GAUGES.items():
             gauge = GaugeMetricFamily(f"bbext_disk_{name}", meaning, labels=["path"])
             for disk in found:

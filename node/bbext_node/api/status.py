@@ -9,6 +9,7 @@ from bbext_chain.ledger.rules import NEWEST
 from bbext_node.api.bandwidth import bandwidth
 from bbext_node.api.parameters import node_of
 from bbext_node.api.replies import bytes_reply, json_reply
+from bbext_node.chain.hosted import Hosted
 from bbext_node.peers import Peer
 
 
@@ -41,6 +42,7 @@ async def status(request: Request) -> Response:
     chain, genesis = node.chain, node.chain.genesis
     # First, so that the other fields are all of one moment.
     app_info = await chain.calls.info()
+    hosted = chain.application if isinstance(chain.application, Hosted) else None
     return json_reply(
         {
             "chain_id": genesis.chain_id.hex(),
@@ -53,6 +55,7 @@ async def status(request: Request) -> Response:
             "accumulator": genesis.accumulator,
             "app": genesis.app,
             "app_info": app_info,
+            **({"app_settings": hosted.shared_settings()} if hosted else {}),
             "rules": chain.ledger.rules,
             "known_rules": NEWEST,
             "height": chain.tip.height,

@@ -7,9 +7,20 @@ import errno
 import os
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from bbext_storage.errors import StorageError, altered, file_errors
 from bbext_storage.folder import exclusive, make_folder, names_file, require_target
+
+
+class Disk(NamedTuple):
+    """A file system, as `df` shows it to the node's user. One that counts no inodes has 0."""
+
+    path: Path
+    free_bytes: int
+    total_bytes: int
+    free_inodes: int
+    total_inodes: int
 
 
 class Parts:
@@ -21,10 +32,18 @@ class Parts:
         self._held = {home: stack.enter_context(exclusive(home))}
         self._watched: dict[Path, int] = {}
 
-    @property
-    def paths(self) -> list[Path]:
-        """The parts to which the node writes its data."""
-        return [path for path in self._held if path != self._home]
+    def disks(self) -> list[Disk]:
+        """Return each file system that holds a part of the node's data, by the first such part."""
+        found: dict[int, Disk] = {}
+        for path in [*self._held][1:]:
+            with suppress(OSError):
+                status = os.statvfs(path)
+                free, used = status.f_bavail, status.f_blocks - status.f_bfree
+                sizes = free * status.f_frsize, (used + free) * status.f_frsize
+                found.setdefault(
+                    path.stat().st_dev, Disk(path, *sizes, status.f_favail, status.f_files)
+                )
+        return list(found.values())
 
     def take_folder(self, name: str) -> None:
         """Make a folder if it is absent, and lock it."""

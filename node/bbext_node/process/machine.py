@@ -4,9 +4,6 @@ import logging
 import os
 import resource
 from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
-from typing import NamedTuple
 
 import trio
 
@@ -25,32 +22,8 @@ _LOGGED = (Kind.DISK_SPACE, Kind.INODES, Kind.DESCRIPTORS, Kind.NO_QUORUM, Kind.
 logger = logging.getLogger(__name__)
 
 
-class Disk(NamedTuple):
-    """A file system, as `df` shows it to the node's user. One that counts no inodes has 0."""
-
-    path: Path
-    free_bytes: int
-    total_bytes: int
-    free_inodes: int
-    total_inodes: int
-
-
-def disks(parts: Parts) -> list[Disk]:
-    """Return each file system that holds a part of the node's data, by the first such part."""
-    found: dict[int, Disk] = {}
-    for path in parts.paths:
-        with suppress(OSError):
-            status = os.statvfs(path)
-            free, used = status.f_bavail, status.f_blocks - status.f_bfree
-            sizes = free * status.f_frsize, (used + free) * status.f_frsize
-            found.setdefault(
-                path.stat().st_dev, Disk(path, *sizes, status.f_favail, status.f_files)
-            )
-    return list(found.values())
-
-
 def warnings(parts: Parts) -> Iterator[Concern]:
-    for path, free, total, free_inodes, inodes in disks(parts):
+    for path, free, total, free_inodes, inodes in parts.disks():
         if total and free < max((1 - FULL_SHARE) * total, LEAST_FREE_BYTES):
             yield Concern(
                 Kind.DISK_SPACE,

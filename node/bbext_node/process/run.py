@@ -101,7 +101,7 @@ async def _serve(home: NodeHome, api_listener: ApiListener, insecure_api: bool) 
             nursery.start_soon(serve, app, clients, api_listener, capacity)
             if side:
                 logger.info("the application's clients are served on %s", side.address)
-                side_app = make_side_app(app, side.app, side_listener, side.address, stop)
+                side_app = make_side_app(app, side, side_listener, stop)
                 nursery.start_soon(serve, side_app, side_clients, side_listener, capacity)
             nursery.start_soon(api_listener.watch_expiry)
             nursery.start_soon(machine.watch, node.parts, node.health)

@@ -14,6 +14,7 @@ from typing import Annotated, Any
 import typer
 
 from bbext_tools.cli.app import DEFAULT_HOME, Home, app, counted, fail, printable, say
+from bbext_tools.cli.stopping import if_stopped, one_ctrl_c
 
 
 def _option(metavar: str, help_text: str) -> Any:
@@ -89,7 +90,7 @@ def init(
     from bbext_tools.plan import about_curve
 
     plan = Plan(**plan_choices(context))
-    with reported_errors():
+    with reported_errors(), one_ctrl_c(), if_stopped(lambda: _after_init(home)):
         genesis = create_chain(home, plan)
     peers = peer_addresses(plan)
     say(f"Made chain {genesis.name} with {counted(len(peers), 'node')} in {home}.")
@@ -154,7 +155,7 @@ def node(
     for caution in cautions.of_secrets(home):
         logging.getLogger("bbext_node").warning("%s", printable(caution))
     given = {"proxy_app": proxy_app, "rpc_laddr": rpc_laddr}
-    with reported_errors():
+    with reported_errors(), if_stopped("the node had not started yet"):
         overrides = {name: value for name, value in given.items() if value is not None}
         run_node(home, insecure_api=insecure_api, app=overrides)
 
@@ -165,7 +166,7 @@ def audit(home: NodeFolder = DEFAULT_HOME) -> None:
     require_node_platform()
     from bbext_tools.audit import audit
 
-    with reported_errors():
+    with reported_errors(), if_stopped("the audit is not complete, and has changed nothing"):
         height, transactions, last_hash = audit(home)
     checked = f"{counted(height, 'block')} and {counted(transactions, 'transaction')}"
     say(f"ok: {checked}; the last hash is {last_hash.hex()}")
@@ -177,7 +178,13 @@ def backup(file: Path, home: NodeFolder = DEFAULT_HOME) -> None:
     require_node_platform()
     from bbext_tools.backup import backup
 
-    with reported_errors():
+    existed = os.path.lexists(file)
+
+    def outcome() -> str:
+        is_made = not existed and os.path.lexists(file)
+        return f"{file} is complete" if is_made else "no backup was made; run the command again"
+
+    with reported_errors(), one_ctrl_c(), if_stopped(outcome):
         height = backup(home, file)
     say(f"Wrote {file}, with {counted(height, 'block')}.")
 
@@ -186,6 +193,14 @@ def require_node_platform() -> None:
     """Comes before a command's imports, which would fail with a traceback."""
     if (system := sys.platform) != "linux":
         fail(f"a node and its tools need Linux, and this is {system}; client commands work here")
+
+
+def _after_init(home: Path) -> str:
+    from bbext_client.home import GENESIS
+
+    if os.path.exists(home / GENESIS):
+        return f"the chain in {home} is complete"
+    return "no chain was made; run the command again"
 
 
 def _caution(cautions: Iterable[str]) -> None:
@@ -206,6 +221,8 @@ def plan_choices(context: typer.Context, but_for: Iterable[str] = ()) -> dict[st
             given["app_options"] = json.loads(given["app_options"])
         except ValueError as error:
             fail(f"--app-options is not valid JSON: {error}")
+        except RecursionError:
+            fail("--app-options is nested too deeply: over 100 levels")
         if not isinstance(given["app_options"], dict):
             fail("--app-options must be a JSON object")
     return given
