@@ -67,6 +67,8 @@ def segment_files(folder: Path) -> list[SegmentFile]:
 
 def _new_salt(owner: bytes) -> bytes:
     """Eight random bytes, a hash of them that says that a tag follows, and the owner's tag."""
+    if not owner:
+        return os.urandom(SALT_BYTES)
     random = os.urandom(SALT_BYTES - 2 * _TAG_BYTES)
     return random + _tag(random, b"") + _tag(random, owner)
 
