@@ -7,7 +7,7 @@ database is read once without its WAL and once with it, by readers that change n
 
 import os
 import sqlite3
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 from bbext_storage.errors import Damaged, file_errors
@@ -21,6 +21,7 @@ _ADDED = """SELECT
     (SELECT count(*) FROM blocks WHERE height > ?),
     (SELECT count(*) FROM transactions WHERE serial > ?)
 """
+_HEAD_BYTES, _FRAME_HEAD_BYTES = 32, 24
 _MISFITS = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 _WAL_VERSIONS = b"\2\2"
 """Bytes 18 and 19 of a database that keeps a WAL."""
@@ -57,12 +58,32 @@ def check_wal(path: Path) -> None:
         if last_height < height:
             set_aside(wal, "is older than its database")
             return
-        if chain in (None, found) and added == (last_height - height, last_serial - serial):
+        fits = chain in (None, found) and added == (last_height - height, last_serial - serial)
+        # Each block is a commit. With too few, the file lacks what came before the WAL began,
+        # unless it only seems to because a checkpoint was cut short.
+        if fits and (last_height - height <= _count_commits(wal) or not _is_whole(path)):
             return
     raise Damaged(
         f"{wal} does not belong to {path}, as they were copied at different times; "
         "move the first away, and the node fetches the newer blocks from its peers"
     )
+
+
+def _count_commits(wal: Path) -> int:
+    with file_errors(wal), wal.open("rb", buffering=0) as file:
+        head, commits = file.read(_HEAD_BYTES), 0
+        page_bytes, salts = int.from_bytes(head[8:12]), head[16:24]
+        while len(frame := file.read(_FRAME_HEAD_BYTES)) >= 16 and frame[8:16] == salts:
+            # A commit's frame has the size of the database, and any other has 0.
+            commits += any(frame[4:8])
+            file.seek(page_bytes, os.SEEK_CUR)
+    return commits
+
+
+def _is_whole(path: Path) -> bool:
+    with suppress(sqlite3.Error), _reader(path, "immutable=1") as alone:
+        return bool(alone.execute("PRAGMA quick_check(1)").fetchone()[0] == "ok")
+    return False
 
 
 def _reader(path: Path, options: str) -> closing[sqlite3.Connection]:

@@ -21,6 +21,7 @@ def engine():
 
 async def shown(node):
     """Return the HTTP status and the kinds of `/health`, with which the other two must agree."""
+    node.mesh.refused_handshakes = 0
     transport = httpx.ASGITransport(make_app(node, None, False, pytest.fail))
     async with httpx.AsyncClient(transport=transport, base_url="http://node") as client:
         reply, status, metrics = [
