@@ -19,6 +19,7 @@ from bbext_storage.errors import Damaged, StorageError
 from bbext_storage.store import ChainStore
 from bbext_tools.audit import audit
 from bbext_tools.backup import backup
+from bbext_tools.cli import stopping
 from tests.harness import BBEXT, PATIENCE
 from tests.storage.rig import Writer, file_size_limit
 
@@ -34,7 +35,7 @@ def test_a_signal_leaves_no_backup_and_the_next_one_tidies_up(folder, shelf, num
     if (child := os.fork()) == 0:
         try:
             copies.Scan.records = lambda *_: os.kill(os.getpid(), number)
-            backup(folder, shelf / "monday.db")
+            stopping.run(lambda: backup(folder, shelf / "monday.db"))
         finally:
             os._exit(0)
     os.waitpid(child, 0)
