@@ -9,7 +9,6 @@ import logging
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
-import msgspec
 import trio
 
 from bbext_chain.core.committee import PartyId
@@ -285,13 +284,14 @@ class Node:
         """Act on a `Hello` that has proved its sender's height."""
         self._check_journal(peer, hello)
         if self.validator:
-            self.validator.on_hello(peer, height, self._with_lost_votes(hello))
+            self.validator.on_hello(peer, height, hello)
         self._healer.wake()
         self._wake()
 
     def _check_journal(self, peer: Peer, hello: frames.Hello) -> None:
         """Stop if the peer proves a vote that the journal lacks, as after a folder's restore."""
-        journal, statement = self._stores.journal, self._entry_statement(hello.heard_at)
+        journal = self._stores.journal
+        statement = entry_statement(self.home.genesis.chain_id, hello.heard_at)
         is_later = 0 < journal.height < hello.heard_at
         if is_later and signing.verify(self.home.key.public, statement, hello.proof):
             journal.give_up(hello.heard_at)
@@ -299,20 +299,6 @@ class Node:
                 f"{peer.name} has this node's signature for height {hello.heard_at}, so its folder "
                 "is an old copy, or a second process runs with its key"
             )
-
-    def _with_lost_votes(self, hello: frames.Hello) -> frames.Hello:
-        """Add what this node itself knows of its lost votes, which the peer may not have heard."""
-        lost = self._stores.journal.lost_height
-        statement = self._entry_statement(hello.heard_at)
-        if not lost or (
-            hello.heard_at > lost and signing.verify(self.home.key.public, statement, hello.proof)
-        ):
-            return hello
-        proof = self.home.key.sign(self._entry_statement(lost))
-        return msgspec.structs.replace(hello, heard_at=lost, proof=proof)
-
-    def _entry_statement(self, height: int) -> bytes:
-        return entry_statement(self.home.genesis.chain_id, height)
 
     def _concerns(self) -> Iterator[Concern]:
         """Yield the warnings of the links, the clock and the validator."""
@@ -323,7 +309,7 @@ class Node:
         blocked = self.validator.replica.warnings() if self.validator else []
         yield from (Concern(Kind.LOST_VOTES, text) for text in blocked)
         lost = self._stores.journal.lost_height
-        if self.validator and not blocked and self.chain.tip.height < lost:
+        if self.validator and not (blocked or self.voting) and self.chain.tip.height < lost:
             yield Concern(
                 Kind.LOST_VOTES,
                 f"this node's journal was an old copy, so it casts no vote until block {lost} is "

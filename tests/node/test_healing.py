@@ -10,6 +10,8 @@ import msgspec
 import pytest
 import trio
 
+from bbext_chain.lanes.holder import LINGER_HEIGHTS
+from bbext_chain.ledger.execution import Ledger
 from bbext_node import frames
 from bbext_node.api.app import make_app
 from bbext_node.home.folder import BODIES, DATABASE, SEALED_BODIES
@@ -178,3 +180,24 @@ async def test_a_false_copy_is_not_taken(net, autojump_clock):
         assert "bbext_damaged_blocks 1.0" in (await api.get("/metrics")).text
     del net.filters[2]
     await read_all(net)
+
+
+@pytest.mark.parametrize("way", ["voting", pytest.param("fetching", marks=slow)])
+async def test_a_block_that_reads_a_damaged_value_waits_for_it(
+    net, way, monkeypatch, autojump_clock
+):
+    execute = Ledger.execute
+
+    def reading_k0(ledger, *arguments):
+        assert ledger._state.get("k0") == net.values[0]
+        return execute(ledger, *arguments)
+
+    monkeypatch.setattr(Ledger, "execute", reading_k0)
+    flip(net.folder(3), net.values[0])
+    if way == "fetching":
+        net.isolate(3)
+        await net.grow(LINGER_HEIGHTS + 1)
+        net.heal()
+    await net.commit(0)
+    await net.settle()
+    assert net.nodes[3].chain.damage.healed == 1

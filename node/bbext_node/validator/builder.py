@@ -5,6 +5,7 @@ It waits for batches and for the application, while lanes, links and the API go 
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import trio
@@ -148,7 +149,8 @@ class Builder:
             verdict = await self.executor.execute(ordered, certificates)
             await trio.lowlevel.checkpoint_if_cancelled()
         marks = facts.encode_marks(order.moved, verdict.note)
-        block = self._chain.ledger.execute(tip, time, chosen, marks)
+        execute = partial(self._chain.ledger.execute, tip, time, chosen, marks)
+        block = await self._chain.damage.outwait(execute)
         self.seconds = trio.current_time() - started
         return Built(block, places, None if bare else order.entries, verdict.statement)
 

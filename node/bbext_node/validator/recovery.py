@@ -25,13 +25,18 @@ def entry_statement(chain_id: bytes, height: int) -> bytes:
 
 
 class AmnesiaRecovery:
-    """`journal_height` is the last height in the journal, or 0 if that is empty."""
+    """`journal_height` is the last height in the journal, or 0 if that is empty.
 
-    def __init__(self, committee: Committee, journal_height: int) -> None:
+    `lost_height` is one that the node itself knows it has entered, though no peer may have heard.
+    """
+
+    def __init__(self, committee: Committee, journal_height: int, lost_height: int = 0) -> None:
         self._committee = committee
         self._first = journal_height or None
         self._reported: set[PartyId] = set()
-        self._last_entered = self._last_certified = 0
+        # A lone validator's vote leaves it only in a block that it has stored.
+        self._last_entered = lost_height if committee.n > 1 else 0
+        self._last_certified = 0
         self._certified: frames.Certified | None = None
         self._shown_to: set[PartyId] = set()
         self.deadline = math.inf

@@ -66,7 +66,7 @@ class Replica:
         self._peers = peers
         self._committee = committee = context.committee
         self._outbox = Outbox(peers)
-        self._recovery = AmnesiaRecovery(committee, journal.height)
+        self._recovery = AmnesiaRecovery(committee, journal.height, journal.lost_height)
         self._pacemaker = Pacemaker(peers, committee, context.home.config.limits.max_wait_seconds)
         self._mail: defaultdict[int, Mail] = defaultdict(Mail)
         self._wakeup = Wakeup()
