@@ -24,8 +24,8 @@ class Bn254(PairingGroup):
         """Affine coordinates, in the order of the encoding; None for the identity."""
 
     @abstractmethod
-    def _make_g1(self, x: int, y: int) -> Point:
-        """The point with these coordinates, which the caller has found to be on the curve."""
+    def _make_g1(self, x: int, is_high: bool) -> Point | None:
+        """The point at x with y > p - y if `is_high`, or else the other. None if there are none."""
 
     @abstractmethod
     def _make_g2(self, x0: int, x1: int, y0: int, y1: int) -> Point | None:
@@ -38,14 +38,11 @@ class Bn254(PairingGroup):
     def decode_g1(self, data: bytes) -> Point:
         number = int.from_bytes(data, "little")
         x = number & ~_SIGN
-        if len(data) != G1_BYTES or x >= FIELD:
-            raise InvalidPoint("not a G1 point")
-        square = (x * x * x + 3) % FIELD
-        y = pow(square, (FIELD + 1) // 4, FIELD)
-        if y * y % FIELD != square:
-            raise InvalidPoint("not a G1 point")
         # G1 is the whole curve, so there is no subgroup to check.
-        return self._make_g1(x, y if (y > FIELD - y) == (number >= _SIGN) else FIELD - y)
+        point = self._make_g1(x, number >= _SIGN) if len(data) == G1_BYTES and x < FIELD else None
+        if point is None:
+            raise InvalidPoint("not a G1 point")
+        return point
 
     def encode_g2(self, point: Point) -> bytes:
         return b"".join(c.to_bytes(32, "little") for c in self._coordinates(point) or (0,) * 4)

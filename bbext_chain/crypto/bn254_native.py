@@ -37,8 +37,12 @@ class NativeBn254(Bn254):
         x, y = point.x, point.y
         return (x, y) if isinstance(x, int) else (*x, *y)
 
-    def _make_g1(self, x: int, y: int) -> Point:
-        return self._curve.PointG1(x, y)
+    def _make_g1(self, x: int, is_high: bool) -> Point | None:
+        try:
+            point = self._curve.PointG1.from_bytes(x.to_bytes(32, "little"))
+        except ValueError:
+            return None
+        return point if (2 * point.y > FIELD) == is_high else -point
 
     def _make_g2(self, x0: int, x1: int, y0: int, y1: int) -> Point | None:
         # The constructor panics on a bad point; decompression checks the same and raises.

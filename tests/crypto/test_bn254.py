@@ -1,3 +1,4 @@
+from contextlib import suppress
 from random import Random
 
 import pytest
@@ -41,6 +42,15 @@ def test_points_survive_encoding(group):
         two = group.encode_g2(group.mul(group.g2, scalar))
         assert group.encode_g1(group.decode_g1(one)) == one
         assert group.encode_g2(group.decode_g2(two)) == two
+
+
+def test_both_backends_read_any_bytes_alike(native, seed):
+    def read(group, data):
+        with suppress(InvalidPoint):
+            return group.encode_g1(group.add(group.decode_g1(data), group.g1))
+
+    for data in map(Random(seed).randbytes, [32] * 100):
+        assert read(native, data) == read(REFERENCE, data)
 
 
 def test_generator_is_pinned(group):
