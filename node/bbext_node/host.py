@@ -8,7 +8,7 @@ from bbext_node.address import Address, is_loopback
 from bbext_node.api.http.budgets import SMALL_REPLY_BYTES, Budgets, Share
 from bbext_node.api.http.connection import IDLE_SECONDS, TRANSFER_SECONDS
 from bbext_node.api.http.wire import PIECE_BYTES, Wire
-from bbext_node.api.replies import STATUS_OF_CODE, bytes_reply
+from bbext_node.api.replies import STATUS_OF_CODE, bytes_reply, error_reply
 from bbext_node.api.transactions import MAX_BATCH_TRANSACTIONS, read_body
 from bbext_node.chain.chain import Chain
 from bbext_node.chain.hosted import Executor, Guest, Hosted, Listener, Verdict
@@ -39,6 +39,7 @@ __all__ = [
     "Wakeup",
     "Wire",
     "bytes_reply",
+    "error_reply",
     "is_loopback",
     "read_body",
 ]

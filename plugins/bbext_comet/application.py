@@ -6,7 +6,7 @@ from hashlib import sha256
 from typing import Any
 
 from bbext_chain.ledger.documents import DocumentError
-from bbext_chain.ledger.genesis import Genesis
+from bbext_chain.ledger.genesis import Genesis, first_rules
 from bbext_client.home import GENESIS, read_document
 from bbext_comet import genesis as comet
 from bbext_comet.executor import AbciExecutor
@@ -14,6 +14,7 @@ from bbext_comet.history import History
 from bbext_comet.index import Index
 from bbext_comet.pool import Pool
 from bbext_comet.rpc.http import Server
+from bbext_comet.rpc.origins import Origins
 from bbext_comet.settings import Settings, tcp_address
 from bbext_node.host import CONFIG, DATA, Chain, Guest, Hosted, Listener, NodeHome
 from bbext_storage.folder import make_folder
@@ -46,17 +47,18 @@ class AbciApplication(Hosted):
         make_folder(folder := home.folder / DATA / "abci")
         with closing(Index(folder / "index.db", chain.tip.height + genesis.offset)) as index:
             history = History(genesis, chain, index)
-            pool = Pool(settings.mempool_size, home.config.limits.mempool_bytes)
+            pool = Pool(settings.mempool_size, home.config.limits.mempool_bytes, settings.recheck)
             executor = AbciExecutor(chain, history, pool, home.key, settings, folder)
             self._executor = executor
-            server = Server(history, pool, executor, settings)
-            yield Guest(
-                executor, Listener("app.rpc_laddr", tcp_address(settings.rpc_laddr), server)
-            )
+            origins = Origins([*settings.cors_allowed_origins, *(home.config.api.origins or ())])
+            server = Server(history, pool, executor, settings, origins)
+            address, cors = tcp_address(settings.rpc_laddr), origins.middleware(settings)
+            listener = Listener("app.rpc_laddr", address, server, cors, settings.max_header_bytes)
+            yield Guest(executor, listener)
 
     def _parse(self, data: bytes) -> comet.CometGenesis:
         if sha256(data).hexdigest() != self.genesis.app_options[DIGEST]:
             raise DocumentError(
                 f"it is not the file that {GENESIS} names; copy it from another node, byte for byte"
             )
-        return comet.CometGenesis.parse(data)
+        return comet.CometGenesis.parse(data, first_rules(self.genesis))

@@ -14,10 +14,10 @@ POWER = 1
 """Every validator's. With equal powers, n - t signatures are just over two thirds."""
 ABSENT, SIGNED = 1, 2
 EMPTY_ROOT = sha256().digest()
+LARGEST_BLOCK_BYTES = 100 * 2**20
 
 _PRECOMMIT = 2
 _PART_BYTES = 65_536
-_LARGEST_BLOCK_BYTES = 100 * 2**20
 _FRAME_BYTES, _SIGNATURE_BYTES = 731, 111
 """The most that a block takes beside its transactions: once, and for each validator."""
 
@@ -121,7 +121,7 @@ def vote_bytes(chain_id: str, height: int, block_id: BlockId, time: int) -> byte
 
 
 def room_for_txs(params: Message, validators: int) -> int:
-    limit = _LARGEST_BLOCK_BYTES if params.block.max_bytes == -1 else params.block.max_bytes
+    limit = LARGEST_BLOCK_BYTES if params.block.max_bytes == -1 else params.block.max_bytes
     return int(limit - _FRAME_BYTES - validators * _SIGNATURE_BYTES)
 
 

@@ -13,6 +13,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import trio
@@ -20,11 +21,14 @@ import trio
 from bbext_chain.core.limits import Backoff
 from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.ledger.application import BlockInput
-from bbext_comet import blocks, handshake, runs, times
+from bbext_chain.ledger.execution import Halt
+from bbext_comet import blocks, handshake, params, runs, times
 from bbext_comet.abci.connection import Lost
+from bbext_comet.abci.incarnation import UNKNOWN
 from bbext_comet.abci.session import Session, open_session
 from bbext_comet.bundler import Bundler
 from bbext_comet.draft import Draft
+from bbext_comet.genesis import STRICT_RULES
 from bbext_comet.history import History
 from bbext_comet.pool import Pool
 from bbext_comet.runs import Run
@@ -35,6 +39,10 @@ from bbext_node.host import Chain, Executor, Verdict
 FOLLOW_UP_SECONDS = 1.0
 """A header proves the state before its block, so a block with transactions gets one more."""
 
+_TURN_SECONDS = 0.5
+"""Validators ask for an empty block this far apart, so that usually only one of them does."""
+_OVERDUE_SECONDS = 10
+"""A call that takes longer has outlasted the usual wait of `broadcast_tx_commit`."""
 _RETRY_SECONDS = (0.04, 0.5)
 _USUAL_LAG = 2
 """On a busy chain the application commits one block while the node stores the next."""
@@ -67,14 +75,16 @@ class AbciExecutor(Executor):
         self._history = history
         self._pool = pool
         self._address = blocks.address_of(key.public)
-        self._bundler = Bundler(chain, history, pool, key)
+        max_tx_bytes = settings.max_tx_bytes or chain.genesis.max_value_bytes
+        self._bundler = Bundler(chain, history, pool, key, max_tx_bytes)
+        self._incarnation = UNKNOWN
+        self._was_ready = False
         self._settings = settings
         self._folder = folder
         self._job: _Job | None = None
         self._unshown: Run | None = None
         self._changed = pool.changed
         chain.on_commit.append(lambda _: self._changed.notify())
-        pool.max_tx_bytes = chain.genesis.max_value_bytes
 
     def pause(self) -> float:
         head, interval = self._chain.store.head, self._settings.block_interval or math.inf
@@ -84,10 +94,19 @@ class AbciExecutor(Executor):
         return min(interval, FOLLOW_UP_SECONDS) if needs_proof else interval
 
     @property
+    def is_starting(self) -> bool:
+        """Whether no application has been ready since the node's start."""
+        return self.session is None and not self._was_ready
+
+    @property
     def problem(self) -> str | None:
-        if self.session is not None:
-            return None
-        return f"waiting for the application at {self._settings.proxy_app}: {self._outage}"
+        where = f"the application at {self._settings.proxy_app}"
+        if (session := self.session) is None:
+            return f"waiting for {where}: {self._outage}"
+        for connection in (session.consensus, session.mempool):
+            if kind := connection.overdue(_OVERDUE_SECONDS):
+                return f"{where} has not answered {kind} for over {_OVERDUE_SECONDS} seconds"
+        return None
 
     def is_ready(self) -> bool:
         lag = self._history.certified - self._history.height
@@ -126,6 +145,10 @@ class AbciExecutor(Executor):
 
     async def _drive(self, session: Session) -> None:
         history, held = self._history, runs.held_label(session)
+        self._outage = "it is connected, and has not finished starting"
+        if session.incarnation == UNKNOWN or session.incarnation != self._incarnation:
+            self._pool.forget_checks()
+        self._incarnation = session.incarnation
         indexed = history.index.last_height()
         if held is None:
             height = await handshake.shake_hands(session.consensus, session.query, history)
@@ -142,10 +165,12 @@ class AbciExecutor(Executor):
         self._bundler.set_limits(state)
         async with self._pool.lock:
             self._pool.settle({}, set(), set(), self._setback())
-            if self._settings.recheck and session.held is None:
-                # An application that has lived on has seen them, and may refuse them as repeats.
+            if session.held is None:
+                # An application that has lived on may refuse them as repeats, and a restarted one
+                # of the Cosmos SDK refuses true signatures until its first Commit.
                 await self._pool.recheck(session.mempool, evict=False)
-        self.session = session
+        self._ask_for_block(has_started=True)
+        self.session, self._was_ready = session, True
         self._changed.notify()
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._pool.check, session.mempool)
@@ -169,8 +194,8 @@ class AbciExecutor(Executor):
                 raise Lost("it no longer had the block that it had run")
             if is_new:
                 self._show()
-                if self._settings.recheck:
-                    await self._pool.recheck(session.mempool, evict=True)
+                await self._pool.recheck(session.mempool, evict=True)
+                self._ask_for_block(has_started=False)
         return run.after
 
     async def _run_next(self, session: Session, height: int, state: State) -> Run:
@@ -180,19 +205,47 @@ class AbciExecutor(Executor):
             may_prepare = self.session is not None and session.held is None
             busy = may_prepare and await self._bundler.prepare(session.consensus, state, height)
             if history.certified >= height:
-                draft = await Draft.read(history, state, history.input(height))
+                block = await self._chain.damage.outwait(partial(history.input, height))
+                draft = await Draft.read(history, state, block)
                 return await runs.finalize(session, draft, history.note(height).plan)
             if (job := self._job) and job.block.height == number and job.verdict is None:
                 draft = await Draft.read(history, state, job.block)
                 plan = await runs.propose(session, draft, job.certificates)
                 run = await runs.finalize(session, draft, plan)
+                self._check_update(run)
                 chain_id, block_id = history.genesis.chain_id, run.note.block_id
                 vote = blocks.vote_bytes(chain_id, height, block_id, draft.time)
                 job.verdict = Verdict(run.note.encode(), vote)
                 self._changed.notify()
                 return run
             if not busy:
-                await self._changed.wait()
+                await self._changed.wait(self._bundler.due_at if may_prepare else None)
+
+    def _check_update(self, run: Run) -> None:
+        """Refuse to sign for invalid parameters. A block that is certified is never judged."""
+        height, before = run.draft.height, run.draft.state.params
+        validators = len(self._history.validators(height + 1).keys)
+        if not (fault := params.fault_of_update(before, run.after.params, height, validators)):
+            return
+        problem = f"the application sets invalid consensus parameters in block {height}: {fault}"
+        if self._chain.ledger.rules >= STRICT_RULES:
+            raise Halt(f"{problem}; correct the application, and restart it and this node")
+        logger.warning("%s; CometBFT would stop here", problem)
+
+    def _ask_for_block(self, *, has_started: bool) -> None:
+        """Like CometBFT, follow a block that has changed the application's hash with another.
+
+        A `block_interval` sets the pace instead. An application that has just started does not
+        wait for that, since one of the Cosmos SDK cannot check a signature before its next block.
+        """
+        history, seconds = self._history, math.inf
+        is_paced = self._settings.block_interval and not has_started
+        if not is_paced and self.pause() > FOLLOW_UP_SECONDS and history.is_unproved():
+            addresses = history.validators(history.height + 1).addresses
+            if self._address in addresses:
+                turn = (addresses.index(self._address) - history.height) % len(addresses)
+                seconds = FOLLOW_UP_SECONDS + turn * _TURN_SECONDS
+        self._bundler.ask_for_block(seconds)
 
     async def _await_certificate(self, run: Run) -> None:
         while self._history.certified < run.draft.height:

@@ -9,11 +9,11 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-from bbext_chain.ledger.documents import DocumentError
 from bbext_client.home import read_document
 from bbext_comet import blocks, times
 from bbext_comet.application import DIGEST
-from bbext_comet.genesis import ED25519, CometGenesis, refusal_of
+from bbext_comet.genesis import CometGenesis
+from bbext_comet.keys import ED25519
 from bbext_comet.settings import Settings
 
 _USUAL_PORT, _USUAL_STEP = 26657, 10
@@ -26,7 +26,7 @@ def genesis_file(given: Path | None, name: str, keys: Sequence[bytes]) -> bytes:
     validators = [
         {
             "address": blocks.address_of(key).hex().upper(),
-            "pub_key": {"type": ED25519, "value": base64.b64encode(key).decode()},
+            "pub_key": {"type": ED25519.json_name, "value": base64.b64encode(key).decode()},
             "power": str(blocks.POWER),
             "name": f"node{node}",
         }
@@ -55,6 +55,5 @@ def settings(place: int, first_port: int | None, block_interval: float) -> dict[
 
 
 def _checked(data: bytes, validators: int) -> bytes:
-    if refusal := refusal_of(CometGenesis.parse(data).params, validators):
-        raise DocumentError(refusal)
+    CometGenesis.parse(data).require_valid(validators)
     return data

@@ -9,13 +9,19 @@ from typing import Annotated, Any, NamedTuple, Self
 import msgspec
 
 from bbext_chain.ledger.documents import DocumentError, to_text
-from bbext_comet import blocks, times
+from bbext_comet import blocks, keys, times
+from bbext_comet.params import EVIDENCE_BYTES, faults
 from bbext_comet.schema import Message, pb
 
 FILE = "comet-genesis.json"
-ED25519 = "tendermint/PubKeyEd25519"
+STRICT_RULES = 3
+"""The version of the chain's rules that follows CometBFT where the release did not.
 
-_KEY_TYPES = {ED25519: ("ed25519", 32), "tendermint/PubKeySecp256k1": ("secp256k1", 33)}
+From this version on, an invalid update of the parameters stops the chain. A chain that is founded
+under it also dates its first block at `genesis_time`, sorts the validators for InitChain, and
+tells ML-DSA keys apart. Those cannot change later, since the application's state depends on them.
+"""
+
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "block": {"max_bytes": 21 * 2**20, "max_gas": -1},
     "evidence": {
@@ -28,6 +34,9 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "abci": {"vote_extensions_enable_height": 0},
 }
 _MAX_CHAIN_ID_BYTES = 50
+_MAX_INITIAL_HEIGHT = 2**63 - 2**32
+"""A height is a signed 64-bit number. This leaves room for a century of a block a second."""
+_MAX_TOTAL_POWER = (2**63 - 1) // 8
 
 _Number = int | str
 _Params = dict[str, dict[str, Any] | None] | None
@@ -42,6 +51,7 @@ class _Validator(msgspec.Struct):
     pub_key: _Key
     power: _Number
     name: str = ""
+    address: Any = None
 
 
 class _Consensus(msgspec.Struct):
@@ -63,13 +73,19 @@ class _File(msgspec.Struct):
 class Founder(NamedTuple):
     """A validator as the application knows it."""
 
-    key_type: str
+    key_type: keys.KeyType
     key: bytes
     power: int
     name: str
+    stated_address: str
+    """In hex, or empty if the file has none."""
+
+    @property
+    def address(self) -> bytes:
+        return keys.address_of(self.to_message().pub_key)
 
     def to_message(self) -> Message:
-        return pb.Update(pub_key={_KEY_TYPES[self.key_type][0]: self.key}, power=self.power)
+        return pb.Update(pub_key={self.key_type.field: self.key}, power=self.power)
 
 
 @dataclass(frozen=True)
@@ -82,10 +98,12 @@ class CometGenesis:
     app_hash: bytes
     app_state: bytes
     """As it stands in the file."""
+    is_strict: bool
+    """Whether the chain was founded under `STRICT_RULES` or later ones."""
 
     @classmethod
-    def parse(cls, data: bytes) -> Self:
-        """Raises `DocumentError`, naming the field."""
+    def parse(cls, data: bytes, first_rules: int = STRICT_RULES) -> Self:
+        """Raises `DocumentError`, naming the field. `require_valid` asks more of a new chain."""
         try:
             file = msgspec.json.decode(to_text(data), type=_File)
         except (ValueError, RecursionError) as error:
@@ -96,16 +114,45 @@ class CometGenesis:
             time = times.of_text(file.genesis_time)
         except ValueError as error:
             raise DocumentError(f"field `genesis_time`: {error}") from None
+        initial_height = max(_number(file.initial_height, "initial_height", 0), 1)
+        if initial_height > _MAX_INITIAL_HEIGHT:
+            raise DocumentError(
+                f"field `initial_height`: it is over {_MAX_INITIAL_HEIGHT}, so the chain would "
+                "run out of heights"
+            )
         nested = file.consensus or _Consensus()
         return cls(
             file.chain_id,
             time,
-            max(_number(file.initial_height, "initial_height", 0), 1),
+            initial_height,
             _params(nested.params or file.consensus_params or {}),
             list(map(_founder, nested.validators or file.validators or ())),
             _app_hash(file.app_hash or "", in_base64=file.consensus is not None),
             bytes(file.app_state),
+            first_rules >= STRICT_RULES,
         )
+
+    def require_valid(self, validators: int) -> None:
+        """Raise `DocumentError` unless a new chain of that many validators can start from this."""
+        if not times.NEVER <= self.time < times.END:
+            raise DocumentError("field `genesis_time`: in UTC it is outside the years 1 to 9999")
+        found = faults(self.params, validators)
+        if self.params.evidence == _params({}).evidence:
+            # A file that only asks for small blocks is taken, since no block holds evidence.
+            found.pop(EVIDENCE_BYTES, None)
+        if refusal := refusal_of(self.params, validators) or next(iter(found.values()), None):
+            raise DocumentError(refusal)
+        seen: set[bytes] = set()
+        for founder in self.validators:
+            address = founder.address.hex().upper()
+            if founder.stated_address.upper() not in ("", address):
+                problem = f"the address {founder.stated_address[:80]} should be {address}"
+                raise DocumentError(f"field `validators`: {problem}")
+            if founder.key in seen:
+                raise DocumentError(f"field `validators`: {address} is listed twice")
+            seen.add(founder.key)
+        if sum(founder.power for founder in self.validators) > _MAX_TOTAL_POWER:
+            raise DocumentError(f"field `validators`: their total power is over {_MAX_TOTAL_POWER}")
 
     @property
     def offset(self) -> int:
@@ -114,6 +161,9 @@ class CometGenesis:
 
     def block_time(self, number: int, micros: int) -> int:
         """Of the node's block with that number and time. None is dated before genesis."""
+        # Go's zero time stands for a genesis without a date.
+        if number == 1 and self.is_strict and self.time != times.NEVER:
+            return self.time
         return max(micros * 1000, self.time + number - 1)
 
 
@@ -155,14 +205,17 @@ def _params(given: dict[str, dict[str, Any] | None]) -> Message:
 
 
 def _founder(validator: _Validator) -> Founder:
-    kind = validator.pub_key.type
+    kind = next((kind for kind in keys.TYPES if kind.json_name == validator.pub_key.type), None)
     try:
         key = base64.b64decode(validator.pub_key.value, validate=True)
     except ValueError:
         key = b""
-    if kind not in _KEY_TYPES or len(key) != _KEY_TYPES[kind][1]:
-        raise DocumentError("field `validators`: a `pub_key` is no Ed25519 or secp256k1 key")
-    return Founder(kind, key, _number(validator.power, "validators.power", 1), validator.name)
+    if kind is None or len(key) != kind.size:
+        raise DocumentError(
+            "field `validators`: a `pub_key` is no Ed25519, secp256k1 or ML-DSA key"
+        )
+    power = _number(validator.power, "validators.power", 1)
+    return Founder(kind, key, power, validator.name, str(validator.address or ""))
 
 
 def _app_hash(value: str, *, in_base64: bool) -> bytes:

@@ -72,12 +72,15 @@ def warn_of_rules(history: History, state: State, before: State | None = None) -
 
 async def _init_chain(connection: Connection, history: History, app_version: int) -> None:
     genesis, validators = history.genesis, history.validators(history.genesis.initial_height)
+    founders = genesis.validators
+    if genesis.is_strict:
+        founders = sorted(founders, key=lambda founder: (-founder.power, founder.address))
     reply = await connection.call(
         "init_chain",
         time=times.to_message(genesis.time),
         chain_id=genesis.chain_id,
         consensus_params=genesis.params,
-        validators=[founder.to_message() for founder in genesis.validators],
+        validators=[founder.to_message() for founder in founders],
         app_state_bytes=genesis.app_state,
         initial_height=genesis.initial_height,
     )

@@ -1,6 +1,10 @@
 """The chain in CometBFT's terms, read from the node's store and from the index."""
 
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from hashlib import sha256
+from itertools import groupby
+from operator import attrgetter
 
 from bbext_chain.crypto.signing import SIGNATURE_BYTES
 from bbext_chain.ledger import council, facts
@@ -9,9 +13,9 @@ from bbext_chain.ledger.block import decode_certificate
 from bbext_chain.ledger.transaction import Transaction
 from bbext_comet import blocks
 from bbext_comet.genesis import CometGenesis
-from bbext_comet.index import BlockRow, Index, TxRow
+from bbext_comet.index import SLICE_BYTES, BlockRow, Index, TxRow
 from bbext_comet.notes import Note
-from bbext_comet.schema import Message
+from bbext_comet.schema import Message, pb
 from bbext_node.host import Chain, Wakeup
 from bbext_storage.errors import damaged
 from bbext_storage.store import StoredBlock
@@ -64,6 +68,13 @@ class History:
     def note(self, height: int) -> Note:
         return Note.decode(facts.note_of(self._stored(height).marks), height)
 
+    def is_unproved(self) -> bool:
+        """Whether the last block has changed the application's hash, which only a header proves."""
+        if self.height == self.genesis.offset:
+            return False
+        before = pb.Header.FromString(self.row(self.height).header).app_hash
+        return bool(self.note(self.height).app_hash != before)
+
     def time(self, height: int) -> int:
         header = self._stored(height).header
         return self.genesis.block_time(header.height, header.time)
@@ -84,27 +95,39 @@ class History:
         block_id = self.note(height).block_id
         return self.validators(height).commit(height, block_id, self.time(height), signatures)
 
-    def tx(self, row: TxRow) -> bytes:
-        serial = self._stored(row.height).first_serial + row.bundle
-        return self._checked(self._store.part(serial, row.start, row.size), row.hash, row.height)
-
-    def txs(self, block: BlockRow) -> list[bytes]:
-        stored, txs = self._stored(block.height), []
-        raws = self._store.raws(stored.first_serial, stored.end_serial)
-        for tx_hash, bundle, start, size in self.index.places(block):
-            txs.append(self._checked(raws[bundle][start : start + size], tx_hash, block.height))
+    def txs(self, rows: Sequence[TxRow]) -> list[bytes]:
+        """The bytes of some transactions of one block. Neighbours in a bundle are read together."""
+        if not rows:
+            return []
+        first, txs = self._stored(rows[0].height).first_serial, []
+        for bundle, group in groupby(rows, attrgetter("bundle")):
+            own = list(group)
+            start, end = own[0].start, own[-1].start + own[-1].size
+            data = self._store.part(first + bundle, start, end - start)
+            for row in own:
+                txs.append(data[row.start - start : row.start - start + row.size])
+                self._require_hash(row, blocks.hash_of(txs[-1]))
         return txs
+
+    def tx_slices(self, row: TxRow) -> Iterator[bytes]:
+        """The bytes of a long transaction. The last slice comes only if the whole is intact."""
+        serial, digest = self._stored(row.height).first_serial + row.bundle, sha256()
+        for start in range(0, row.size, SLICE_BYTES):
+            data = self._store.part(serial, row.start + start, min(SLICE_BYTES, row.size - start))
+            digest.update(data)
+            if start + len(data) == row.size:
+                self._require_hash(row, digest.digest())
+            yield data
 
     def _stored(self, height: int) -> StoredBlock:
         stored = self._store.block(height - self.genesis.offset)
         assert stored is not None
         return stored
 
-    def _checked(self, tx: bytes, tx_hash: bytes, height: int) -> bytes:
-        if blocks.hash_of(tx) != tx_hash:
-            problem = f"a transaction in block {height} does not match its hash"
-            raise damaged(self._store.database.path, problem)
-        return tx
+    def _require_hash(self, row: TxRow, found: bytes) -> None:
+        if found != row.hash:
+            problem = "a transaction does not match its hash"
+            raise self._store.block_bytes.damage(row.height - self.genesis.offset, problem)
 
 
 def endorsements(certificate: bytes) -> dict[int, bytes]:

@@ -3,11 +3,13 @@
 All of it follows from the chain and the application, so it is rebuilt when both start from nothing.
 A block's rows are durable before the application commits that block, since after that its results
 cannot be had again. Transactions' bytes are not here: a row says where in a bundle they lie.
+
+A result can have many megabytes. A row is read without a long one, which then comes in fragments.
 """
 
 import sqlite3
 from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,17 +18,22 @@ import msgspec
 import trio
 
 from bbext_comet import query
-from bbext_comet.schema import Message, pb
+from bbext_comet.schema import Message, field_boundary, pb
 from bbext_comet.state import State
+from bbext_storage import page_cache
 from bbext_storage.database import sqlite_errors
-from bbext_storage.errors import StorageError
+from bbext_storage.errors import StorageError, damaged
 
 VALUE_BYTES = 4 * query.MAX_LENGTH + 1
 """An indexed value is cut here, beyond the length of any text in a query."""
 
+SLICE_BYTES = 48 * 1024
+"""How much is read for a client in one go. It makes 64 KiB of base64, and takes a millisecond."""
+
 _VERSION = 1
+_PAGE_BYTES = 16384
 _SCHEMA = f"""
-    PRAGMA page_size = 16384;
+    PRAGMA page_size = {_PAGE_BYTES};
     PRAGMA journal_mode = WAL;
     BEGIN;
     CREATE TABLE states (height INTEGER PRIMARY KEY, state BLOB NOT NULL);
@@ -50,8 +57,18 @@ _SCHEMA = f"""
     PRAGMA user_version = {_VERSION};
     COMMIT;
 """
-_SETTINGS = ("synchronous = FULL", "cache_size = -24000", "journal_size_limit = 67108864")
-_TXS_PER_SLICE = 64
+_SETTINGS = (
+    "synchronous = FULL",
+    f"cache_size = -{page_cache.MOST_KIB}",
+    "journal_size_limit = 67108864",
+)
+_SHORT_RESULT = f"CASE WHEN length(result) <= {SLICE_BYTES} THEN result END"
+_ROW_BYTES = 256
+"""About what a transaction's row adds to a reply, beside its result."""
+_MOST_FRAGMENTS = 64
+"""SQLite walks a long value from its start for each read, so the number of reads is bounded."""
+_LONGEST_FIELD_HEAD = 20
+_TXS_PER_SLICE, _ATTRIBUTES_PER_SLICE = 64, 512
 _HASHES_PER_QUERY = 500
 
 
@@ -64,7 +81,7 @@ class BlockRow(NamedTuple):
     tx_count: int
     size: int
     header: bytes
-    result: bytes
+    result: bytes | None
 
 
 class TxRow(NamedTuple):
@@ -78,7 +95,7 @@ class TxRow(NamedTuple):
     bundle: int
     start: int
     size: int
-    result: bytes
+    result: bytes | None
 
 
 class Index:
@@ -87,6 +104,7 @@ class Index:
     def __init__(self, path: Path, last_height: int) -> None:
         """Whatever is above `last_height` is dropped: the chain may be an older backup."""
         self.path = path
+        self._cache = page_cache.PageCache()
         with sqlite_errors(path):
             self._writer = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
             version = self._writer.execute("PRAGMA user_version").fetchone()[0]
@@ -111,21 +129,51 @@ class Index:
         return msgspec.msgpack.decode(self._read(sql, height)[0][0], type=State)
 
     def block(self, height: int) -> BlockRow | None:
-        rows = self._read("SELECT * FROM blocks WHERE height = ?", height)
+        columns = f"height, hash, first, count, size, header, {_SHORT_RESULT}"
+        rows = self._read(f"SELECT {columns} FROM blocks WHERE height = ?", height)
         return BlockRow(*rows[0]) if rows else None
 
     def height_of(self, block_hash: bytes) -> int | None:
         rows = self._read("SELECT height FROM blocks WHERE hash = ?", block_hash)
         return rows[0][0] if rows else None
 
-    def txs(self, first: int, count: int) -> list[TxRow]:
-        sql = "SELECT * FROM txs WHERE serial >= ? AND serial < ? ORDER BY serial"
-        return [TxRow(*row) for row in self._read(sql, first, first + count)]
+    def tx(self, serial: int) -> TxRow:
+        return self._slice(serial, serial + 1)[0]
 
-    def places(self, block: BlockRow) -> list[tuple[bytes, int, int, int]]:
-        """The hash, bundle, start and size of each of its transactions."""
-        sql = "SELECT hash, bundle, start, size FROM txs WHERE height = ? ORDER BY serial"
-        return self._read(sql, block.height)
+    def txs(self, block: BlockRow) -> Iterator[list[TxRow]]:
+        """The rows of its transactions, a slice at a time."""
+        serial, end = block.first, block.first + block.tx_count
+        while serial < end:
+            rows = self._slice(serial, end)
+            serial += len(rows)
+            yield rows
+
+    def hashes(self, block: BlockRow) -> list[bytes]:
+        sql = "SELECT hash FROM txs WHERE height = ? ORDER BY serial"
+        return [tx_hash for (tx_hash,) in self._read(sql, block.height)]
+
+    def fragments(self, row: BlockRow | TxRow) -> Iterator[Message]:
+        """Messages that give the row's result if they are merged. A short result is one."""
+        table, kind = ("txs", pb.Result)
+        if isinstance(row, BlockRow):
+            table, kind = "blocks", pb.ResponseFinalizeBlock
+        if row.result is not None:
+            yield kind.FromString(row.result)
+            return
+        start, size = 0, 1
+        while start < size:
+            with (
+                sqlite_errors(self.path),
+                self._reader.blobopen(table, "result", row[0], readonly=True) as blob,
+            ):
+                size = len(blob)
+                least = max(SLICE_BYTES, size // _MOST_FRAGMENTS)
+                blob.seek(start)
+                data = blob.read(least + _LONGEST_FIELD_HEAD)
+                end = field_boundary(data, least) or size - start
+                data = data[:end] + blob.read(max(end - len(data), 0))
+            start += end
+            yield kind.FromString(data)
 
     def serial_of(self, tx_hash: bytes, last_height: int) -> int | None:
         """Of a transaction that ran more than once, the last success, or else the last run."""
@@ -155,8 +203,13 @@ class Index:
         """What is put inside is durable at the end, or dropped if there is an error."""
         with sqlite_errors(self.path):
             self._writer.execute("BEGIN IMMEDIATE")
+            before = self._writer.total_changes
             try:
                 yield
+                # Hashes and attributes are scattered, so each row may change a page of its own.
+                dirtied = (self._writer.total_changes - before) * _PAGE_BYTES
+                if resize := self._cache.resize(dirtied):
+                    self._writer.execute(resize)
                 await trio.to_thread.run_sync(self._writer.commit)
             finally:
                 self._writer.rollback()
@@ -165,17 +218,36 @@ class Index:
         """Each transaction comes with its decoded result."""
         self._insert("blocks", [block])
         events = pb.ResponseFinalizeBlock.FromString(block.result).events
-        self._insert("blocks_events", list(_attributes(events, block.height)))
+        await self._put_attributes("blocks_events", _attributes(events, block.height))
         rest = iter(txs)
         while part := list(islice(rest, _TXS_PER_SLICE)):
             await trio.lowlevel.checkpoint()
             self._insert("txs", [row for row, _ in part])
-            rows = [found for row, result in part for found in _attributes(result.events, row[0])]
-            self._insert("txs_events", rows)
+            rows = (found for row, result in part for found in _attributes(result.events, row[0]))
+            await self._put_attributes("txs_events", rows)
 
     def close(self) -> None:
         self._reader.close()
         self._writer.close()
+
+    async def _put_attributes(self, table: str, rows: Iterator[tuple[Any, ...]]) -> None:
+        while part := list(islice(rows, _ATTRIBUTES_PER_SLICE)):
+            self._insert(table, part)
+            if len(part) == _ATTRIBUTES_PER_SLICE:
+                await trio.lowlevel.checkpoint()
+
+    def _slice(self, first: int, end: int) -> list[TxRow]:
+        columns = f"serial, hash, height, place, code, bundle, start, size, {_SHORT_RESULT}"
+        sql = f"SELECT {columns} FROM txs WHERE serial >= ? AND serial < ? ORDER BY serial"
+        rows, size = [], 0
+        with sqlite_errors(self.path), closing(self._reader.execute(sql, (first, end))) as found:
+            for row in map(TxRow._make, found):
+                rows.append(row)
+                if (size := size + _ROW_BYTES + row.size + len(row.result or b"")) >= SLICE_BYTES:
+                    break
+        if not rows:
+            raise damaged(self.path, f"transaction number {first} is missing")
+        return rows
 
     def _read(self, sql: str, *arguments: object) -> list[Any]:
         with sqlite_errors(self.path):

@@ -27,13 +27,20 @@ class Refusal(Exception):
 
 
 class Pending:
-    __slots__ = ("checked", "gas", "hash", "most", "problem", "refusals", "sent_as", "serial", "tx")
+    __slots__ = (
+        "checked", "gas", "hash", "is_known", "most", "problem", "refusals", "sent_as", "serial",
+        "stand_in", "tx",
+    )  # fmt: skip
 
     def __init__(self, tx: bytes) -> None:
         self.tx = tx
         self.hash = self.sent_as = blocks.hash_of(tx)
         self.checked: Message = None
         """What CheckTx has said, if anything yet."""
+        self.is_known = False
+        """Whether the application has accepted it as new since it was last started."""
+        self.stand_in: bytes | None = None
+        """The hash of what the application has made of it, once that has run."""
         self.gas = 0
         self.serial: int | None = None
         """Its place in the index, once it has run."""
@@ -56,7 +63,7 @@ class Sent:
 
 
 class Pool:
-    def __init__(self, most: int, most_bytes: int) -> None:
+    def __init__(self, most: int, most_bytes: int, rechecks_all: bool = True) -> None:
         self.waiting: dict[bytes, Pending] = {}
         self.sent: dict[bytes, Sent] = {}
         self.size = 0
@@ -68,10 +75,13 @@ class Pool:
         self.max_tx_bytes = most_bytes
         self.max_gas = -1
         self._most, self._most_bytes = most, most_bytes
+        self._rechecks_all = rechecks_all
         self._all: dict[bytes, Pending] = {}
         self._unchecked: OrderedDict[bytes, Pending] = OrderedDict()
         self._arrived = Wakeup()
         self._succeeded: OrderedDict[bytes, None] = OrderedDict()
+        self._replaced: dict[bytes, int] = {}
+        """By a transaction's hash, the serial of its stand-in in the last block."""
 
     def __len__(self) -> int:
         return len(self._all)
@@ -130,15 +140,29 @@ class Pool:
                 finally:
                     self._note_change()
 
+    def forget_checks(self) -> None:
+        """The application has been restarted, so a mempool of its own is empty."""
+        for pending in self:
+            pending.is_known = False
+
     async def recheck(self, connection: Connection, *, evict: bool) -> None:
-        """A Commit has reset what the application knew of them. Hold `lock`."""
-        for part in _slices(list(self)):
-            calls = [connection.start("check_tx", tx=p.tx, type=_RECHECK) for p in part]
+        """A Commit has reset what the application knew of them. Hold `lock`.
+
+        One that it has not seen since its start is checked as new, since only that fills a mempool
+        of its own. With rechecks off, only those are checked, and any that it has just replaced.
+        """
+        due = [p for p in self if self._rechecks_all or not p.is_known or p.hash in self._replaced]
+        for part in _slices(due):
+            calls = [
+                connection.start("check_tx", tx=p.tx, type=_RECHECK if p.is_known else _NEW)
+                for p in part
+            ]
             for pending, call in zip(part, calls, strict=True):
                 answer = await call.answer()
+                pending.is_known |= not answer.code
                 # One that is in a bundle cannot be called back.
                 if evict and answer.code and pending.hash in self.waiting:
-                    self.drop(pending, f"it has failed a recheck: {text(answer.log)}")
+                    self._evict(pending, text(answer.log))
 
     def mark_sent(self, bundle_id: bytes, sent: Sent) -> None:
         self.sent[bundle_id] = sent
@@ -165,16 +189,16 @@ class Pool:
         for _ in range(len(self._succeeded) - _REMEMBERED):
             self._succeeded.popitem(last=False)
         again: list[Pending] = []
+        self._replaced = {}
         for bundle_id, sent in list(self.sent.items()):
             if bundle_id in taken or sent.height < setback:
                 del self.sent[bundle_id]
                 left = list(filter(self._holds, sent.txs))
                 if bundle_id in taken:
-                    self._end_rewritten(left, ran)
-                else:
-                    if bundle_id in refused:
-                        self.suspect(left, "the application refuses every block that holds it")
-                    again += filter(self._holds, left)
+                    self._note_stand_ins(left, ran)
+                elif bundle_id in refused:
+                    self.suspect(left, "the application refuses every block that holds it")
+                again += filter(self._holds, left)
         if again:
             self.waiting = {pending.hash: pending for pending in again} | self.waiting
         self._note_change()
@@ -200,13 +224,26 @@ class Pool:
         elif 0 <= self.max_gas < pending.gas:
             self.drop(pending, f"gas wanted {pending.gas} is greater than max gas {self.max_gas}")
         else:
+            pending.is_known = True
             self.waiting[pending.hash] = pending
 
-    def _end_rewritten(self, txs: list[Pending], ran: Mapping[bytes, tuple[int, int]]) -> None:
+    def _evict(self, pending: Pending, log: str) -> None:
+        """A stand-in's result counts for its original only if the application now refuses that.
+
+        Otherwise the original has only been held back, and may yet run.
+        """
+        if (serial := self._replaced.get(pending.hash)) is None:
+            self.drop(pending, f"it has failed a recheck: {log}")
+        else:
+            pending.serial = serial
+            self._remove(pending)
+            self._note_change()
+
+    def _note_stand_ins(self, txs: list[Pending], ran: Mapping[bytes, tuple[int, int]]) -> None:
         for pending in txs:
             if pending.sent_as in ran:
-                pending.serial = ran[pending.sent_as][0]
-                self._remove(pending)
+                pending.stand_in = pending.sent_as
+                self._replaced[pending.hash] = ran[pending.sent_as][0]
             else:
                 self.drop(pending, "the application has rewritten it into one that has run before")
 

@@ -16,13 +16,13 @@ _CONDITION = re.compile(
         | \s+CONTAINS\s*'(?P<part>[^']*)'
         | \s*=\s*'(?P<text>[^']*)'
         | \s*(?P<order><=|>=|<|>|=)\s*(?:
-            (?P<number>[0-9]+(?:\.[0-9]+)?) | DATE\ (?P<date>\S+) | TIME\ (?P<time>\S+)
+            (?P<number>[0-9]+(?:\.[0-9]*)?) | DATE\ (?P<date>\S+) | TIME\ (?P<time>\S+)
         )
     )\s*""",
     re.VERBOSE,
 )
 _AND = re.compile(r"AND\s")
-_LEADING_NUMBER = re.compile(r"[0-9]+(\.[0-9]+)?")
+_LEADING_NUMBER = re.compile(r"[+-]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]{1,4}\Z)?")
 _ORDERS = {
     "=": operator.eq,
     "<": operator.lt,
@@ -33,7 +33,7 @@ _ORDERS = {
 
 
 def _number(value: str) -> Decimal:
-    """An amount such as `8atom` counts as its number."""
+    """An amount such as `8atom` counts as its number. A query's own numbers have no sign."""
     if not (found := _LEADING_NUMBER.match(value)):
         raise ValueError("it is no number")
     return Decimal(found[0])

@@ -13,6 +13,9 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message, message_fa
 Message = Any
 DecodeError: type[Exception] = message.DecodeError
 
+_VARINT, _SIZED = 0, 2
+"""The wire types of all fields in a result."""
+
 _CALLS = {
     "echo": (1, 2, "1 message bytes", "1 message bytes"),
     "flush": (2, 3, "", ""),
@@ -69,7 +72,7 @@ _MESSAGES = {
     "ProofOps": "1 ops *ProofOp",
     "ProofOp": "1 type bytes, 2 key bytes, 3 data bytes",
     "Time": "1 seconds int64, 2 nanos int32",
-    "Key": "1 ed25519 bytes, 2 secp256k1 bytes",
+    "Key": "1 ed25519 bytes, 2 secp256k1 bytes, 4 mldsa65 bytes",
     "Update": "1 pub_key Key, 2 power int64",
     "Voter": "1 address bytes, 3 power int64",
     "Vote": "1 validator Voter, 3 block_id_flag int32",
@@ -153,3 +156,27 @@ def framed(content: Message) -> bytes:
 
 def text(data: bytes) -> str:
     return data.decode(errors="replace")
+
+
+def field_boundary(data: bytes, least: int) -> int | None:
+    """The first place from `least` on at which a message may be cut, or else its end.
+
+    `data` starts at a field, and has the head of each that starts before `least`. The place may lie
+    beyond it. None if there is a field that is neither a varint nor behind its length.
+    """
+    at = 0
+    while at < min(least, len(data)):
+        tag, at = _read_varint(data, at)
+        if tag & 7 not in (_VARINT, _SIZED):
+            return None
+        value, at = _read_varint(data, at)
+        if tag & 7 == _SIZED:
+            at += value
+    return at
+
+
+def _read_varint(data: bytes, at: int) -> tuple[int, int]:
+    value = shift = 0
+    while (byte := data[at]) > 0x7F:
+        value, shift, at = value | (byte & 0x7F) << shift, shift + 7, at + 1
+    return value | byte << shift, at + 1

@@ -1,6 +1,7 @@
 """The `[app]` table of `config.toml`, for a chain that runs an ABCI application."""
 
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -8,7 +9,10 @@ from typing import Annotated, Any, Self
 from msgspec import Meta
 
 from bbext_chain.ledger.documents import Document, DocumentError, from_json
+from bbext_node.host import MAX_BATCH_TRANSACTIONS as _MAX_BATCH
 from bbext_node.host import Address
+
+_ORIGIN = re.compile(r"[^/]*\*[^/]*|null|[^/]+://[^/]+")
 
 
 class Settings(Document):
@@ -18,6 +22,17 @@ class Settings(Document):
     recheck: bool = True
     mempool_size: Annotated[int, Meta(ge=1)] = 5000
     commit_wait_seconds: Annotated[float, Meta(gt=0, le=3600)] = 10.0
+    # The rest have CometBFT's names, and its defaults where those are not below the release's.
+    cors_allowed_origins: tuple[str, ...] = ()
+    cors_allowed_methods: tuple[str, ...] = ("HEAD", "GET", "POST")
+    cors_allowed_headers: tuple[str, ...] = (
+        "Origin", "Accept", "Content-Type", "X-Requested-With", "X-Server-Time", "Authorization",
+    )  # fmt: skip
+    max_subscription_clients: Annotated[int, Meta(ge=0)] = 100
+    max_subscriptions_per_client: Annotated[int, Meta(ge=0)] = 20
+    max_request_batch_size: Annotated[int, Meta(ge=1, le=_MAX_BATCH)] = _MAX_BATCH
+    max_header_bytes: Annotated[int, Meta(ge=2**12, le=2**24)] = 2**20
+    max_tx_bytes: Annotated[int, Meta(ge=1)] | None = None
 
     def __post_init__(self) -> None:
         for name, parse in (("proxy_app", socket_address), ("rpc_laddr", tcp_address)):
@@ -25,6 +40,12 @@ class Settings(Document):
                 parse(getattr(self, name))
             except ValueError as error:
                 raise ValueError(f"field `{name}`: {error}") from None
+        for origin in self.cors_allowed_origins:
+            if not _ORIGIN.fullmatch(origin) or origin.count("*") > 1:
+                raise ValueError(
+                    f"field `cors_allowed_origins`: {origin!r} is not in the form "
+                    "https://a.example, with no path and at most one *"
+                )
 
     @classmethod
     def of(cls, table: Mapping[str, Any]) -> Self:

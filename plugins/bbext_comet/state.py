@@ -4,14 +4,13 @@ Its validators have no say in consensus. They are kept so that it hears only of 
 knows, with the delays that it expects: an update from height H signs at H + 2.
 """
 
-import hashlib
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Self
 
 import msgspec
 
-from bbext_comet import blocks
+from bbext_comet import blocks, keys
 from bbext_comet.genesis import CometGenesis
 from bbext_comet.schema import Message, pb
 
@@ -28,14 +27,16 @@ class State(msgspec.Struct, frozen=True, dict=True):
     last: Powers
     current: Powers
     following: Powers
+    is_strict: bool = False
+    """If not, all ML-DSA keys count as one validator, as they did in the chain's first blocks."""
 
     @classmethod
     def first(cls, genesis: CometGenesis, app_version: int, reply: Message, ours: Powers) -> Self:
         """From InitChain's reply. An application that names no validators hears of `ours`."""
         named = reply.validators or [founder.to_message() for founder in genesis.validators]
-        powers = _updated({}, named) or ours
+        powers = _updated({}, named, genesis.is_strict) or ours
         params, app_hash = genesis.params.SerializeToString(), reply.app_hash or genesis.app_hash
-        state = cls(params, app_version, app_hash, {}, powers, powers)
+        state = cls(params, app_version, app_hash, {}, powers, powers, genesis.is_strict)
         given = reply.HasField("consensus_params")
         return state._with_params(reply.consensus_params) if given else state
 
@@ -45,9 +46,9 @@ class State(msgspec.Struct, frozen=True, dict=True):
 
     def after(self, reply: Message) -> Self:
         """From FinalizeBlock's reply."""
-        following = _updated(self.following, reply.validator_updates) or self.following
+        updated = _updated(self.following, reply.validator_updates, self.is_strict)
         state = msgspec.structs.replace(
-            self, last=self.current, current=self.following, following=following
+            self, last=self.current, current=self.following, following=updated or self.following
         )
         given = reply.HasField("consensus_param_updates")
         return state._with_params(reply.consensus_param_updates) if given else state
@@ -72,15 +73,12 @@ class State(msgspec.Struct, frozen=True, dict=True):
         )
 
 
-def address_of(key: Message) -> bytes:
-    if key.secp256k1:
-        return hashlib.new("ripemd160", hashlib.sha256(key.secp256k1).digest()).digest()
-    return blocks.address_of(key.ed25519)
-
-
-def _updated(powers: Powers, updates: Sequence[Message]) -> Powers:
+def _updated(powers: Powers, updates: Sequence[Message], is_strict: bool) -> Powers:
     if not updates:
         return powers
-    merged = powers | {address_of(update.pub_key): update.power for update in updates}
+    merged = dict(powers)
+    for update in updates:
+        key = update.pub_key if is_strict or not update.pub_key.mldsa65 else pb.Key()
+        merged[keys.address_of(key)] = update.power
     ranked = sorted(merged.items(), key=lambda pair: (-pair[1], pair[0]))
     return {address: power for address, power in ranked if power > 0}

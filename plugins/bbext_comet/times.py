@@ -8,6 +8,8 @@ from bbext_comet.schema import Message, pb
 SECOND = 10**9
 NEVER = -62_135_596_800 * SECOND
 """Go's zero time, the start of the year 1."""
+END = 253_402_300_800 * SECOND
+"""The start of the year 10000, which neither protobuf nor RFC 3339 can hold."""
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _RFC_3339 = re.compile(r"(\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d)(?:\.(\d+))?(Z|[+-]\d\d:\d\d)", re.ASCII)

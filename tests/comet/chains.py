@@ -157,7 +157,9 @@ class WebSocket:
     def receive(self):
         text = ""
         while True:
-            if not isinstance(event := self.event(), events.Ping):
+            if isinstance(event := self.event(), events.Ping):
+                self.emit(event.response())
+            else:
                 text += event.data
                 if event.message_finished:
                     return json.loads(text)

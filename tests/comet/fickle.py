@@ -5,11 +5,16 @@ early       Info reports a block that has run and is not committed, as some appl
 diverge     its hash is wrong
 misreport   its results are wrong
 defer       PrepareProposal leaves out the notes that say "later"
+mark        PrepareProposal adds a note of its own
+update      FinalizeBlock gives the fields in this JSON file, once a block has a note
 
+A note that says "eventsN" has N events of 1 KB.
 It refuses a block in which a note says "poison", or one says "jealous" and is not alone.
 """
 
+import json
 import os
+import re
 import sys
 import time
 from pathlib import Path
@@ -50,6 +55,8 @@ class Fickle(notebook.Notebook):
     def prepare_proposal(self, request):
         self.require_idle(request)
         txs = super().prepare_proposal(request)["txs"]
+        if self.has("mark"):
+            txs.insert(0, b"mark:%d:x" % (self.counts.get("mark", 0) + 1))
         return {"txs": [tx for tx in txs if not (b"later" in tx and self.has("defer"))]}
 
     def process_proposal(self, request):
@@ -68,8 +75,17 @@ class Fickle(notebook.Notebook):
         response = super().finalize_block(request)
         if self.has("misreport") and request.txs:
             response["tx_results"][0]["gas_used"] = 99
+        if self.has("update") and request.txs:
+            response |= json.loads((self.home / "update").read_text())
         self.hold("finalize")
         return response
+
+    def write(self, author, number, text):
+        result = super().write(author, number, text)
+        if asked := re.fullmatch(rb"events(\d+)", text):
+            memos = (b"%01000d" % place for place in range(int(asked[1])))
+            result["events"] = [notebook.event(b"many", memo=memo) for memo in memos]
+        return result
 
     def commit(self, request):
         self.require(self.state["height"] != self.height, "a Commit without a block")

@@ -109,6 +109,7 @@ def test_a_genesis_of_the_sdk_is_read_and_its_state_passed_on_as_it_is():
         ({"chain_id": None}, "chain_id"),
         ({"genesis_time": "2030-13-01T00:00:00Z"}, "genesis_time"),
         ({"initial_height": "-1"}, "initial_height"),
+        ({"initial_height": str(2**63 - 1)}, "initial_height"),
         ({"app_hash": "xyz"}, "app_hash"),
         ({"consensus_params": {"block": {"max_bytes": "big"}}}, "block.max_bytes"),
         ({"validators": [{"pub_key": {"type": "x", "value": ""}, "power": "1"}]}, "validators"),
@@ -121,6 +122,8 @@ def test_a_bad_genesis_is_refused_by_its_field(fields, named):
 
 EVENTS = {
     "pay.amount": ["8atom", "20"],
+    "pay.change": ["-5"],
+    "pay.rate": ["2e-3"],
     "pay.to": ["a AND b"],
     "pay.day": ["2030-01-02"],
     "pay.at": ["2030-01-02T03:00:00Z"],
@@ -135,6 +138,9 @@ EVENTS = {
         ("pay.amount = '8'", False),
         ("pay.to = 'a AND b' AND pay.to CONTAINS 'AND'", True),
         ("pay.to < 5", False),
+        ("pay.change < 0 AND pay.change <= 5.", True),
+        ("pay.change >= 0", False),
+        ("pay.rate > 0.001 AND pay.rate < 1", True),
         ("pay.day >= DATE 2030-01-02 AND pay.at < TIME 2030-01-02T03:00:01Z", True),
         ("pay.at = TIME 2030-01-02T04:00:00+01:00", True),
         ("pay.to EXISTS AND pay EXISTS", True),

@@ -1,6 +1,7 @@
 """One socket to the application. Requests are pipelined, and answered in order."""
 
 import os
+import time
 from collections import deque
 from pathlib import Path
 
@@ -64,11 +65,17 @@ class Connection:
         self._calls: deque[Call] = deque()
         self._queued = Wakeup()
         self._failure: Lost | None = None
+        self._heard_at = 0.0
 
     @property
     def backlog(self) -> int:
         """The bytes of requests that wait because the application reads none."""
         return sum(map(len, self._unsent))
+
+    def overdue(self, seconds: float) -> str | None:
+        """The kind of the call that the application has been at for over so long, if any."""
+        late = self._calls and time.monotonic() > self._heard_at + seconds
+        return self._calls[0].kind if late else None
 
     def start(self, kind: str, **fields: object) -> Call:
         request = pb.Request(**{kind: fields})
@@ -76,6 +83,8 @@ class Connection:
         if self._failure is not None:
             call.settle(self._failure)
         else:
+            if not self._calls:
+                self._heard_at = time.monotonic()
             self._unsent.append(framed(request))
             self._calls.append(call)
             self._queued.notify()
@@ -135,6 +144,7 @@ class Connection:
             raise Raised(f"it failed in {kind}: {text(response.exception.error)}")
         if kind is None or not response.HasField(kind):
             raise Lost("it does not answer as ABCI 2.0 does; it must be made for CometBFT 0.38")
+        self._heard_at = time.monotonic()
         self._calls.popleft().settle(getattr(response, kind))
 
 

@@ -36,7 +36,10 @@ logger = logging.getLogger(__name__)
 
 
 class Session:
-    def __init__(self, folder: Path, file: int, streams: list[trio.SocketStream]) -> None:
+    def __init__(
+        self, folder: Path, file: int, streams: list[trio.SocketStream], incarnation: bytes
+    ) -> None:
+        self.incarnation = incarnation
         self.consensus, self.mempool, self.query = map(Connection, streams)
         self.held: tuple[bytes, Message] | None = None
         """The label and the response of a block that the application has run for an earlier
@@ -88,7 +91,7 @@ async def open_session(address: Address | Path, folder: Path) -> AsyncIterator[S
         # A power cut here does not end an application elsewhere.
         carried = await stack.enter_async_context(_start_courier(direct, file, run == UNKNOWN))
         await direct.aclose()
-        session = Session(folder, file, [carried, mempool, query])
+        session = Session(folder, file, [carried, mempool, query], run)
         session.held = held
         async with trio.open_nursery() as nursery:
             for connection in (session.consensus, session.mempool, session.query):

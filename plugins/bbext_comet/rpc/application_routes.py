@@ -10,10 +10,10 @@ from bbext_comet import handshake
 from bbext_comet.abci.connection import Lost
 from bbext_comet.abci.session import Session
 from bbext_comet.pool import Pending, Refusal
-from bbext_comet.rpc import views
+from bbext_comet.rpc import stored, views
 from bbext_comet.rpc.bridge import Answer, Bridge, Route, page_size, waits
+from bbext_comet.rpc.lazy import Lazy
 from bbext_comet.rpc.parameters import BASE64, FLAG, HEX, NUMBER, TEXT
-from bbext_comet.rpc.search_routes import PAGE_BYTES
 from bbext_comet.rpc.views import Json
 from bbext_comet.schema import Message, pb, text
 
@@ -21,6 +21,8 @@ ANSWER_SECONDS = 30
 CONNECT_SECONDS = 5
 
 _BACKLOG_BYTES = 32 * 2**20
+_LISTED_BYTES = 64 * 2**20
+"""Of the transactions in one reply of `unconfirmed_txs`."""
 
 
 def broadcast_tx_async(bridge: Bridge, tx: bytes) -> Answer:
@@ -48,7 +50,8 @@ def broadcast_tx_commit(bridge: Bridge, tx: bytes) -> Answer:
         raise Refusal(f"error on broadcastTxCommit: {refusal}") from None
 
     async def answer() -> Json:
-        checked, result, height = await _checked(bridge, pending), pb.Result(), 0
+        checked, height = await _checked(bridge, pending), 0
+        result: Json | Lazy = views.result(pb.Result())
         if not checked.code:
             seconds = bridge.settings.commit_wait_seconds
             await _until(bridge, lambda: pending.serial is not None or pending.problem, seconds)
@@ -56,11 +59,11 @@ def broadcast_tx_commit(bridge: Bridge, tx: bytes) -> Answer:
                 raise Refusal(f"the transaction was dropped: {pending.problem}")
             if pending.serial is None:
                 raise Refusal("timed out waiting for tx to be included in a block")
-            (row,) = bridge.history.index.txs(pending.serial, 1)
-            result, height = pb.Result.FromString(row.result), row.height
+            row = bridge.history.index.tx(pending.serial)
+            result, height = stored.result(bridge.history, row), row.height
         return {
             "check_tx": views.result(checked),
-            "tx_result": views.result(result),
+            "tx_result": result,
             "hash": views.upper(pending.hash),
             "height": str(height),
         }
@@ -86,10 +89,18 @@ async def abci_info(bridge: Bridge) -> Json:
         return {"response": views.info(await handshake.ask_info(session.query))}
 
 
+async def health(bridge: Bridge) -> Json:
+    """CometBFT answers once it has its application, and ends if it loses that."""
+    await _until(bridge, lambda: not bridge.executor.is_starting, CONNECT_SECONDS)
+    if problem := bridge.executor.problem:
+        raise Refusal(problem)
+    return {}
+
+
 async def unconfirmed_txs(bridge: Bridge, limit: int | None) -> Json:
     txs, size = [], 0
     for pending in islice(bridge.pool, page_size(limit)):
-        if (size := size + len(pending.tx)) <= PAGE_BYTES:
+        if (size := size + len(pending.tx)) <= _LISTED_BYTES:
             txs.append(pending.tx)
     return await num_unconfirmed_txs(bridge) | {"n_txs": str(len(txs)), "txs": txs}
 
@@ -153,10 +164,11 @@ def _receipt(pending: Pending, checked: Message) -> Json:
 ROUTES = {
     "abci_info": waits(abci_info),
     "abci_query": waits(abci_query, path=TEXT, data=HEX, height=NUMBER, prove=FLAG),
-    "broadcast_tx_async": Route(broadcast_tx_async, {"tx": BASE64}),
-    "broadcast_tx_commit": Route(broadcast_tx_commit, {"tx": BASE64}),
-    "broadcast_tx_sync": Route(broadcast_tx_sync, {"tx": BASE64}),
+    "broadcast_tx_async": Route(broadcast_tx_async, {"tx": BASE64}, is_write=True),
+    "broadcast_tx_commit": Route(broadcast_tx_commit, {"tx": BASE64}, is_write=True),
+    "broadcast_tx_sync": Route(broadcast_tx_sync, {"tx": BASE64}, is_write=True),
     "check_tx": waits(check_tx, tx=BASE64),
+    "health": waits(health),
     "num_unconfirmed_txs": waits(num_unconfirmed_txs),
     "unconfirmed_txs": waits(unconfirmed_txs, limit=NUMBER),
 }

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 from bbext_comet.executor import AbciExecutor
 from bbext_comet.history import History
 from bbext_comet.pool import Pool, Refusal
+from bbext_comet.rpc.catching_up import CatchingUp
 from bbext_comet.rpc.parameters import Kind
 from bbext_comet.settings import Settings
-from bbext_node.host import Node
+from bbext_node.host import Budgets, Node
 
 Answer = Callable[[], Awaitable[Any]]
 
@@ -20,10 +21,12 @@ _USUAL_PAGE, _LARGEST_PAGE = 30, 100
 @dataclass(frozen=True)
 class Bridge:
     node: Node
+    budgets: Budgets
     history: History
     pool: Pool
     executor: AbciExecutor
     settings: Settings
+    catching_up: CatchingUp
 
     def height(self, asked: int | None, ahead: int = 0) -> int:
         """The height that a client means. Some routes know of one more than there are blocks."""
@@ -50,6 +53,7 @@ class Route(NamedTuple):
 
     start: Callable[..., Answer]
     parameters: dict[str, Kind]
+    is_write: bool = False
 
 
 def waits(function: Callable[..., Awaitable[Any]], **parameters: Kind) -> Route:

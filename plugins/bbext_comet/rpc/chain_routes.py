@@ -2,47 +2,30 @@
 
 from bbext_comet import blocks
 from bbext_comet.history import History
-from bbext_comet.index import BlockRow
 from bbext_comet.pool import Refusal
-from bbext_comet.rpc import views
+from bbext_comet.rpc import stored, views
 from bbext_comet.rpc.bridge import Bridge, page_of, reads, require_page
+from bbext_comet.rpc.lazy import Lazy
 from bbext_comet.rpc.parameters import BASE64, HEX, NUMBER
 from bbext_comet.rpc.views import Json
-from bbext_comet.schema import Message, pb
+from bbext_comet.schema import Message
 
 _METAS = 20
-
-
-def whole_block(history: History, height: int) -> Json:
-    row, note = history.row(height), history.note(height)
-    last_commit = history.commit(height - 1, note.plan.last_commit)
-    return {
-        "block_id": views.block_id(note.block_id.to_message()),
-        "block": views.block(pb.Header.FromString(row.header), history.txs(row), last_commit),
-    }
-
-
-def header_of(row: BlockRow) -> Json:
-    return views.header(pb.Header.FromString(row.header))
-
-
-def results_of(history: History, row: BlockRow) -> list[Message]:
-    return [pb.Result.FromString(tx.result) for tx in history.index.txs(row.first, row.tx_count)]
 
 
 def block(bridge: Bridge, height: int | None) -> Json:
     if height is None and bridge.history.height == bridge.history.genesis.offset:
         return _no_block()
-    return whole_block(bridge.history, bridge.height(height))
+    return stored.block(bridge.history, bridge.height(height))
 
 
 def block_by_hash(bridge: Bridge, block_hash: bytes) -> Json:
     height = _height_of(bridge.history, block_hash)
-    return _no_block() if height is None else whole_block(bridge.history, height)
+    return _no_block() if height is None else stored.block(bridge.history, height)
 
 
 def header(bridge: Bridge, height: int | None) -> Json:
-    return {"header": header_of(bridge.history.row(bridge.height(height)))}
+    return {"header": stored.header(bridge.history.row(bridge.height(height)))}
 
 
 def header_by_hash(bridge: Bridge, block_hash: bytes) -> Json:
@@ -62,7 +45,7 @@ def blockchain(bridge: Bridge, lowest: int | None, highest: int | None) -> Json:
         {
             "block_id": views.block_id(history.note(row.height).block_id.to_message()),
             "block_size": str(row.size),
-            "header": header_of(row),
+            "header": stored.header(row),
             "num_txs": str(row.tx_count),
         }
         for row in map(history.row, range(highest, lowest - 1, -1))
@@ -77,22 +60,29 @@ def commit(bridge: Bridge, asked: int | None) -> Json:
     canonical = len(signatures) >= history.validators(height).quorum
     signed = history.commit(height, signatures if canonical else history.signatures(height))
     return {
-        "signed_header": {"header": header_of(history.row(height)), "commit": views.commit(signed)},
+        "signed_header": {
+            "header": stored.header(history.row(height)),
+            "commit": views.commit(signed),
+        },
         "canonical": canonical,
     }
 
 
-def block_results(bridge: Bridge, height: int | None) -> Json:
+def block_results(bridge: Bridge, height: int | None) -> Json | Lazy:
     row = bridge.history.row(bridge.height(height))
-    reply = pb.ResponseFinalizeBlock.FromString(row.result)
-    return {
-        "height": str(row.height),
-        "txs_results": list(map(views.result, results_of(bridge.history, row))) or None,
-        "finalize_block_events": views.events(reply.events, brief=True) or None,
-        "validator_updates": views.updates(reply.validator_updates) or None,
-        "consensus_param_updates": views.params(reply.consensus_param_updates, brief=True) or None,
-        "app_hash": reply.app_hash or None,
-    }
+
+    def view(reply: Message) -> Json:
+        changes = views.params(reply.consensus_param_updates, brief=True)
+        return {
+            "height": str(row.height),
+            "txs_results": stored.results(bridge.history, row),
+            "finalize_block_events": views.events(reply.events, brief=True) or None,
+            "validator_updates": views.updates(reply.validator_updates) or None,
+            "consensus_param_updates": changes or None,
+            "app_hash": reply.app_hash or None,
+        }
+
+    return stored.with_events(bridge.history, row, view, "finalize_block_events", brief=True)
 
 
 def validators(bridge: Bridge, asked: int | None, page: int | None, per_page: int | None) -> Json:

@@ -1,40 +1,30 @@
 """Routes that describe the node, its peers and its genesis."""
 
+from collections.abc import Iterator
 from functools import lru_cache
 
 import msgspec
 
 from bbext_comet import blocks, handshake, times
 from bbext_comet.history import History
+from bbext_comet.index import SLICE_BYTES
 from bbext_comet.pool import Refusal
-from bbext_comet.rpc import views
-from bbext_comet.rpc.bridge import Bridge, reads, waits
+from bbext_comet.rpc import lazy, views
+from bbext_comet.rpc.bridge import Bridge, reads
 from bbext_comet.rpc.parameters import NUMBER
 from bbext_comet.rpc.views import Json
 from bbext_comet.schema import pb
-from bbext_comet.state import address_of
 
 _CHUNK_BYTES = 16 * 2**20
-_NEARLY_THERE = 2
-"""A node that is more blocks behind than this is catching up."""
 _UNMEASURED = (
     "Duration", "Idle", "Samples", "InstRate", "CurRate", "AvgRate", "PeakRate", "BytesRem",
     "TimeRem",
 )  # fmt: skip
 
 
-async def health(bridge: Bridge) -> Json:
-    return {}
-
-
 def status(bridge: Bridge) -> Json:
     history, node = bridge.history, bridge.node
     first = history.genesis.initial_height if history.height > history.genesis.offset else None
-    reached = history.height - history.genesis.offset + _NEARLY_THERE
-    ahead = sum(peer.has_reached(reached + 1) for peer in node.peers.values())
-    behind = (
-        ahead >= node.chain.epochs.current.committee.one_honest or node.chain.tip.height > reached
-    )
     key, listen = node.home.key.public, node.home.config.peers.listen
     power = blocks.POWER if key in history.validators(history.height + 1).keys else 0
     return {
@@ -42,7 +32,7 @@ def status(bridge: Bridge) -> Json:
         "sync_info": {
             **_landmark(history, "latest", first and history.height),
             **_landmark(history, "earliest", first),
-            "catching_up": behind or bridge.executor.session is None,
+            "catching_up": bridge.catching_up.holds(node) or bridge.executor.session is None,
         },
         "validator_info": views.validator(key, power),
     }
@@ -77,7 +67,7 @@ def net_info(bridge: Bridge) -> Json:
 def genesis(bridge: Bridge) -> Json:
     if len(document := _document(bridge.history)) > _CHUNK_BYTES:
         raise Refusal("genesis response is large, please use the genesis_chunked API instead")
-    return {"genesis": msgspec.Raw(document)}
+    return {"genesis": lazy.Lazy(lambda: map(bytes, _slices(memoryview(document))))}
 
 
 def genesis_chunked(bridge: Bridge, asked: int | None) -> Json:
@@ -85,8 +75,12 @@ def genesis_chunked(bridge: Bridge, asked: int | None) -> Json:
     total = -(-len(document) // _CHUNK_BYTES)
     if not 0 <= chunk < total:
         raise Refusal(f"there are {total - 1} chunks, {chunk} is invalid")
-    data = document[chunk * _CHUNK_BYTES : (chunk + 1) * _CHUNK_BYTES]
-    return {"chunk": str(chunk), "total": str(total), "data": data}
+    data = memoryview(document)[chunk * _CHUNK_BYTES : (chunk + 1) * _CHUNK_BYTES]
+    return {"chunk": str(chunk), "total": str(total), "data": lazy.binary(lambda: _slices(data))}
+
+
+def _slices(data: memoryview) -> Iterator[memoryview]:
+    return (data[start : start + SLICE_BYTES] for start in range(0, len(data), SLICE_BYTES))
 
 
 def _landmark(history: History, which: str, height: int | None) -> Json:
@@ -137,7 +131,7 @@ def _document(history: History) -> bytes:
     if given.validators:
         document["validators"] = [
             {
-                "address": views.upper(address_of(founder.to_message().pub_key)),
+                "address": views.upper(founder.address),
                 "pub_key": views.key(founder.key, founder.key_type),
                 "power": str(founder.power),
                 "name": founder.name,
@@ -153,7 +147,6 @@ def _document(history: History) -> bytes:
 ROUTES = {
     "genesis": reads(genesis),
     "genesis_chunked": reads(genesis_chunked, chunk=NUMBER),
-    "health": waits(health),
     "net_info": reads(net_info),
     "status": reads(status),
 }

@@ -70,7 +70,8 @@ def of_json(kinds: Mapping[str, Kind], params: msgspec.Raw) -> list[Any]:
 
 
 def of_url(kinds: Mapping[str, Kind], given: Mapping[str, str]) -> list[Any]:
-    return [_read(name, kind, kind.of_url, given) for name, kind in kinds.items()]
+    named = {name: value for name, value in given.items() if value != "null"}
+    return [_read(name, kind, kind.of_url, named) for name, kind in kinds.items()]
 
 
 def _read(name: str, kind: Kind, reader: Callable[[Any], Any], given: Mapping[str, Any]) -> Any:

@@ -9,16 +9,11 @@ from bbext_chain.crypto.merkle import MerkleTree
 from bbext_comet import query, search
 from bbext_comet.history import History
 from bbext_comet.pool import Refusal
-from bbext_comet.rpc import views
+from bbext_comet.rpc import lazy, stored, views
 from bbext_comet.rpc.bridge import Bridge, page_of, reads, require_page, waits
-from bbext_comet.rpc.chain_routes import whole_block
 from bbext_comet.rpc.parameters import BASE64, FLAG, NUMBER, TEXT
 from bbext_comet.rpc.views import Json
-from bbext_comet.schema import pb
 from bbext_storage.database import Interrupted
-
-PAGE_BYTES = 64 * 2**20
-"""Of transactions and their results, on a page that holds more than one."""
 
 _searching = trio.CapacityLimiter(2)
 
@@ -37,7 +32,7 @@ def tx(bridge: Bridge, tx_hash: bytes, prove: bool) -> Json:
         raise Refusal("transaction hash cannot be empty")
     if (serial := bridge.history.index.serial_of(tx_hash, bridge.history.height)) is None:
         raise Refusal(f"tx ({views.upper(tx_hash)}) not found")
-    return _describe(bridge.history, serial, prove)[0]
+    return _describe(bridge.history, serial, prove)
 
 
 async def tx_search(
@@ -54,13 +49,7 @@ async def tx_search(
     else:
         total, serials = await _search(history, search.TXS, conditions, descending, page, per_page)
     require_page(page, per_page, total)
-    found, size = [], 0
-    for serial in serials:
-        _require_room(size)
-        async with bridge.node.chain.reads.take():
-            described, weight = _describe(history, serial, prove)
-        found.append(described)
-        size += weight
+    found = lazy.array(lambda: ([_describe(history, serial, prove)] for serial in serials))
     return {"txs": found, "total_count": str(total)}
 
 
@@ -70,12 +59,7 @@ async def block_search(
     conditions, history, descending = parse_query(text), bridge.history, _descends(order or "desc")
     total, heights = await _search(history, search.BLOCKS, conditions, descending, page, per_page)
     require_page(page, per_page, total)
-    found, size = [], 0
-    for height in heights:
-        _require_room(size)
-        async with bridge.node.chain.reads.take():
-            found.append(whole_block(history, height))
-            size += history.row(height).size
+    found = lazy.array(lambda: ([stored.block(history, height)] for height in heights))
     return {"blocks": found, "total_count": str(total)}
 
 
@@ -106,30 +90,25 @@ def _descends(order: str) -> bool:
     return order == "desc"
 
 
-def _require_room(size: int) -> None:
-    if size > PAGE_BYTES:
-        raise Refusal(f"this page holds over {PAGE_BYTES} bytes; ask for fewer with per_page")
-
-
-def _describe(history: History, serial: int, prove: bool) -> tuple[Json, int]:
-    (row,) = history.index.txs(serial, 1)
-    data = history.tx(row)
+def _describe(history: History, serial: int, prove: bool) -> Json:
+    row = history.index.tx(serial)
+    data = stored.tx(history, row)
     described = {
         "hash": views.upper(row.hash),
         "height": str(row.height),
         "index": row.place,
-        "tx_result": views.result(pb.Result.FromString(row.result)),
+        "tx_result": stored.result(history, row),
         "tx": data,
     }
     if prove:
         described["proof"] = views.proof(*_tree(history, row.height), row.place, data, row.hash)
-    return described, (1 + prove) * row.size + len(row.result)
+    return described
 
 
 @lru_cache(maxsize=2)
 def _tree(history: History, height: int) -> tuple[MerkleTree, int]:
     row = history.row(height)
-    return MerkleTree(place[0] for place in history.index.places(row)), row.tx_count
+    return MerkleTree(history.index.hashes(row)), row.tx_count
 
 
 ROUTES = {

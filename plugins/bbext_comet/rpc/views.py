@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from bbext_chain.crypto.merkle import MerkleTree
-from bbext_comet import blocks, times
-from bbext_comet.genesis import ED25519
+from bbext_comet import blocks, keys, times
+from bbext_comet.rpc.lazy import Lazy
 from bbext_comet.schema import Message, text
 
 Json = dict[str, Any]
@@ -25,8 +25,8 @@ def time(message: Message) -> str:
     return times.to_text(times.of_message(message))
 
 
-def key(public: bytes, kind: str = ED25519) -> Json:
-    return {"type": kind, "value": public}
+def key(public: bytes, kind: keys.KeyType = keys.ED25519) -> Json:
+    return {"type": kind.json_name, "value": public}
 
 
 def block_id(message: Message) -> Json:
@@ -65,7 +65,7 @@ def commit(message: Message) -> Json:
     }
 
 
-def block(head: Message, txs: list[bytes], last_commit: Message) -> Json:
+def block(head: Message, txs: list[bytes] | Lazy, last_commit: Message) -> Json:
     return {
         "header": header(head),
         "data": {"txs": txs},
@@ -74,7 +74,7 @@ def block(head: Message, txs: list[bytes], last_commit: Message) -> Json:
     }
 
 
-def proof(tree: MerkleTree, total: int, place: int, tx: bytes, tx_hash: bytes) -> Json:
+def proof(tree: MerkleTree, total: int, place: int, tx: bytes | Lazy, tx_hash: bytes) -> Json:
     path = {"total": str(total), "index": str(place), "leaf_hash": MerkleTree([tx_hash]).root}
     return {
         "root_hash": upper(tree.root),
@@ -162,20 +162,29 @@ def params(message: Message, *, brief: bool = False) -> Json:
 def updates(messages: Iterable[Message]) -> list[Json]:
     listed = []
     for update in messages:
-        name = "secp256k1" if update.pub_key.secp256k1 else "ed25519"
-        public = {
-            "type": f"tendermint.crypto.PublicKey_{name.capitalize()}",
-            "value": {name: getattr(update.pub_key, name)},
-        }
+        kind, value = keys.unpack(update.pub_key)
+        name = f"tendermint.crypto.PublicKey_{kind.update_name}"
+        public = {"type": name, "value": {kind.field: value}}
         listed.append({"pub_key": {"Sum": public}} | _counted(power=update.power))
     return listed
 
 
-def finalized(message: Message, results: list[Message]) -> Json:
+def updated_validator(update: Message) -> Json:
+    """As the event ValidatorSetUpdates holds it."""
+    kind, public = keys.unpack(update.pub_key)
+    return {
+        "address": upper(keys.address_of(update.pub_key)),
+        "pub_key": key(public, kind),
+        "voting_power": str(update.power),
+        "proposer_priority": "0",
+    }
+
+
+def finalized(message: Message, results: Lazy | None) -> Json:
     """FinalizeBlock's reply, as an event holds it."""
     changes = message.consensus_param_updates
     return {
-        **_filled(events=events(message.events, brief=True), tx_results=[*map(result, results)]),
+        **_filled(events=events(message.events, brief=True), tx_results=results),
         "validator_updates": updates(message.validator_updates) or None,
         **_filled(consensus_param_updates=params(changes, brief=True) or None),
         **_filled(app_hash=message.app_hash),

@@ -31,6 +31,8 @@ class Sdk:
             name: json.loads(self("keys", "add", name)) for name in ("ada", "bea", "cy", "di")
         }
         self.address = {name: key["address"] for name, key in self.keys.items()}
+        # The account number 0 passes a check of signatures that a restarted application fails.
+        self("genesis", "add-genesis-account", self.address["cy"], "1stake")
         self("genesis", "add-genesis-account", "ada", "100000000000stake")
         self("genesis", "gentx", "ada", "1000000000stake", "--chain-id", NAME, "--ip", "127.0.0.1")
         self("genesis", "collect-gentxs")
@@ -64,9 +66,9 @@ class Sdk:
 
 
 @contextmanager
-def running(folder, changes):
+def running(folder, changes, block_interval=1.0):
     sdk = Sdk(folder / "client")
-    options = {"comet_genesis": sdk.home / "config/genesis.json", "block_interval": 1.0}
+    options = {"comet_genesis": sdk.home / "config/genesis.json", "block_interval": block_interval}
     with Chain(sdk.home.with_name("chain"), START, **options) as sdk.chain:
         sdk.port = free_base_port(8)
         for node in sdk.chain.nodes:
@@ -109,9 +111,8 @@ def test_its_command_line_sends_coins_a_hundred_times(sdk):
     ]
 
 
-def send_without_waiting(sdk, count, node):
-    """All are signed first, and then sent faster than blocks come."""
-    rest, rpc = f"http://127.0.0.1:{sdk.port + node}/cosmos", sdk.chain.rpcs[node]
+def signed_sends(sdk, count, node):
+    rest = f"http://127.0.0.1:{sdk.port + node}/cosmos"
     account = HTTP.get(f"{rest}/auth/v1beta1/accounts/{sdk.address['ada']}").json()["account"]
     words = ["tx", "bank", "send", "ada", sdk.address["bea"], "1stake", "--fees", "2000stake"]
     (unsigned := sdk.home / "unsigned.json").write_text(sdk(*words, "--generate-only"))
@@ -121,7 +122,13 @@ def send_without_waiting(sdk, count, node):
         tx = sdk(*sign, "--account-number", account["account_number"], "--sequence", sequence)
         reply = HTTP.post(f"{rest}/tx/v1beta1/encode", json={"tx": json.loads(tx)})
         encoded.append(reply.json()["tx_bytes"])
-    sent = [rpc("broadcast_tx_sync", tx=tx) for tx in encoded]
+    return encoded
+
+
+def send_without_waiting(sdk, count, node):
+    """All are signed first, and then sent faster than blocks come."""
+    rest, rpc = f"http://127.0.0.1:{sdk.port + node}/cosmos", sdk.chain.rpcs[node]
+    sent = [rpc("broadcast_tx_sync", tx=tx) for tx in signed_sends(sdk, count, node)]
     assert [reply["code"] for reply in sent] == [0] * count
     for reply in sent:
         url = f"{rest}/tx/v1beta1/txs/{reply['hash']}"
@@ -138,6 +145,34 @@ def test_an_application_may_have_a_mempool_of_its_own(tmp_path):
         sdk.settle()
         assert sdk.query(2, "balances", sdk.address["bea"])["balances"][0]["amount"] == "15"
         assert sdk.chain.rpcs[2]("tx_search", query="tx.height > 0")["total_count"] == "15"
+
+
+def test_an_idle_chain_takes_transactions_after_its_applications_restart(tmp_path):
+    with running(tmp_path, {}, block_interval=None) as sdk:
+        chain = sdk.chain
+        chain.rpcs[0].reach(2)
+        chain.kill_applications(chain.nodes)
+        height = max(int(rpc("status")["sync_info"]["latest_block_height"]) for rpc in chain.rpcs)
+        for node in chain.nodes:
+            chain.spawn_application(node)
+        chain.rpcs[0].reach(height + 3)
+        sdk.send("bank", "send", "ada", sdk.address["bea"], "1stake")
+
+
+def test_a_mempool_of_its_own_is_filled_again_after_a_restart(tmp_path):
+    with running(tmp_path, {"mempool.max-txs": 5000}, block_interval=None) as sdk:
+        chain, rpc = sdk.chain, sdk.chain.rpcs[0]
+        *pending, last = signed_sends(sdk, 9, node=0)
+        # Without a quorum, a few leave in bundles, and the rest wait in the pool.
+        chain.kill([2, 3])
+        assert [rpc("broadcast_tx_sync", tx=tx)["code"] for tx in pending] == [0] * 8
+        chain.kill_applications([0])
+        chain.spawn_application(0)
+        chain.start([2, 3])
+        until(lambda: rpc("tx_search", query="tx.height > 0")["total_count"] == "8")
+        done = rpc("broadcast_tx_commit", tx=last)
+        assert (done["check_tx"]["code"], done["tx_result"]["code"]) == (0, 0)
+        assert sdk.query(0, "balances", sdk.address["bea"])["balances"][0]["amount"] == "9"
 
 
 def test_a_governance_vote_changes_the_size_of_blocks(sdk):
