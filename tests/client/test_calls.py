@@ -53,8 +53,9 @@ def test_what_does_not_exist(client, key):
 def test_many_writes_share_a_transaction_and_list_in_pages(client, key):
     names = [f"{key}{i:04}" for i in range(1200)]
     receipt = client.put_many({name: name for name in names})
-    first = client.keys(key)
-    assert first + client.keys(key, after=first[-1]) == names
+    assert client.keys(key) == names
+    first = client.keys(key, limit=1001)
+    assert (first, client.keys(key, after=first[-1])) == (names[:1001], names[1001:])
     assert client.get(names[-1], written_by=receipt.id) == names[-1].encode()
 
 
