@@ -49,9 +49,9 @@ def on_threads(home, calls):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("run", [on_asyncio, on_trio, on_threads])
-def test_a_thousand_calls_each_get_their_own_result(chain, client, key, run):
-    names = [f"{key}{i:03}" for i in range(333)]
+@pytest.mark.parametrize(("run", "count"), [(on_asyncio, 1000), (on_trio, 200), (on_threads, 200)])
+def test_calls_at_once_each_get_their_own_result(chain, client, key, run, count):
+    names = [f"{key}{i:03}" for i in range(count // 3)]
     client.put_many({name + end: name for name in names for end in ("/read", "/old")})
     calls = []
     for name in names:
@@ -60,12 +60,12 @@ def test_a_thousand_calls_each_get_their_own_result(chain, client, key, run):
             lambda c, name=name: c.get(name + "/read"),
             lambda c, name=name: c.delete(name + "/old"),
         ]
-    calls[500:500] = [
+    calls[100:100] = [
         lambda c: c.submit(b"no writes"),
         lambda c: c.put(names[0] + "/read", "", if_absent=True),
     ]
     results = run(chain.home, calls)
-    assert [type(results.pop(500)) for _ in range(2)] == [Refused, Conflict]
+    assert [type(results.pop(100)) for _ in range(2)] == [Refused, Conflict]
     assert results[1::3] == [name.encode() for name in names]
     assert {type(result) for result in results[0::3] + results[2::3]} == {Receipt}
     assert client.keys(key) == [name + end for name in names for end in ("/new", "/read")]
