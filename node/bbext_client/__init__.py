@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from bbext_client.blocking import Client
     from bbext_client.client import AsyncClient
     from bbext_client.export_file import Exported
-    from bbext_client.folders import Copied
+    from bbext_client.folders import Copied, Incomplete
+    from bbext_client.uploads import Unreadable
 else:
     # Validators and offline checks use this package too, and have no need of an HTTP stack.
     _LOADED_LATE = {
@@ -38,6 +39,8 @@ else:
         "Client": "blocking",
         "Copied": "folders",
         "Exported": "export_file",
+        "Incomplete": "folders",
+        "Unreadable": "uploads",
     }
 
     def __getattr__(name):
@@ -62,6 +65,7 @@ __all__ = [
     "Exported",
     "Failed",
     "Genesis",
+    "Incomplete",
     "InvalidBlock",
     "MempoolStatus",
     "PeerStatus",
@@ -78,6 +82,7 @@ __all__ = [
     "Status",
     "Transaction",
     "Unavailable",
+    "Unreadable",
     "Validator",
     "Validators",
     "Version",

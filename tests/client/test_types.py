@@ -17,12 +17,15 @@ from bbext_client import (
     Client,
     ClientError,
     Conflict,
+    Copied,
     Failed,
+    Incomplete,
     Pending,
     Refused,
     Rejected,
     Transaction,
     Unavailable,
+    Unreadable,
 )
 
 COPIES = [
@@ -50,7 +53,8 @@ def test_every_type_that_is_returned_or_raised_is_exported():
     errors = [ClientError]
     for error in errors:
         errors += error.__subclasses__()
-    found |= {error for error in errors if error.__name__[0] != "_"}
+    # Only the commands load tables, so no method raises their errors.
+    found |= {e for e in errors if e.__name__[0] != "_" and e.__module__.count(".") == 1}
     assert len(found) > 20
     assert found <= {getattr(bbext_client, name) for name in bbext_client.__all__}
     assert {method.__name__ for method in methods} - set(dir(Client)) == {"aclose"}
@@ -82,6 +86,8 @@ def test_errors_survive_pickle_and_copy(client, key):
     failed.value.add_note("a note")
     pending = Pending("id", "cause", client.sign(b""))
     errors = [ClientError("a"), Unavailable("b"), Refused("c", "d"), Rejected("e", "f"), pending]
+
+    errors += [Unreadable("g", "h"), Incomplete(Copied({"i": "j"}, {}, {}), {"k": "l"})]
 
     def parts(error):
         fields = {n: v.raw if isinstance(v, Transaction) else v for n, v in vars(error).items()}
