@@ -93,15 +93,17 @@ def measure(cluster, writes):
         yield "CPU of a node until then, s", cpu_seconds(cluster)
         wait_until_all_have(cluster, height)
         yield "CPU of a node until all are linked, s", cpu_seconds(cluster)
-        yield "CPU of a node at rest, ms a second", 1000 * quiet_cost(cluster)
-        before, latencies = cpu_seconds(cluster), []
+        yield "CPU of a node at rest, ms a second", (at_rest := 1000 * quiet_cost(cluster))
+        before, since, latencies = cpu_seconds(cluster), time.monotonic(), []
         for write in range(writes):
             began = time.monotonic()
             client.put(f"idle/{write}", b"value")
             latencies.append(time.monotonic() - began)
             # The slowest nodes finish the block meanwhile.
             time.sleep(latencies[-1] / 2)
-        yield "CPU of a node for an idle write, ms", 1000 * (cpu_seconds(cluster) - before) / writes
+        spent, elapsed = 1000 * (cpu_seconds(cluster) - before), time.monotonic() - since
+        yield "CPU of a node for an idle write, ms", spent / writes
+        yield "The same, less its CPU at rest meanwhile, ms", (spent - at_rest * elapsed) / writes
         yield "Median time of an idle write, s", median(latencies)
     yield "Resident memory of a node, MiB", mebibytes(cluster, "Rss")
     yield "The same with shared pages divided, MiB", mebibytes(cluster, "Pss")

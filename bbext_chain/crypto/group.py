@@ -57,10 +57,3 @@ class PairingGroup(ABC):
 
 # Names for the callers that do not pass a curve yet.
 ORDER = 21888242871839275222246405745257275088548364400416034343698204186575808495617
-G1_BYTES, G2_BYTES = 32, 128
-
-
-def default_group() -> PairingGroup:
-    from bbext_chain.crypto.curves import Curve
-
-    return Curve.BN254.group
