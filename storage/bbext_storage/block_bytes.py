@@ -158,8 +158,8 @@ class BlockBytes:
         the highest number that must not be appended to."""
         extents, sizes = dict(self._database.select(_EXTENTS)), self._files.sizes()
         short = {segment for segment, stop in extents.items() if sizes.get(segment, 0) < stop}
-        sealed = (segment for segment in sizes if self._files.sealed_path(segment).exists())
-        return short, max([0, *short, *sealed])
+        sealed = (n for n in sorted(sizes, reverse=True) if self._files.sealed_path(n).exists())
+        return short, max([next(sealed, 0), *short])
 
     def in_segments(self, start: int, end: int, segments: Collection[int]) -> list[int]:
         """Return the serials of the range whose bytes lie in one of these segments."""

@@ -40,12 +40,15 @@ class Journal:
         noted = self._last_vote.read()
         # Pruning takes the first events of a committed height, so those are not counted.
         needed = noted if noted.height > committed else Position(noted.height)
-        if Position(self.height, self._events) < needed:
+        found = Position(self.height, self._events)
+        if found < needed:
             self.give_up(noted.height)
         elif self.height < committed:
             # The node has only fetched the later blocks, or this is an old copy. Peers can tell.
             self.height = 0
         self._last_vote.open()
+        # A power cut may have set the note back.
+        self._last_vote.write(max(noted, found))
 
     def take_events(self, height: int) -> list[memoryview]:
         """The events recorded for `height` before this start."""

@@ -109,13 +109,15 @@ def test_a_draft_in_use_and_the_users_own_files_are_not_swept(tmp_path):
 
 
 @pytest.mark.slow
-def test_an_interrupted_backup_says_so_and_leaves_nothing(tmp_path):
+def test_an_interrupted_backup_or_audit_says_so_and_leaves_nothing(tmp_path):
     with running_chain(tmp_path / "chain", nodes=1) as cluster:
         home, file = ("--home", cluster.folder(0)), tmp_path / "backup.db"
     assert "no backup" in interrupted("fdatasync", 1, signal.SIGHUP, "backup", file, *home)
     assert os.listdir(tmp_path) == ["chain"]
     assert "is complete" in interrupted("fsync", 1, signal.SIGINT, "backup", file, *home)
     assert sorted(os.listdir(tmp_path)) == ["backup.db", "chain"]
+    assert "not complete" in interrupted("access", 1, signal.SIGTERM, "audit", *home)
+    assert audit(cluster.folder(0)).height == 0
 
 
 @pytest.mark.slow

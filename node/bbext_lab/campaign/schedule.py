@@ -338,7 +338,8 @@ class _Schedule:
 
     async def _misconduct(self) -> list[str]:
         """Stop the nodes, and list what honest ones have done or been blamed for."""
-        net, forgetful = self._net, self._setting.forgetful
+        # An old journal is no excuse, since the node can tell that it is old.
+        net, forgetful = self._net, self._setting.forgetful * ("wipe" in self._setting.events)
         # Nothing starts again, so what would survive this cut is not worked out.
         with patch.object(net.disks, "cut", lambda *_: None):
             await net.kill(*net.nodes)

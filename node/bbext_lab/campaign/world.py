@@ -151,7 +151,11 @@ class World:
         self.keep_down([node], seconds)
 
     def restore_journal(self, node: int, files: dict[str, bytes], seconds: float) -> None:
+        """Stop a running node in good order, with its disk up to date, and put these back."""
+        if not self.net.is_up(node):
+            return
         self.trace(f"node {node} will get an old journal")
+        self.net.disks.settle(self.net.folder(node))
         self._repairs[node].append(partial(mishaps.restore_journal, self.net.folder(node), files))
         self.keep_down([node], seconds)
 

@@ -127,8 +127,8 @@ class Healer:
     async def _is_sound(self, height: int) -> bool:
         try:
             async with self._chain.reads.take():
-                block = self._store.block(height)
-                assert block is not None
+                if (block := self._store.block(height)) is None:
+                    raise damaged(self._store.database.path, f"a row names a block {height}")
                 self._chain.history.check_certificate(block)
                 self._store.check_signatures(block)
             for serial in range(block.first_serial, block.end_serial):

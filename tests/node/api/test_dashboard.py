@@ -80,8 +80,10 @@ def test_it_follows_a_chain_and_its_peers(page, expect, tmp_path):
         page.goto(api.url)
         expect(page.locator("#state")).to_have_text("no quorum")
         expect(page.locator("#explorer")).to_contain_text("No transactions yet")
+        expect(page.locator("#warnings")).to_contain_text("reaches 1 of the 4 validators")
 
         api.cluster.start([1, 2])
+        expect(page.locator("#warnings")).not_to_contain_text("validators")
         written = api.put("k", bytes(1_000_000))
         expect(page.locator("#throughput")).to_have_text(re.compile(r"0\.[1-9] tx/s|1 tx/s"))
         expect(page.locator("#state")).to_have_text("live")

@@ -34,7 +34,9 @@ def test_metrics_follow_a_chain_of_four(tmp_path):
         assert ("bbext_peer_clock_offset_seconds", "3") not in done
         status = api.get("/v1/status").json()
         first, second, absent = (peer["problem"] for peer in status["peers"])
-        assert (first, second, status["warnings"]) == (None, None, [])
+        # The machine that runs this test may really be short of space.
+        warnings = [text for text in status["warnings"] if not text.startswith("the disk of")]
+        assert (first, second, warnings) == (None, None, [])
         assert absent.startswith(f"node 3 at {api.cluster.configs[3].peers.listen} is not reach")
 
         api.cluster.kill([1])
