@@ -29,6 +29,8 @@ GENESIS, CLIENT_CONFIG, CLIENT_KEY, API_TOKEN = (
 VALIDATORS = "validators.json"
 
 _SECRET_FIELD = re.compile(rb'"(signing_)?secret"\s*:\s*"[0-9a-f]{64}"')
+_LONGEST_CAUSE = 10_000
+"""Enough to name every founder. An error may quote a name from the file, of any length."""
 _KEY_FILE_BYTES = 4096
 """Several times a key file, even in UTF-32."""
 
@@ -85,7 +87,9 @@ def read_document(path: Path, parse: Callable[[bytes], T]) -> T:
     except MemoryError:
         raise DocumentError(f"cannot read {path}: it does not fit in memory") from None
     except DocumentError as error:
-        raise DocumentError(f"{path}: {error}") from None
+        cause = str(error)
+        cut = "..." if len(cause) > _LONGEST_CAUSE else ""
+        raise DocumentError(f"{path}: {cause[:_LONGEST_CAUSE]}{cut}") from None
 
 
 def write_new(path: Path, content: bytes, *, secret: bool = False) -> None:

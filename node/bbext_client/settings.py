@@ -1,5 +1,6 @@
 """What a client's folder says of its chain and its nodes, read and checked."""
 
+import re
 import ssl
 from functools import partial
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import NamedTuple, Self
 
 import httpx
 
-from bbext_chain.ledger.documents import DocumentError, from_toml
+from bbext_chain.ledger.documents import DocumentError, from_toml, to_text
 from bbext_chain.ledger.genesis import Genesis
 from bbext_client.home import CLIENT_CONFIG, GENESIS, ClientConfig, read_document
 from bbext_client.route import parse_url
@@ -53,15 +54,25 @@ class Settings(NamedTuple):
 def _authority(config: Path, path: Path) -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     try:
-        context.load_verify_locations(path)
+        try:
+            context.load_verify_locations(path)
+        except ssl.SSLError:
+            context.load_verify_locations(cadata=read_document(path, _certificates))
     except (OSError, ValueError):
         message = f"{config}: field `ca_file`: {path} holds no readable certificates"
         raise DocumentError(message) from None
     return context
 
 
+def _certificates(data: bytes) -> str | bytes:
+    """DER, as Windows exports one, or else the ASCII of PEM in any encoding that is read."""
+    if data.startswith(b"\x30\x82"):
+        return data
+    return re.sub(rb"[\0\x80-\xff]", b"", data).decode()
+
+
 def _token(path: Path) -> str:
-    token = read_document(path, bytes).decode("utf-8-sig", "replace").strip()
+    token = read_document(path, to_text).strip()
     if not (token and token.isascii() and token.isprintable()):
         raise DocumentError(f"{path}: a token is one line of ASCII characters")
     return token

@@ -43,6 +43,8 @@ _CLAIM_SECONDS = 24 * 3600.0
 """How long a committed write that could not succeed twice waits for its command to be run again."""
 _LOOK_SECONDS = 2.0
 """The most that a command spends on asking what became of others' transactions."""
+_NO_VERDICT = ("unauthorized", "bad-host", "wrong-chain", "too-large")
+"""Refusals of this client, or by this node or its proxy. Another node may yet commit the write."""
 _MOST_COMPARED = 100
 """Each key costs a request, so a write of more keys than this is simply made again."""
 
@@ -229,8 +231,11 @@ class _Core(AsyncClient):
             is_over = left.age > _IN_FLIGHT_SECONDS and await self._has_ended(left)
             if not is_over and (transaction := left.transaction()):
                 try:
-                    with suppress(Failed, Refused):
+                    with suppress(Failed):
                         await super().send(transaction)
+                except Refused as refusal:
+                    if refusal.code in _NO_VERDICT:
+                        raise
                 except (Pending, Unavailable) as error:
                     raise Unavailable(
                         f"an earlier run's write must commit first: {error}"
@@ -289,6 +294,11 @@ class SettlingClient(Client):
     def forget(self, id: str) -> None:
         """The user has been told the result of a transaction that an earlier run may have left."""
         self._client.outbox.forget(id)
+
+    def forget_upgrades(self) -> None:
+        """The chain has reached the rules that an earlier run may have asked for."""
+        for left in self._client.outbox.before({("rules", "")}):
+            self.forget(left.id)
 
     def close(self) -> None:
         try:

@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 from bbext_chain.crypto import threshold
 from bbext_chain.crypto.bilinear import generate_key
-from bbext_chain.crypto.group import ORDER
+from bbext_chain.crypto.bn254 import ORDER
 from bbext_chain.crypto.signing import SigningKey
 
 

@@ -2,10 +2,14 @@
 
 import itertools
 import json
+import ssl
 
 import pytest
 
+from bbext_client.home import write_client_config
+from bbext_client.settings import Settings
 from tests.ceremony.founders import refusal
+from tests.client.fronts import configure
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +58,24 @@ def test_a_file_of_countless_items_is_not_parsed(tmp_path):
     assert "too many items" in refusal("ceremony", "finish", file, "--home", tmp_path / "new")
 
 
-@pytest.mark.parametrize("depth", [200])
+def test_an_error_quotes_no_endless_name(tmp_path):
+    (file := tmp_path / "chain.json").write_text(json.dumps({"terms": {"x" * 2_000_000: 1}}))
+    assert len(refusal("ceremony", "finish", file, "--home", tmp_path / "new")) < 11_000
+
+
+@pytest.mark.parametrize("form", ["utf-8", "utf-8-sig", "utf-16", "der"])
+def test_a_token_and_an_authority_are_read_as_windows_saves_them(founded, tmp_path, form):
+    der = bytes.fromhex(json.loads(founded.cards[0].read_text())["certificate"])
+    pem = f"# Zürich\n{ssl.DER_cert_to_PEM_cert(der)}".replace("\n", "\r\n")
+    (tmp_path / "ca").write_bytes(der if form == "der" else pem.encode(form))
+    (tmp_path / "api.token").write_text("secret\r\n", form.replace("der", "ascii"))
+    write_client_config(tmp_path, ["https://127.0.0.1:7701"], with_token=True)
+    configure(tmp_path, 'ca_file = "ca"')
+    settings = Settings.read(tmp_path, needs_nodes=True)
+    assert (settings.token, settings.authority.cert_store_stats()["x509"]) == ("secret", 1)
+
+
+@pytest.mark.parametrize("depth", [200, 20_000])
 def test_options_that_nest_too_deeply_give_one_line(founded, tmp_path, depth):
     options = '{"a":' * depth + "1" + "}" * depth
     begin = "ceremony", "begin", tmp_path / "new", *founded.cards, "--admin", founded.admin

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 import time
+import tomllib
 
 import httpx
 import pytest
@@ -17,7 +18,7 @@ from bbext_chain.ledger.genesis import MIB
 from bbext_chain.ledger.transaction import Transaction
 from bbext_client import Client, drafts
 from bbext_client.home import CLIENT_CONFIG, write_client_config
-from tests.client.fronts import PENDING, down
+from tests.client.fronts import PENDING, down, refusal
 from tests.client.test_commands import error_of
 from tests.harness import BBEXT, PATIENCE, wait_until
 
@@ -63,6 +64,7 @@ def abandon(run, node):
 
     def abandon(*words, status=3, **options):
         count, timeout = len(node.held), 0.15
+        # On a busy machine, the time may be up before the write has left.
         while len(node.held) == count:
             result = run(*words, "--timeout", timeout, home=node.home, **options)
             timeout *= 2
@@ -138,6 +140,23 @@ def test_a_write_that_no_node_has_got_is_never_sent(run, chain, client, key, nod
     node.turn_to(*map(chain.url, range(4)))
     assert run("put", key, "v", home=node.home).exit_code == 0
     assert (len(list(client.history(key))), node.left) == (1, [])
+
+
+def test_a_failed_login_does_not_settle_an_earlier_write(run, key, node, abandon, home_with):
+    abandon("put", key, "first")
+    locked = home_with(lambda _: refusal("unauthorized", 401)) / CLIENT_CONFIG
+    locked.replace(node.home / CLIENT_CONFIG)
+    assert run("put", key, "second", home=node.home).exit_code == 1
+    assert len(node.left) == 1
+
+
+def test_a_repeated_proposal_is_the_same_one(run, chain, node, abandon, tmp_path):
+    front = tomllib.loads((node.home / CLIENT_CONFIG).read_text())["nodes"][0]
+    public = run("keygen", tmp_path / "admin.key").stdout.strip()
+    words = "validators", "propose", "--add-admin", public, "--home", chain.home / "node0"
+    id = abandon(*words, "--node", front)
+    assert run(*words).stdout.strip() == id
+    assert not list(chain.home.glob("node0/pending-*"))
 
 
 def test_an_earlier_grant_cannot_undo_a_revocation(run, client, node, abandon, tmp_path):

@@ -12,7 +12,7 @@ from bbext_chain.crypto.signing import SigningKey
 from bbext_chain.crypto.threshold import ThresholdKey
 from bbext_chain.ledger import rules
 from bbext_chain.ledger.card import Card
-from bbext_chain.ledger.ceremony import Ceremony, CeremonyError
+from bbext_chain.ledger.ceremony import Ceremony, CeremonyError, version_for
 from bbext_chain.ledger.documents import DocumentError, require_plain_json, to_json
 from bbext_chain.ledger.genesis import Genesis
 from bbext_client.drafts import replacing
@@ -34,7 +34,7 @@ def begin(file: Path, card_files: Sequence[Path], admins: Sequence[bytes], plan:
     check_cards({f"validator {i} ({card_files[i]})": card for i, card in enumerate(cards)})
     terms, app_genesis = make_terms(plan, [bytes.fromhex(card.key) for card in cards], admins)
     ceremony = Ceremony(
-        version=1,
+        version=version_for(terms),
         terms=terms,
         app_genesis=app_genesis,
         block_interval=plan.block_interval,
@@ -170,5 +170,5 @@ def _without_keys(ceremony: Ceremony) -> Genesis:
         ceremony.keys,
         [bytes.fromhex(card.certificate) for card in ceremony.cards],
         ThresholdKey(b"", (b"",) * n),
-        AccumulatorKey((bytes(32),) * n, b""),
+        AccumulatorKey((bytes(ceremony.terms.curve.g1_bytes),) * n, b""),
     )

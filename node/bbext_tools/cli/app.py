@@ -59,11 +59,13 @@ class _Group(TyperGroup):
         return super().main(*arguments, **options)
 
     def invoke(self, ctx: Any) -> Any:
-        """Tell a reader that has gone, as `head` does, from an error. By default both give 1."""
+        """Give a closed pipe a status of its own, and a lack of memory no traceback."""
         try:
             return super().invoke(ctx)
         except BrokenPipeError:
             sys.exit(CLOSED_PIPE_STATUS)
+        except MemoryError:
+            fail("this machine has too little memory for the command; check the size of its input")
 
 
 class _Command(TyperCommand):
@@ -119,6 +121,8 @@ def _root(
 
 def printable(text: str) -> str:
     """`text` on one line, with control characters escaped, so that a terminal shows it as text."""
+    if text.isprintable():
+        return text
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 

@@ -42,6 +42,7 @@ def enrol(
         from bbext_client.home import CLIENT_KEY, GENESIS, read_key
         from bbext_node.home.folder import CONFIG
         from bbext_tools.ceremony import enrolment
+        from bbext_tools.plan import advice_to_founders
 
         known = enrolment.is_enrolled(home)
         card = enrolment.enrol(home, host.strip().strip("[]"), port)
@@ -59,6 +60,7 @@ def enrol(
                 f"Your client key, for --admin or a grant, is {client}.",
                 'Next, send the card to whoever runs "bbext ceremony begin", or to join a running '
                 'chain, "bbext validators propose".',
+                *advice_to_founders(),
             ]
     for line in lines:
         print(printable(line), file=sys.stderr)
@@ -74,6 +76,7 @@ def begin(
     ],
     engine: operate.EngineName = None,
     accumulator: operate.AccumulatorName = None,
+    curve: operate.CurveName = None,
     mode: operate.ModeName = None,
     broadcast: operate.BroadcastName = None,
     agreement: operate.AgreementName = None,
@@ -87,11 +90,13 @@ def begin(
         from bbext_node.address import Address
         from bbext_tools import cautions
         from bbext_tools.ceremony import founding
-        from bbext_tools.plan import Plan
+        from bbext_tools.plan import Plan, advice_on_choice
 
         plan = Plan(**operate.plan_choices(context, but_for=("file", "cards", "admin")))
         begun = founding.begin(file, cards, public_keys(admin, "--admin"), plan)
     _show(begun)
+    for line in advice_on_choice(plan):
+        say(line)
     for caution in cautions.of_layout([Address.parse(card.address) for card in begun.cards]):
         say(f"Warning: {caution.replace('--base-port', '--port')}")
     _say_what_is_next(begun, file)
@@ -158,11 +163,13 @@ def join(
     """Make the enrolled DIR a node's folder for a running chain, which has yet to vote it in."""
     with _step():
         from bbext_tools.ceremony import enrolment, joining
+        from bbext_tools.plan import about_curve
 
         genesis, cautions = joining.join(home, source, node, block_interval)
     for caution in cautions:
         say(f"Warning: {caution}")
     say(f"{home} now belongs to chain {genesis.name}, whose id is {genesis.chain_id.hex()}.")
+    say(about_curve(genesis.curve))
     say(f"Next, start the node: bbext node --home {shlex.quote(str(home))}")
     card = shlex.quote(str(home / enrolment.CARD))
     say(f"It waits until the validators approve: bbext validators propose --add {card}")
@@ -184,6 +191,8 @@ def _step() -> Iterator[None]:
 
 def _show(shown: "Ceremony") -> None:
     """All that a contribution or a signature vouches for."""
+    from bbext_tools.plan import about_curve
+
     terms, committee = shown.terms, shown.committee
     validators = counted(committee.n, "validator")
     say(f"Chain {terms.name}: {validators}, of which {committee.t} may be faulty.")
@@ -198,6 +207,7 @@ def _show(shown: "Ceremony") -> None:
     interval = f", a block every {shown.block_interval} s" if shown.block_interval else ""
     say(f"  application  {terms.app} {json.dumps(terms.app_options)}{interval}")
     say(f"  fingerprint  {shown.fingerprint.hex()}")
+    say(about_curve(terms.curve))
 
 
 def _say_what_is_next(state: "Ceremony", file: Path) -> None:

@@ -76,17 +76,27 @@ def get(
         return
     if file and no_clobber and os.path.lexists(file):
         fail(f"{file} exists; choose another name, or leave out --no-clobber to replace it")
-    before = file and _occupant(file)
+    before = _status(file)
+
+    def advice() -> str:
+        if file is None:
+            return _CUT_SHORT
+        now = _status(file)
+        is_saved = now and not (before and os.path.samestat(before, now))
+        return f"{file} is complete" if is_saved else f"{file} is as it was"
+
     shown = bool(file) or not sys.stdout.isatty()
-    with session.connect(f"{file} is as it was" if file else _CUT_SHORT) as client:
+    with session.connect(advice) as client:
         if file:
             spare_secret_key(file)
         with _output() as output, progress_bar("Downloading", shown=shown) as advance:
             found = client.get_file(key, file or output, tx, progress=advance)
     if not found:
         fail(f"there is no key {key!r}" + (f" in transaction {tx}" if tx else ""))
-    if before:
-        note(f"replaced the existing file {file}, {before}; --no-clobber would have kept it")
+    # An empty file, as from mktemp, is no loss.
+    if before and before.st_size:
+        size = counted(before.st_size, "byte")
+        note(f"replaced the existing file {file}, of {size}; --no-clobber would have kept it")
 
 
 @client_command(raw=True)
@@ -194,11 +204,11 @@ def _get_folder(session: Session, key: str, folder: Path) -> None:
         fail(f"{folder} lacks {len(copied.left_out)} of the records")
 
 
-def _occupant(path: Path) -> str | None:
-    """What a write to `path` would replace. An empty file, as from mktemp, is no loss."""
+def _status(path: Path | None) -> os.stat_result | None:
+    """None unless it is a regular file."""
     with suppress(OSError):
-        if path.is_file() and (size := path.stat().st_size):
-            return f"of {counted(size, 'byte')}"
+        if path and path.is_file():
+            return path.stat()
     return None
 
 

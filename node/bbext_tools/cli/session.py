@@ -50,7 +50,7 @@ class Session:
     as_json: AsJson = False
 
     @contextmanager
-    def connect(self, advice: str = "") -> Iterator["SettlingClient"]:
+    def connect(self, advice: str | Callable[[], str] = "") -> Iterator["SettlingClient"]:
         """A client whose errors end the command with one line.
 
         If a signal stops the command, this tells of its write, or if none has left, gives `advice`.
@@ -66,8 +66,9 @@ class Session:
             client = SettlingClient(
                 self.home, node=self.node, key=self.key_file, timeout=self.timeout
             )
+            otherwise = advice if callable(advice) else lambda: advice
             # The client closes first, so that it sends nothing after the advice is chosen.
-            with if_stopped(lambda: self._left_by(client) or advice), client:
+            with if_stopped(lambda: self._left_by(client) or otherwise()), client:
                 yield client
                 client.finish()
         except Pending as pending:

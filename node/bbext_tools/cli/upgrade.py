@@ -28,6 +28,7 @@ def upgrade(
     with session.connect(UNWRITTEN) as client:
         status = client.status()
         if _number(status.get("rules")) >= target:
+            client.forget_upgrades()
             if session.as_json:
                 print_json({"rules": status["rules"], "status": "current"})
             else:
