@@ -1,6 +1,7 @@
 """Files that appear whole or not at all, and the locks that tell a live draft from a dead one."""
 
 import os
+import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from hashlib import sha256
@@ -70,7 +71,7 @@ def _new_draft(path: Path) -> tuple[BinaryIO, Path | None]:
 
 
 def _random_name(path: Path) -> Path:
-    return path.with_name(f".{os.urandom(8).hex()}{_SUFFIX}")
+    return path.with_name(f".{secrets.token_hex(8)}{_SUFFIX}")
 
 
 def _nameless(folder: Path) -> BinaryIO | None:

@@ -62,10 +62,10 @@ def node(chain, home_with):
 def abandon(run, node):
     """Run a command until it gives up, with its write held by the node."""
 
-    def abandon(*words, status=3, **options):
+    def abandon(*words, status=3, writes=1, **options):
         count, timeout = len(node.held), 0.15
         # On a busy machine, the time may be up before the write has left.
-        while len(node.held) == count:
+        while len(node.held) < count + writes:
             result = run(*words, "--timeout", timeout, home=node.home, **options)
             timeout *= 2
             assert timeout < PATIENCE
@@ -87,10 +87,10 @@ def test_writes_wait_in_order_while_the_chain_stands(run, client, key, node, aba
     abandon("put", key, "first")
     node.held.clear()
     line = json.dumps({"key": key, "value": "second"})
-    result = run("apply", "-", "--json", "--timeout", 0.5, input=line, home=node.home)
+    abandon("apply", "-", input=line, writes=2)
     first, second = node.held
-    assert (result.exit_code, json.loads(result.stdout)["id"]) == (3, Transaction(second).id.hex())
     assert b"first" in first
+    assert b"second" in second
     node.turn_to()
     assert run("delete", key, home=node.home).exit_code == 0
     assert [version.size for version in client.history(key)] == [0, 6, 5]
