@@ -53,7 +53,3 @@ class PairingGroup(ABC):
     @abstractmethod
     def hash_to_g1(self, message: bytes) -> Point:
         """A point whose logarithm nobody knows. The message must be public."""
-
-
-# Names for the callers that do not pass a curve yet.
-ORDER = 21888242871839275222246405745257275088548364400416034343698204186575808495617
