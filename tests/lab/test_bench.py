@@ -1,11 +1,12 @@
 """`bbext bench`: its arithmetic, and a short run on shaped links."""
 
 import json
+from itertools import islice
 
 import pytest
 
 from bbext_lab.bench.chain import Setup
-from bbext_lab.bench.load import Commit, steady_rate
+from bbext_lab.bench.load import Commit, schedule, steady_rate
 from bbext_lab.bench.run import capacity, measure
 from bbext_lab.wan.links import Links
 from bbext_node.errors import NodeError
@@ -40,6 +41,21 @@ def test_one_writer_is_bound_by_its_uplink_and_several_by_plain_tcp():
     assert capacity(Links(mbit=8), 4, 1, tcp=900_000) == 1_000_000
     assert capacity(Links(mbit=8), 4, 4, tcp=900_000) == 1_200_000
     assert capacity(Links(delay_ms=5), 4, 1, tcp=900_000) == 1_200_000
+
+
+def test_a_schedule_keeps_its_rate_and_shares_the_load_among_the_writers():
+    assert list(islice(schedule(4, [5, 6], at_random=False), 3)) == [(0, 5), (0.25, 6), (0.5, 5)]
+    times, nodes = zip(*islice(schedule(4, [5, 6], at_random=True), 4000), strict=True)
+    assert (times[-1], nodes.count(5)) == pytest.approx((1000, 2000), rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_scheduled_load_commits_all_that_falls_due():
+    done = bbext("bench", "--nodes", 1, "--rate", 20, "--scale", 0.03, "--at-random", "--json")
+    assert done.returncode == 0, done.stderr
+    (report,) = json.loads(done.stdout)["results"]
+    assert (report["work"], report["offered_rate"]) == ("medium", 20)
+    assert report["committed_bytes"] == pytest.approx(18 * 100_000, rel=0.01)
 
 
 def test_writers_must_be_up():

@@ -11,6 +11,9 @@ from bbext_lab.wan.links import Links
 class Report(msgspec.Struct):
     """`figure` and `limit` are in `unit`. Unless `steady`, a rate is that of the whole job.
 
+    `whole_job` is always that, from the first request to the last receipt. `offered_rate` is the
+    requests a second of a scheduled load, whose latencies count from when each was due.
+
     `wire_ratio` (TLS records) and `ip_ratio` are over (peers up) x committed bytes. `disk_ratio` is
     what a node wrote for each committed byte. `tcp_mbit` is what plain TCP carried on each uplink.
     """
@@ -24,6 +27,8 @@ class Report(msgspec.Struct):
     figure: float
     limit: float
     ratio: float
+    offered_rate: float | None
+    whole_job: float
     steady: bool
     mean_ms: float
     p50_ms: float
@@ -58,6 +63,7 @@ def _per_byte(r: Report, ratio: float | None, digits: int = 3) -> str:
 
 _COLUMNS: dict[str, Callable[[Report], str]] = {
     "Measured": lambda r: f"{_number(r.figure)} {r.unit}",
+    "Whole job": lambda r: "" if r.work == "idle" else _number(r.whole_job),
     "Limit": lambda r: _number(r.limit),
     "Ratio": _ratio,
     "p50 ms": lambda r: f"{r.p50_ms:,.0f}",

@@ -3,6 +3,7 @@
 import statistics
 from math import inf
 
+from bbext_chain.ledger.genesis import MIB
 from bbext_lab.bench import limits
 from bbext_lab.bench.chain import Setup, running, scratch
 from bbext_lab.bench.driver import Measured, drive
@@ -14,14 +15,29 @@ from bbext_lab.wan.links import Links
 from bbext_node.errors import NodeError
 
 _SECONDS_ON_LINKS = 30
+_SECONDS_ON_SCHEDULE = 30
 _PIPELINES_ON_LINKS = 4
 
 
-def measure(setup: Setup, work: str, *, scale: float = 1.0, writers: int | None = None) -> Report:
-    """`scale` multiplies the usual job. The first `writers` nodes take it; by default, all."""
+def measure(
+    setup: Setup,
+    work: str,
+    *,
+    scale: float = 1.0,
+    writers: int | None = None,
+    rate: float | None = None,
+    at_random: bool = False,
+) -> Report:
+    """`scale` multiplies the usual job. The first `writers` nodes take it; by default, all.
+
+    With a `rate`, requests fall due on a schedule, as `Job` describes.
+    """
     if writers and writers > len(setup.up):
         raise NodeError(f"--writers is {writers}, but {len(setup.up)} nodes are up")
     job = _job(setup, work, scale, setup.up[:writers])
+    if rate:
+        requests = max(round(rate * _SECONDS_ON_SCHEDULE * scale), 1)
+        job = Job(work, job.writers, requests, rate=rate, at_random=at_random)
     tcp = delay = None
     with running(setup) as chain:
         measured = drive(chain, job)
@@ -50,6 +66,8 @@ def measure(setup: Setup, work: str, *, scale: float = 1.0, writers: int | None 
         figure=figure,
         limit=limit,
         ratio=figure / limit,
+        offered_rate=rate,
+        whole_job=median if work == "idle" else measured.writes / measured.seconds,
         steady=measured.steady_rate is not None,
         mean_ms=statistics.fmean(latencies),
         p50_ms=median,
@@ -100,4 +118,4 @@ def _machine_limit(setup: Setup, work: str, measured: Measured) -> float:
         if work == "records":
             per_commit = max(measured.writes // measured.blocks, 1)
             return limits.rows_per_second(folder, nodes, measured.writes, per_commit)
-        return limits.mebibytes_per_second(folder, nodes)
+        return limits.mebibytes_per_second(folder, nodes) * MIB / WORKS[work].value_bytes

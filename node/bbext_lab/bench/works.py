@@ -34,6 +34,7 @@ class Work(NamedTuple):
 WORKS = {
     "signed": Work("250-byte transactions, each signed", "tx/s", _SMALL_VALUE, 1, 250, 200, 4, 16),
     "records": Work("250-byte records, 200 to a signature", "records/s", 250, 200, 10, 300, 4, 48),
+    "medium": Work("100 KB values", "values/s", 100_000, 1, 1, 2000, 24, 96),
     "large": Work("1 MiB values", "MiB/s", MIB, 1, 1, 400, 24, 24),
     "idle": Work("one small transaction on an idle chain", "ms", _SMALL_VALUE, 1, 1, 200, 0, 0),
 }

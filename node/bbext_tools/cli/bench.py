@@ -15,6 +15,7 @@ from bbext_tools.cli.operate import AccumulatorName, EngineName, ModeName, requi
 class Work(StrEnum):
     SIGNED = "signed"
     RECORDS = "records"
+    MEDIUM = "medium"
     LARGE = "large"
     IDLE = "idle"
 
@@ -22,7 +23,7 @@ class Work(StrEnum):
 @app.command()
 def bench(
     work: Annotated[
-        list[Work] | None, typer.Option(help="A load; repeatable. Default: all.")
+        list[Work] | None, typer.Option(help="A load; repeatable. Default: all but medium.")
     ] = None,
     nodes: Annotated[int, typer.Option(min=1, max=256, metavar="N")] = 4,
     engine: EngineName = None,
@@ -46,6 +47,18 @@ def bench(
     writers: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="Nodes that take the load. Default: all.")
     ] = None,
+    rate: Annotated[
+        float | None,
+        typer.Option(
+            min=0.1,
+            max=10_000,
+            metavar="REQUESTS",
+            help="Send so many a second for 30 s, whatever the chain does. Default work: medium.",
+        ),
+    ] = None,
+    at_random: Annotated[
+        bool, typer.Option("--at-random", help="With --rate: at random times, not evenly spaced.")
+    ] = False,
     scale: Annotated[float, typer.Option(min=0.001, max=1000, help="Times the usual data.")] = 1.0,
     folder: Annotated[
         Path | None,
@@ -64,8 +77,10 @@ def bench(
     from bbext_lab.wan.links import Links
     from bbext_node.errors import NodeError
 
-    if math.isnan(delay_ms + loss + scale):
-        fail("--delay-ms, --loss and --scale take numbers", 2)
+    if math.isnan(delay_ms + loss + scale + (rate or 0)):
+        fail("--delay-ms, --loss, --rate and --scale take numbers", 2)
+    if at_random and not rate:
+        fail("--at-random needs --rate", 2)
     links = Links(mbit=link_mbit, delay_ms=delay_ms, loss=loss)
     setup = Setup(
         nodes=nodes,
@@ -77,12 +92,16 @@ def bench(
         folder=folder,
     )
     reports = []
-    for name in map(str, work or Work):
+    usual = [Work.MEDIUM] if rate else [each for each in Work if each is not Work.MEDIUM]
+    for name in map(str, work or usual):
         print(f"measuring {WORKS[name].title} ...", file=sys.stderr)
         try:
-            reports.append((WORKS[name].title, measure(setup, name, scale=scale, writers=writers)))
+            report = measure(
+                setup, name, scale=scale, writers=writers, rate=rate, at_random=at_random
+            )
         except NodeError as error:
             fail(str(error))
+        reports.append((WORKS[name].title, report))
     if as_json:
         print(
             msgspec.json.format(msgspec.json.encode({"results": [r for _, r in reports]})).decode()
