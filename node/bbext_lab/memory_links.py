@@ -190,7 +190,7 @@ class MemoryMesh:
     def queued(self, peer: int) -> int:
         return self.linked[peer][1].queued if peer in self.linked else 0
 
-    def send(self, peer: int, frame: bytes) -> None:
+    def send(self, peer: int, frame: bytes, urgent: bool = False) -> None:
         assert len(frame) <= self._max_frame
         if peer in self.linked:
             self._send(self.linked[peer][0], frame)

@@ -66,9 +66,12 @@ class Peer:
         """The bytes that wait to be sent to it."""
         return self._mesh.queued(self.link)
 
-    def send(self, frame: bytes) -> None:
-        """Queue an encoded frame. It is lost if the link is down, or breaks."""
-        self._mesh.send(self.link, frame)
+    def send(self, frame: bytes, *, urgent: bool = False) -> None:
+        """Queue an encoded frame. It is lost if the link is down, or breaks.
+
+        An `urgent` one does not wait behind batches on a far link, even if it is large.
+        """
+        self._mesh.send(self.link, frame, urgent)
 
     def report(self, fault: Fault | NodeFault) -> None:
         count = self.faults[fault.value] = self.faults[fault.value] + 1

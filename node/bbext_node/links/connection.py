@@ -1,4 +1,10 @@
-"""One established link: a reader, a writer that coalesces, heartbeats, and the renewal of keys."""
+"""One established connection: a reader, a writer that coalesces, heartbeats, and renewal of keys.
+
+A far link has a second, *bulk* connection for its large frames. On one connection a vote would wait
+for the bytes in the kernel's queue, for each lost packet of a batch, and for the pauses in which
+BBR measures the round trip. Keeping that queue short would in turn leave the link idle whenever the
+node is busy. Frames keep their order only within a connection, and both end together.
+"""
 
 import math
 from collections.abc import Callable, Collection
@@ -6,7 +12,14 @@ from functools import partial
 
 import trio
 
-from bbext_node.links.framing import HEARTBEAT, Packer, Unpacker, renewal
+from bbext_node.links.framing import (
+    HEARTBEAT,
+    SMALL_FRAME_BYTES,
+    FramingError,
+    Packer,
+    Unpacker,
+    renewal,
+)
 from bbext_node.links.greeting import Greeting
 from bbext_node.links.heartbeat import Heartbeat
 from bbext_node.links.pacing import Pacer, Uplink
@@ -23,6 +36,7 @@ ANSWER_SECONDS = 1.0
 """What a live peer may take to answer, beyond the round trips. A restarted one waits this long."""
 RENEWAL_BYTES = 2**35
 """Keys are renewed after so many. RFC 8446, 5.5, allows AES-GCM eleven times as many each way."""
+BROKEN_FRAMING = "has broken the framing"
 
 _QUESTIONS_PER_TICK = 16
 """With more links, each is measured less often. Otherwise that would be most of a node's work."""
@@ -34,7 +48,7 @@ class Connection:
     """Sends and receives the frames of one link.
 
     `theirs` is the peer's greeting. After each reading of the peer's clock,
-    `on_clock` gets the most by which that reading can be wrong.
+    `on_clock` gets the most by which that reading can be wrong. A bulk connection has a `main` one.
     """
 
     def __init__(
@@ -46,7 +60,12 @@ class Connection:
         uplink: Uplink,
         max_frame: int,
         max_queued: int,
+        main: "Connection | None" = None,
     ) -> None:
+        self.bulk: Connection | None = None
+        self._main = main or self
+        if main:
+            main.bulk = self
         self.process = theirs.process
         """Tells apart the runs of the peer's program."""
         self.ending = ""
@@ -64,8 +83,9 @@ class Connection:
         self._budget = ReadBudget()
         self._poller = poller
         self._uplink = uplink
-        self._pacer = Pacer(link.tcp, uplink, lambda: self._packer.has_large)
+        self._pacer = Pacer(link.tcp, uplink, lambda: self._packer.has_large, bulk=bool(main))
         self._heartbeat = Heartbeat(link.traffic, self._on_answer)
+        self._heartbeat.due = not main
         self._wanted = trio.lowlevel.ParkingLot()
         self._answered = trio.lowlevel.ParkingLot()
         self._scope = trio.CancelScope()
@@ -73,43 +93,55 @@ class Connection:
         self._sent_at_tick = self._received_at_tick = -1
 
     @property
-    def queued(self) -> int:
-        return self._packer.queued
+    def is_far(self) -> bool:
+        return self._pacer.is_far
 
-    def send(self, frame: bytes) -> None:
-        """Queue a frame. A peer that lets too much pile up loses the connection."""
-        if self.queued > self._max_queued:
+    @property
+    def queued(self) -> int:
+        return self._packer.queued + self._pacer.unsent + (self.bulk.queued if self.bulk else 0)
+
+    def send(self, frame: bytes, *, urgent: bool = False) -> None:
+        """Queue a frame. A peer that lets too much pile up loses the link.
+
+        An `urgent` one stays on the main connection even if it is large.
+        """
+        if self._packer.queued > self._max_queued:
             self.close("does not read as fast as this node sends")
+        elif self.bulk and len(frame) > SMALL_FRAME_BYTES and not urgent:
+            self.bulk.send(frame)
         else:
             self._packer.add(frame)
             self._wake_writer()
 
     def tick(self, ticks_per_question: int) -> None:
         """Send a heartbeat and renew the keys, as each is due, or end a link that is silent."""
-        link, traffic = self._link, self._traffic
+        link = self._link
         # Silence is counted in ticks, so that a pause of this process does not count.
-        is_silent = traffic.bytes_received == self._received_at_tick
+        is_silent = link.bytes_received == self._received_at_tick
         self._silent_ticks = self._silent_ticks + 1 if is_silent else 0
         self._ticks += 1
         if self._silent_ticks >= SILENT_HEARTBEATS:
             self.close(f"has been silent for {SILENT_HEARTBEATS * HEARTBEAT_SECONDS} s")
-        elif self._ticks % ticks_per_question == 0:
+        elif self._main is self and self._ticks % ticks_per_question == 0:
             self._heartbeat.due = True
             self._wake_writer()
-        elif traffic.bytes_sent == self._sent_at_tick:
+        elif link.bytes_sent == self._sent_at_tick:
             self._own_pieces += HEARTBEAT
             self._wake_writer()
-        self._sent_at_tick, self._received_at_tick = traffic.bytes_sent, traffic.bytes_received
+        self._sent_at_tick, self._received_at_tick = link.bytes_sent, link.bytes_received
         if link.bytes_under_keys >= 2 * RENEWAL_BYTES:
             # The peer cannot renew, or will not. A new link has new keys too.
             self.close("is being linked again, for new keys")
         elif link.bytes_under_keys >= RENEWAL_BYTES and self._renews and link.may_begin_renewal:
             self._renew()
+        if self.bulk:
+            self.bulk.tick(ticks_per_question)
 
     def close(self, ending: str = "has lost its link") -> None:
-        self.ending = self.ending or ending
-        self._scope.cancel()
-        self._answered.unpark_all()
+        for connection in filter(None, (self._main, self._main.bulk)):
+            connection.ending = connection.ending or ending
+            connection._scope.cancel()
+            connection._answered.unpark_all()
 
     async def is_alive(self) -> bool:
         """Ask whether the peer's process still answers on this link, and close it if not."""
@@ -124,13 +156,15 @@ class Connection:
         return False
 
     async def run(self, on_frame: Callable[[bytes], None]) -> None:
-        """Serve until the link breaks or is closed. Raises `FramingError` in a group."""
+        """Serve until the link breaks or is closed."""
         self._uplink.pacers.add(self._pacer)
         try:
             with self._scope:
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(self._write)
                     await self._read(on_frame)
+        except* FramingError:
+            self.close(BROKEN_FRAMING)
         finally:
             self._uplink.pacers.remove(self._pacer)
 
@@ -161,9 +195,7 @@ class Connection:
             now, received = trio.current_time(), traffic.bytes_received - received
             if large := unpacker.large_bytes - large:
                 traffic.large_received_at = now
-                self._heartbeat.hurry()
-                if self._heartbeat.due:
-                    self._wake_writer()
+                self._main._measure_soon()
             budget.charge(now, received, len(data), large, unpacker.pieces - pieces)
             if budget.pause(now):
                 return False
@@ -171,6 +203,11 @@ class Connection:
                 break
         link.expect(unpacker.missing)
         return not self.ending
+
+    def _measure_soon(self) -> None:
+        self._heartbeat.hurry()
+        if self._heartbeat.due:
+            self._wake_writer()
 
     def _wake_writer(self) -> None:
         if self._packer.has_large:
@@ -204,7 +241,7 @@ class Connection:
                 if self._write_piece(piece) and not large:
                     await self._wanted.park()
                 elif large:
-                    self._heartbeat.hurry()
+                    self._main._measure_soon()
                     # Not after each piece: a busy process would then starve the link.
                     if (in_this_slice := in_this_slice + piece) >= SLICE_BYTES:
                         in_this_slice = 0

@@ -35,6 +35,10 @@ class Greeting(msgspec.Struct, frozen=True, kw_only=True):
     """In a reply: this connection is to be the link, since this party does not dial the other."""
     renews: bool = False
     """The sender can renew the link's keys without ending the link."""
+    takes_bulk: bool = False
+    """The sender can use a second connection, for large frames."""
+    bulk: bool = False
+    """This connection is that second one."""
 
     def encode(self) -> bytes:
         body = msgspec.msgpack.encode(self)

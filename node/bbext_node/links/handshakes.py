@@ -87,7 +87,9 @@ class Handshakes:
                 return await self._identify(SecureSocket(tcp, self._client, server=False))
         return None
 
-    async def dial(self, peer: int, address: Address, attempt: int) -> Greeted | None:
+    async def dial(
+        self, peer: int, address: Address, attempt: int, *, bulk: bool = False
+    ) -> Greeted | None:
         """Return a link to `peer`, which the caller closes. A failure is reported."""
         moved = "" if address == self._parties[peer].address else f"has moved to {address}, and "
         try:
@@ -104,7 +106,7 @@ class Handshakes:
                 if (owner := await self._identify(link)) != peer:
                     other = self._parties[owner].name
                     raise Refusal(f"is the wrong node: {other} answers; check peers.addresses")
-                await link.send(self.greeting.encode())
+                await link.send(replace(self.greeting, bulk=bulk).encode())
                 theirs = await self.greeting.receive(link)
                 self.greeting.agree(theirs)
                 reached = Greeted(peer, link, theirs)
@@ -185,6 +187,9 @@ class Handshakes:
         if peer == self._me:
             raise Refusal("has this node's own key")
         held, party = self._connections.get(peer), self._parties[peer]
+        if theirs.bulk:
+            await link.send(replace(self.greeting, bulk=True).encode())
+            return replace(theirs, twin=False, keep=True)
         twin = held is not None and held.process != theirs.process and await held.is_alive()
         if twin:
             self._health.warn(

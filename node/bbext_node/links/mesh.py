@@ -1,4 +1,4 @@
-"""Keeps one connection to every other party, and makes it again when it breaks.
+"""Keeps one link to every other party, and makes it again when it breaks.
 
 Of two parties, one has the job of dialling. If the other waits in vain, it *inquires*: it dials
 too, but only to greet, and so learns what to tell its operator. An inquiry becomes the link if the
@@ -13,6 +13,7 @@ import logging
 import math
 import secrets
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Protocol
@@ -21,8 +22,7 @@ import trio
 
 from bbext_chain.core.limits import Backoff
 from bbext_node.address import Address
-from bbext_node.links.connection import Connection, keep_alive
-from bbext_node.links.framing import FramingError
+from bbext_node.links.connection import BROKEN_FRAMING, Connection, keep_alive
 from bbext_node.links.greeting import HIGHEST_VERSION, LOWEST_VERSION, Greeting
 from bbext_node.links.handshakes import Greeted, Handshakes
 from bbext_node.links.health import Health
@@ -42,6 +42,8 @@ _FIRST_RETRY_SECONDS = 0.05
 """Short, since most links that break can be made again at once."""
 _LONGEST_RETRY_SECONDS = 1.0
 """A peer that comes back is linked within a second, and one that is down costs a dial a second."""
+_LONGEST_BULK_RETRY_SECONDS = 60.0
+"""A link works without its bulk connection, so a firewall that allows only one is seldom asked."""
 
 logger = logging.getLogger(__name__)
 
@@ -90,6 +92,7 @@ class Mesh:
             rules=rules,
             process=secrets.token_bytes(16),
             renews=True,
+            takes_bulk=True,
         )
         self._congestion_control = congestion_control
         self._poller = Poller()
@@ -143,9 +146,9 @@ class Mesh:
         """The bytes that wait to be sent to `peer`."""
         return self._connections[peer].queued if peer in self._connections else 0
 
-    def send(self, peer: int, frame: bytes) -> None:
+    def send(self, peer: int, frame: bytes, urgent: bool = False) -> None:
         if peer in self._connections:
-            self._connections[peer].send(frame)
+            self._connections[peer].send(frame, urgent=urgent)
 
     def warnings(self) -> list[str]:
         """What an operator should put right, besides each peer's `problem`."""
@@ -243,17 +246,20 @@ class Mesh:
 
         async def serve() -> None:
             with greeted.link.tcp.socket:
-                await self._serve(greeted, listener)
+                await self._serve(greeted, listener, dialled=True)
             ended.set()
 
         nursery.start_soon(serve)
         await ended.wait()
 
     async def _answer(self, listener: Listener, visitor: Visitor) -> None:
-        if greeted := await self._handshakes.answer(visitor):
-            await self._serve(greeted, listener)
+        greeted = await self._handshakes.answer(visitor)
+        if greeted and not greeted.theirs.bulk:
+            await self._serve(greeted, listener, dialled=False)
+        elif greeted and (main := self._connections.get(greeted.peer)):
+            await self._serve_bulk(greeted, main, listener)
 
-    async def _serve(self, greeted: Greeted, listener: Listener) -> None:
+    async def _serve(self, greeted: Greeted, listener: Listener, *, dialled: bool) -> None:
         peer, link, theirs = greeted
         if self._parties[peer].certificate not in self._handshakes.owners:
             return
@@ -268,18 +274,37 @@ class Mesh:
         self._connections[peer] = connection
         self._health.linked(peer)
         listener.on_connect(peer)
-        broke_framing = False
-        try:
+        async with trio.open_nursery() as nursery:
+            if dialled and theirs.takes_bulk:
+                nursery.start_soon(self._dial_bulk, greeted, connection, listener)
             await connection.run(partial(listener.on_frame, peer))
-        except* FramingError:
-            connection.close("has broken the framing")
-            broke_framing = True
+            nursery.cancel_scope.cancel()
         if self._connections.get(peer) is connection:
             del self._connections[peer]
             self._unlinked.notify()
             self._locator.on_disconnect(peer)
             self._health.unlinked(peer, connection.ending)
-            listener.on_disconnect(peer, broke_framing)
+            listener.on_disconnect(peer, connection.ending == BROKEN_FRAMING)
+
+    async def _dial_bulk(self, first: Greeted, main: Connection, listener: Listener) -> None:
+        """Give a far link its bulk connection. Until that works, the main one carries all."""
+        backoff, greeted = Backoff(_LONGEST_RETRY_SECONDS, _LONGEST_BULK_RETRY_SECONDS), None
+        while main.is_far and not main.bulk:
+            with suppress(OSError):
+                address = Address(*first.link.tcp.socket.getpeername()[:2])
+                greeted = await self._handshakes.dial(first.peer, address, 0, bulk=True)
+            if greeted:
+                with greeted.link.tcp.socket:
+                    await self._serve_bulk(greeted, main, listener)
+            greeted = None
+            await trio.sleep(backoff.next())
+
+    async def _serve_bulk(self, greeted: Greeted, main: Connection, listener: Listener) -> None:
+        peer, link, theirs = greeted
+        if theirs.bulk and theirs.process == main.process and not (main.bulk or main.ending):
+            link.traffic = self.traffic[peer]
+            bulk = self._connect(link, theirs, lambda _: None, main=main)
+            await bulk.run(partial(listener.on_frame, peer))
 
     def _report_congestion_control(self, used: str) -> None:
         if self._congestion_control not in (None, used):

@@ -4,9 +4,11 @@ The kernel sizes the socket's buffers; setting them would stop that, and cap a l
 """
 
 import contextlib
+import fcntl
 import math
 import socket
 import struct
+import sys
 from collections.abc import Callable
 
 import trio
@@ -18,7 +20,9 @@ LOSS_TOLERANT = "bbr"
 """CUBIC and Reno take every lost packet for congestion, which starves a long, lossy link."""
 
 _PIECE_SECONDS = 0.025
-"""How long a piece takes to send. A vote waits for a few pieces, so about one long round trip."""
+"""How long a piece takes to send, if votes wait for a few pieces: about one long round trip."""
+_BULK_PIECE_SECONDS = 0.1
+"""The same on a bulk connection. Each piece wakes both ends, and shows the peer that bytes come."""
 _LEAST_PIECE_BYTES = 4 * 1024
 """About three packets. Smaller pieces would cost more in framing than they save in delay."""
 _UNSENT_PIECES = 2
@@ -26,12 +30,13 @@ _UNSENT_PIECES = 2
 _NAME_BYTES = 16
 # Of Linux's `struct tcp_info`: snd_mss, rtt in microseconds, snd_cwnd and pacing_rate.
 _TCP_INFO = struct.Struct("=16xI48xI8xI20xQ")
-# And: snd_mss, rtt, min_rtt, and the segments delivered.
-_TCP_DELIVERY = struct.Struct("=16xI48xI76xI40xI")
+# And: snd_mss, sacked, rtt, bytes_acked and min_rtt.
+_TCP_DELIVERY = struct.Struct("=16xI8xI36xI48xQ20xI")
 _SO_MAX_PACING_RATE = 47
+_SIOCOUTQNSD = 0x894B
 _UNLIMITED = 2**32 - 1
-_NEARLY = 0.9
-"""At this part of its share a link counts as held back, since TCP's pace is never steady."""
+_SHARE_SECONDS = 0.01
+"""How long the shares stand, since working them out takes a system call for each link."""
 _NEAR_SECONDS = 0.002
 """TCP needs no help on a link with a shorter round trip."""
 
@@ -48,51 +53,72 @@ def choose_congestion_control(tcp: trio.SocketStream | trio.SocketListener, want
 
 
 class Uplink:
-    """Shares out one `Limit` among the links that have large frames to send."""
+    """Shares out one `Limit` among the connections that have large frames to send."""
 
     def __init__(self) -> None:
         self.pacers: set[Pacer] = set()
         self._limit = Limit()
-        self._reached = False
+        self._share = math.inf
+        self._shared_at = -math.inf
 
-    def share(self, pace: int) -> float:
-        """Return the bytes a second for a link that is about to write, and goes at `pace`."""
-        busy = [pacer for pacer in self.pacers if pacer.is_far and pacer.is_busy()]
-        if (now := trio.current_time()) >= self._limit.due:
-            wrote = (pacer for pacer in self.pacers if pacer.has_written or pacer in busy)
-            if readings := list(filter(None, (pacer.read() for pacer in wrote))):
-                self._limit.step(now, readings, reached=self._reached)
-            self._reached = False
-        share = self._limit.rate / max(len(busy), 1)
-        self._reached |= pace >= _NEARLY * share
-        return share
+    def share(self) -> float:
+        """Return the bytes a second for a connection that is about to write."""
+        if (now := trio.current_time()) < self._shared_at + _SHARE_SECONDS:
+            return self._share
+        busy, limit = [pacer for pacer in self.pacers if pacer.is_busy()], self._limit
+        if now >= limit.due:
+            # Every link is read, or its next reading would cover more than one step.
+            all_read = [(p.has_written or p in busy, p.read()) for p in self.pacers]
+            if readings := [reading for is_busy, reading in all_read if is_busy and reading]:
+                limit.step(now, readings)
+        self._share, self._shared_at = limit.rate / max(len(busy) * limit.use, 1), now
+        for pacer in busy:
+            pacer.set_cap(self._share)
+        return self._share
 
 
 class Pacer:
-    """Fits pieces, and the kernel's queue of unsent bytes, to the speed of the link.
+    """Fits pieces, and the kernel's queue of unsent bytes, to the speed of the connection.
 
-    A small frame waits for both. Fixed sizes would cost a slow link seconds, or a fast one CPU.
+    A small frame waits for both, except beside a bulk connection. Fixed sizes would cost a slow
+    link seconds, or a fast one CPU.
     """
 
-    def __init__(self, tcp: trio.SocketStream, uplink: Uplink, is_busy: Callable[[], bool]) -> None:
-        self.is_busy = is_busy
+    def __init__(
+        self, tcp: trio.SocketStream, uplink: Uplink, has_large: Callable[[], bool], *, bulk: bool
+    ) -> None:
         self.has_written = False
+        self.is_far = True
         self._tcp = tcp
         self._uplink = uplink
-        self._piece = 0
+        self._has_large = has_large
+        self._piece_seconds = _BULK_PIECE_SECONDS if bulk else _PIECE_SECONDS
+        self._piece = self._delivered = 0
         self._cap = _UNLIMITED
-        self._segments = 0
-        self.is_far = True
+        self._is_drained = True
         self.read()
+
+    @property
+    def unsent(self) -> int:
+        """The bytes that wait in the kernel, while a far link sends large frames."""
+        if self._is_drained:
+            return 0
+        answer = bytes(4)
+        with contextlib.suppress(OSError, ValueError):
+            answer = fcntl.ioctl(self._tcp.socket.fileno(), _SIOCOUTQNSD, answer)
+        self._is_drained = not (any(answer) or self._has_large())
+        return int.from_bytes(answer, sys.byteorder)
+
+    def is_busy(self) -> bool:
+        return self.is_far and (self._has_large() or self.unsent > 0)
 
     def next_piece(self) -> int:
         """How many bytes of a large frame to write next. Raises `OSError`."""
-        info = self._tcp.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
         if self.is_far:
-            self.has_written = True
-            share = self._uplink.share(_TCP_INFO.unpack(info)[-1])
-            self._set_cap(_UNLIMITED if math.isinf(share) else min(int(share) + 1, _UNLIMITED))
-        if (piece := piece_for(info)) != self._piece:
+            self.set_cap(self._uplink.share())
+            self.has_written, self._is_drained = True, False
+        info = self._tcp.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO.size)
+        if (piece := piece_for(info, self._piece_seconds)) != self._piece:
             self._piece = piece
             unsent = _UNSENT_PIECES * piece
             self._tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, unsent)
@@ -102,29 +128,30 @@ class Pacer:
         """Return what TCP has measured, or None if the link is short, closed or not measured."""
         try:
             info = self._tcp.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_DELIVERY.size)
-            segment, round_trip, least, segments = _TCP_DELIVERY.unpack(info)
+            segment, sacked, round_trip, acked, least = _TCP_DELIVERY.unpack(info)
         except (OSError, struct.error, trio.ClosedResourceError):
-            segment = round_trip = least = segments = 0
-        delivered, self._segments = (segments - self._segments) % 2**32 * segment, segments
+            segment = sacked = round_trip = acked = least = 0
+        delivered = max(acked + sacked * segment - self._delivered, 0)
+        self._delivered += delivered
         self.has_written, self.is_far = False, least >= _NEAR_SECONDS * 1e6
         if not self.is_far:
-            with contextlib.suppress(OSError, trio.ClosedResourceError):
-                self._set_cap(_UNLIMITED)
+            self.set_cap(math.inf)
             return None
         return Reading(delivered, round_trip / 1e6, least / 1e6)
 
-    def _set_cap(self, cap: int) -> None:
-        if cap != self._cap:
-            self._cap = cap
-            self._tcp.setsockopt(socket.SOL_SOCKET, _SO_MAX_PACING_RATE, struct.pack("=I", cap))
+    def set_cap(self, rate: float) -> None:
+        if (cap := int(min(rate + 1, _UNLIMITED))) != self._cap:
+            self._cap, option = cap, struct.pack("=I", cap)
+            with contextlib.suppress(OSError, trio.ClosedResourceError):
+                self._tcp.setsockopt(socket.SOL_SOCKET, _SO_MAX_PACING_RATE, option)
 
 
-def piece_for(tcp_info: bytes) -> int:
-    """Return the size of a piece that takes the link about `_PIECE_SECONDS` to send."""
+def piece_for(tcp_info: bytes, seconds: float = _PIECE_SECONDS) -> int:
+    """Return the size of a piece that takes the link about `seconds` to send."""
     segment, round_trip, window, pace = _TCP_INFO.unpack(tcp_info.ljust(_TCP_INFO.size, b"\0"))
     if not (segment and round_trip and window and pace):
         # Sandboxes that emulate TCP leave fields empty.
         return PIECE_BYTES
     rate = min(pace, segment * window * 1e6 / round_trip)
-    steps = int(rate * _PIECE_SECONDS) // _LEAST_PIECE_BYTES
+    steps = int(rate * seconds) // _LEAST_PIECE_BYTES
     return min(max(steps, 1) * _LEAST_PIECE_BYTES, PIECE_BYTES)

@@ -73,6 +73,7 @@ class SecureSocket:
         self.descriptor = tcp.socket.fileno()
         self._is_server = server
         self.traffic = Traffic()
+        self.bytes_sent = self.bytes_received = 0
         self.bytes_under_keys = 0
         """Of both directions, since the keys were last renewed."""
         self._context = context
@@ -150,8 +151,9 @@ class SecureSocket:
 
     def expect(self, promised: int) -> None:
         """Say how many bytes are known to follow, so that the reader is woken less often."""
-        # A slow link delivers packet by packet, and there is nothing to read before a whole record.
-        low_water = _RECORD_BYTES if promised > 2 * _RECORD_BYTES else 1
+        # Up to a record of what is promised may have been read from the socket already.
+        records = min(promised, _READ_BYTES) // _RECORD_BYTES - 1
+        low_water = max(records * _RECORD_BYTES, 1)
         if low_water != self._low_water:
             self._low_water = low_water
             self.tcp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVLOWAT, low_water)
@@ -210,6 +212,7 @@ class SecureSocket:
             size = os.readv(self.descriptor, [room]) or _closed()
         except BlockingIOError:
             return False
+        self.bytes_received += size
         self.traffic.bytes_received += size
         self.bytes_under_keys += size
         self._reading.incoming.write(room[:size])
@@ -223,6 +226,7 @@ class SecureSocket:
                 sent = os.write(self.descriptor, self._unsent)
             except BlockingIOError:
                 return False
+            self.bytes_sent += sent
             self.traffic.bytes_sent += sent
             self.bytes_under_keys += sent
             self._unsent = self._unsent[sent:] or _NOTHING

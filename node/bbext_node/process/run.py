@@ -95,7 +95,7 @@ async def _serve(home: NodeHome, api_listener: ApiListener, insecure_api: bool) 
                 api_listener.url,
             )
             limits, local = home.config.limits, is_loopback(api_listener.address.host)
-            capacity = Capacity.within(descriptors, memory_limit(), len(node.peers), limits)
+            capacity = Capacity.within(descriptors, memory_limit(), 2 * len(node.peers), limits)
             app = make_app(node, api_listener, local, stop, capacity.budgets)
             nursery.start_soon(run_until_removed)
             nursery.start_soon(serve, app, clients, api_listener, capacity)

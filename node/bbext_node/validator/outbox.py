@@ -36,5 +36,5 @@ class Outbox:
                 if peer.height < height <= peer.height + tuning.HEIGHTS_AHEAD:
                     for recipients, frame in frames[sent.get(number, 0) :]:
                         if number in recipients:
-                            peer.send(frame)
+                            peer.send(frame, urgent=True)
                     sent[number] = len(frames)

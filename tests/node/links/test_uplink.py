@@ -25,7 +25,7 @@ class Model:
             queues.append(self.queue)
             self.now += ROUND_TRIP
             reading = Reading(used[-1] * self.capacity * ROUND_TRIP / 3, seen, ROUND_TRIP)
-            self.limit.step(self.now, [reading] * 3, reached=load < 2)
+            self.limit.step(self.now, [reading] * 3)
         return sum(used) / len(used), sum(queues) / len(queues)
 
 
@@ -37,7 +37,7 @@ def test_the_uplink_is_full_and_its_queue_short_also_after_it_changes(later):
     model.run(10)
     used, queue = model.run(20)
     assert used > 0.97
-    assert queue < 0.75 * LONGEST_QUEUE
+    assert queue < 0.5 * LONGEST_QUEUE
 
 
 def test_a_queue_that_others_cause_takes_little_away_at_first():
@@ -50,5 +50,23 @@ def test_one_link_with_a_queue_limits_nothing():
     limit = Limit()
     for step in range(50):
         stalling, clear = Reading(1000, 1.0, ROUND_TRIP), Reading(10**6, ROUND_TRIP, ROUND_TRIP)
-        limit.step(step * ROUND_TRIP, [stalling, clear][: 1 + step % 2], reached=False)
+        limit.step(step * ROUND_TRIP, [stalling, clear][: 1 + step % 2])
     assert limit.rate == math.inf
+
+
+def test_light_load_neither_raises_nor_lowers_the_limit():
+    model = Model(6e6)
+    model.run(5)
+    for step in range(200):
+        light = Reading(100_000, ROUND_TRIP + 0.04, ROUND_TRIP)
+        model.limit.step(model.now + (step + 1) * ROUND_TRIP, [light] * 3)
+    assert model.limit.rate == pytest.approx(6e6, rel=0.1)
+
+
+def test_what_a_slow_link_cannot_use_goes_to_the_others():
+    model = Model(6e6)
+    model.run(5)
+    fast, stuck = Reading(200_000, ROUND_TRIP, ROUND_TRIP), Reading(0, 1.0, ROUND_TRIP)
+    for step in range(4):
+        model.limit.step(model.now + (step + 1) * ROUND_TRIP, [fast, fast, stuck])
+    assert model.limit.use == pytest.approx(2 / 3)

@@ -20,11 +20,11 @@ async def run(folder: Path, behaviour: str, seed: int) -> None:
     traitor = Traitor(NodeHome.load(folder), BEHAVIOURS[behaviour], seed)
 
     class FilteredMesh(Mesh):
-        def send(self, peer: int, frame: bytes) -> None:
+        def send(self, peer: int, frame: bytes, urgent: bool = False) -> None:
             decoded = frames.decode(frame)
             assert decoded is not None
             for passed in traitor.filter(peer, decoded):
-                super().send(peer, frame if passed is decoded else frames.encode(passed))
+                super().send(peer, frame if passed is decoded else frames.encode(passed), urgent)
 
     # Its engine may not be the one that wrote the journal.
     shutil.rmtree(folder / JOURNAL, ignore_errors=True)
