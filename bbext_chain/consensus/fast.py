@@ -22,6 +22,11 @@ proposal. The leader dates its proposal as it sends it, and a voter reads the ti
 holds the proposal. So no block is dated long before its content existed, however long the height
 has been open, and `acs` gets timestamp certificates to the same end.
 
+Overlap. The first leader may send its proposal `Early`, before anyone has opened the height, which
+saves the height a message delay. That is in no journal, so a leader that restarts may then propose
+something else. Like any leader with two proposals, it can only lose its attempt. Votes are never
+early, so a node still takes part in one height at a time.
+
 Under rules 1 and 2, the context has no clock. The time of a node's input then serves for the whole
 height, there are two leaders, and an empty proposal always loses.
 
@@ -79,6 +84,10 @@ class Copy(Propose, tag=3):
     pass
 
 
+class Early(Propose, tag=4):
+    """The first leader's proposal, sent ahead while the last block awaits its certificate."""
+
+
 def stages_of(committee: Committee, has_clock: bool) -> tuple[int, ...]:
     """Return the keys of a height's stages, in the order in which their results count."""
     attempts = min(1 + committee.one_honest, MOST_ATTEMPTS) if has_clock else 2
@@ -100,7 +109,7 @@ def leader_of(committee: Committee, has_clock: bool, height: int, attempt: int) 
 class Attempt(Machine[Proposal, Decision | None]):
     """Outputs None if the attempt is lost."""
 
-    messages = (Wake, Propose, Ask, Copy)
+    messages = (Wake, Propose, Ask, Copy, Early)
 
     def __init__(self, context: Context, suite: Suite, leader: PartyId, number: int) -> None:
         super().__init__(context)
@@ -111,7 +120,8 @@ class Attempt(Machine[Proposal, Decision | None]):
         self._input_time: int | None = None
         self._takes_empty = False
         self._received: set[tuple[PartyId, type[Message]]] = set()
-        self._proposed: bytes | None = None
+        self._proposed: Propose | None = None
+        self._early: Early | None = None
         self._held: dict[bytes, Propose] = {}
         self._asked: set[PartyId] = set()
         self._served: set[PartyId] = set()
@@ -126,9 +136,12 @@ class Attempt(Machine[Proposal, Decision | None]):
         self._input_time = value.time
         self._takes_empty = bool(self.context.clock) and (self._number > 0 or not value.payload)
         if self.me == self._leader:
-            return Step.broadcast(Propose(self._now(), value.payload))
-        if self._proposed is not None:
-            return self._judge()
+            # It may have sent this very proposal early, and then keeps its time.
+            is_kept = self._number == 0 and self._is_timely(value.time)
+            return Step.broadcast(Propose(value.time if is_kept else self._now(), value.payload))
+        step = self._judge()
+        if self._ballot.own is not None:
+            return step
         wake = Step.send((self._leader,), Wake())
         return wake + Step.timer(Wait.LEADER, self._leader, self._number)
 
@@ -153,8 +166,11 @@ class Attempt(Machine[Proposal, Decision | None]):
             return NOTHING
         if peer != self._leader:
             return Step.fault(peer, Fault.NOT_THE_SENDER)
-        self._proposed = message.digest
-        self._held[self._proposed] = message
+        self._held[message.digest] = message
+        if isinstance(message, Early):
+            self._early = message
+        else:
+            self._proposed = message
         return self._judge()
 
     def on_timer(self, timer: Timer) -> Step[Decision | None]:
@@ -169,13 +185,18 @@ class Attempt(Machine[Proposal, Decision | None]):
         assert self._input_time is not None
         return self.context.clock.read() if self.context.clock else self._input_time
 
+    def _is_timely(self, time: int) -> bool:
+        return abs(time - self._now()) <= MAX_SKEW
+
     def _judge(self) -> Step[Decision | None]:
-        if self._input_time is None or self._proposed is None:
+        if self._input_time is None:
             return NOTHING
-        proposal = self._held[self._proposed]
-        is_timely = abs(proposal.time - self._now()) <= MAX_SKEW
-        acceptable = is_timely and (proposal.payload or self._takes_empty)
-        return self._vote(self._proposed if acceptable else BLANK)
+        # An early proposal that has grown stale is passed over, and the leader dates a new one.
+        early = self._early if self._early and self._is_timely(self._early.time) else None
+        if (proposal := self._proposed or early) is None:
+            return NOTHING
+        acceptable = self._is_timely(proposal.time) and (proposal.payload or self._takes_empty)
+        return self._vote(proposal.digest if acceptable else BLANK)
 
     def _vote(self, digest: bytes) -> Step[Decision | None]:
         if self._ballot.own is not None:
@@ -232,6 +253,12 @@ class FastPath(Machine[Proposal, Output]):
         self._awake = True
         self._proposal = value
         return self._take_part()
+
+    def early(self, value: Proposal) -> Step[Output]:
+        """Return what to send ahead, if this node is the first leader and will input `value`."""
+        if not self.context.clock or self.me != leader_of(self.committee, True, self._height, 0):
+            return NOTHING
+        return self.absorb(FIRST, Step.send(self.context.others, Early(*value)))
 
     def route(self, peer: PartyId, path: Path, body: Message | wire.Raw) -> Step[Output]:
         if path and path[0] in self._stages:

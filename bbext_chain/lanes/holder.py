@@ -46,6 +46,8 @@ LEAST_COST = 64 * 1024
 LINGER_HEIGHTS = 32
 """For how long a committed batch is still served, to parties that are just behind."""
 
+_MOST_WAITS = 8
+"""For a batch that seems to be arriving. A lossy link can lag by a few batches, and no longer."""
 _EARLY_SHARDS, _EARLY_BYTES = 4, 2**20
 
 
@@ -60,6 +62,7 @@ class _Batch:
     repair: Repair | None
     """None once the host keeps the batch."""
     entry: Entry | None = None
+    waits: int = 0
     asked: bool = False
     answered: set[PartyId] = field(default_factory=set)
     handed_by: set[PartyId] = field(default_factory=set)
@@ -85,6 +88,9 @@ class Holder:
     @property
     def is_asking(self) -> bool:
         return any(map(_is_asking, self._open.values()))
+
+    def bytes_under_way(self, author: PartyId) -> int:
+        return sum(label.size for label in self._open if label.author == author)
 
     def expects(self, label: Label) -> bool:
         """Whether the batch is here, or known to be on its way."""
@@ -127,6 +133,7 @@ class Holder:
     def on_entry(self, entry: Entry, *, decided: bool = False, own: bool = False) -> Step[Output]:
         """Take a valid certificate. If its batch is not here, ask: soon, or now if `decided`.
 
+        A batch that seems to be arriving gets some more time, as a repair costs three copies of it.
         An `own` batch is one that this party is sending, and is at worst on its way to the disk.
         """
         batch, step = self._admit(entry.label, past_quota=decided)
@@ -135,10 +142,9 @@ class Holder:
         known, batch.entry = batch.entry, entry
         if batch.repair is None or batch.repair.held is not None or batch.asked or own:
             return step
-        if decided:
+        if decided and not self._is_arriving(batch):
             return step + self._ask(batch)
-        timer = Timer(Wait.PATIENCE, entry.label.author, path=batch.path)
-        return step if known else step + Step(timers=(timer,))
+        return step if known else step + _patience(batch)
 
     def on_ask(self, peer: PartyId, label: Label) -> Step[Output]:
         batch = self._lingering[label][1] if label in self._lingering else self._open.get(label)
@@ -158,7 +164,8 @@ class Holder:
                 if batch.asked:
                     return NOTHING
                 if timer.wait is Wait.PATIENCE:
-                    return self._ask(batch)
+                    batch.waits += 1
+                    return _patience(batch) if self._is_arriving(batch) else self._ask(batch)
                 return self._lift(batch, batch.repair.on_timer(timer))
         return NOTHING
 
@@ -254,13 +261,17 @@ class Holder:
             return step
         return step + Step.send([p for p in self._context.others if p != author], handed)
 
+    def _is_arriving(self, batch: _Batch) -> bool:
+        return batch.waits < _MOST_WAITS and self._host.is_worth_awaiting(batch.label.author)
+
     def _ask(self, batch: _Batch) -> Step[Output]:
         assert batch.entry is not None
         batch.asked = True
         return Step.send(self._context.others, Ask(batch.entry))
 
     def _vouch(self, label: Label) -> Step[Output]:
-        return Step.send((label.author,), Vouch(label, entries.sign(self._context, label)))
+        to = self._context.committee.members if self._host.shares_vouches() else (label.author,)
+        return Step.send(to, Vouch(label, entries.sign(self._context, label)))
 
     def _lift(self, batch: _Batch, step: Step[Any]) -> Step[Output]:
         """Turn a step of the batch's `Repair` into one of the lanes.
@@ -281,6 +292,10 @@ class Holder:
             else:
                 lifted += Step.fault(label.author, Fault.WRONG_VALUE)
         return lifted
+
+
+def _patience(batch: _Batch) -> Step[Output]:
+    return Step(timers=(Timer(Wait.PATIENCE, batch.label.author, path=batch.path),))
 
 
 def _is_asking(batch: _Batch) -> bool:

@@ -36,6 +36,7 @@ from bbext_chain.lanes.messages import (
     Whole,
 )
 from bbext_chain.lanes.order import Cursors, Order, Standing
+from bbext_chain.lanes.overhearing import Overhearing
 from bbext_chain.lanes.repair_budget import RepairBudget
 
 
@@ -49,6 +50,7 @@ class Lanes(Machine[None, Output]):
         self.repair_budget = RepairBudget(self.committee)
         self.author = Author(context, suite, host, slots, self.repair_budget)
         self.holder = Holder(context, suite, host, bounds, slots)
+        self._overhearing = Overhearing(context, host)
         self._bounds = bounds
         self._ready: list[dict[Position, Entry]] = [{} for _ in self.committee.members]
 
@@ -85,8 +87,12 @@ class Lanes(Machine[None, Output]):
                 return self.holder.on_shard(peer, label, shard)
             case Pull():
                 return self.author.on_pull(peer, label)
-            case Vouch():
+            case Vouch() if label.author == self.me:
                 return self.author.on_vouch(peer, message)
+            case Vouch():
+                heard = self._overhearing.on_vouch(peer, message)
+                steps = (self._on_entry(self.me, entry) for entry in heard.outputs)
+                return sum(steps, Step(faults=heard.faults))
             case Reached():
                 return self.author.on_reached(peer, label)
             case Ready():
@@ -102,19 +108,26 @@ class Lanes(Machine[None, Output]):
         step = self.author.on_timer(timer) + self.holder.on_timer(timer)
         return sum((self.holder.on_ask(*owed) for owed in self.repair_budget.on_timer(timer)), step)
 
-    def due(self, author: PartyId) -> list[Entry]:
+    def due(self, author: PartyId, after: Position | None = None) -> list[Entry]:
         """The known entries that carry on a lane without a gap."""
-        due, last, ready = [], self.standing.cursor(author), self._ready[author]
+        due, last, ready = [], after or self.standing.cursor(author), self._ready[author]
         for position in sorted(ready):
             if position.follows(last):
                 due.append(ready[position])
                 last = position
         return due
 
-    def proposal(self, first: PartyId = 0) -> list[Entry]:
-        """The entries that could be ordered next. Lanes alternate, starting with `first`."""
-        lanes = [self.due((first + i) % self.committee.n) for i in self.committee.members]
-        order = Order(self.standing, self._bounds.block)
+    def proposal(self, first: PartyId = 0, moved: Cursors | None = None) -> list[Entry]:
+        """The entries that could be ordered next. Lanes alternate, starting with `first`.
+
+        `moved` is where a block that is not committed yet leaves the lanes.
+        """
+        standing = self.standing
+        if moved:
+            standing = Standing(standing.height + 1, {**standing.cursors, **moved})
+        authors = ((first + i) % self.committee.n for i in self.committee.members)
+        lanes = [self.due(author, standing.cursor(author)) for author in authors]
+        order = Order(standing, self._bounds.block)
         order.extend(filter(None, chain(*zip_longest(*lanes))), lambda _: True)
         return order.entries
 
@@ -161,7 +174,11 @@ class Lanes(Machine[None, Output]):
         label, ready = entry.label, self._ready[entry.label.author]
         if not self.holder.is_ahead(label):
             return NOTHING
-        if peer != self.me and not self._is_valid(entry):
+        known = ready.get(label.position)
+        if known and known.label == label and entry.inline is known.inline is None:
+            # Other signers may have proved it, and then these need no check.
+            entry = known
+        elif peer != self.me and not self._is_valid(entry):
             return Step.fault(peer, Fault.BAD_SIGNATURE)
         step = NOTHING
         if label.position not in ready and self._has_room(ready, label):

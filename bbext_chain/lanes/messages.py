@@ -42,7 +42,7 @@ class Piece(Message, tag=3):
 
 
 class Vouch(Message, tag=4):
-    """HAVE, for the author: the batch is on this party's disk until its lane has moved past it."""
+    """HAVE: the batch is on this party's disk until its lane has moved past it."""
 
     label: Label
     signature: Short
@@ -102,6 +102,12 @@ class Host(Protocol):
 
     def can_send(self, peer: PartyId) -> bool:
         """Whether `peer` is linked, and its link has room for a batch."""
+
+    def is_worth_awaiting(self, author: PartyId) -> bool:
+        """Whether batches are coming from `author`, and the chain goes on without this party."""
+
+    def shares_vouches(self) -> bool:
+        """Whether vouches go to everyone, which saves a message delay and costs n² messages."""
 
 
 class Bounds(NamedTuple):

@@ -20,14 +20,26 @@ BATCH_SECONDS = 0.3
 costs a commitment, signatures and a sync, which counts on fast links."""
 RATE_SECONDS = 0.7
 """The span over which the lane's rate is averaged: a few batches."""
-PARTIAL_BATCHES = 2
+PARTIAL_BATCHES = 16
+"""How many batches that are not full may await certificates in all lanes together, and at least two
+in each. Beyond its share, a lane lets the next one grow, as each batch costs every node a sync."""
 INLINE_BATCHES = 8
-"""How many batches that are not full, and how many in all, may be under way before a small one
-waits to grow. Eight inline batches are what one block takes from an author."""
+"""How many inline batches an author has under way at most: what one block takes from it."""
+LINK_BACKLOG_SECONDS, LEAST_LINK_BACKLOG_BYTES = 0.1, 64 * 1024
+"""A link has room when less waits on it than the lane sends in this time. That is enough to accept
+and encode the next batch, and each new write waits behind it."""
+FAIR_QUEUE_BYTES = 32 * MIB
+"""Requests that wait in memory to be accepted: more than one client's pipeline holds."""
+ADMISSION_SECONDS = 3.0
+"""How long a request that asks for no wait may stay in the fair queue. Clients allow for more."""
+FAR_SECONDS, OVERHEARING_NODES = 0.02, 8
+"""From this round trip on, leaders propose early, and up to this many validators send their vouches
+to everyone. Otherwise the added messages take longer than the delay that they save."""
 RELAYED_BYTES = 128 * 1024
 """Below this, a second hop takes longer than sending the batch to everyone."""
-BUSY_LANE_SECONDS = 5.0
-"""A peer that has sent a large batch this recently needs its uplink, and is a poor relay."""
+LOAD_SECONDS, BUSY_LOAD = 2.0, 0.4
+"""The span over which lanes are compared: a few batches. A peer that sends this part of what an
+author does needs its own uplink, and is a poor relay."""
 LINK_POLL_SECONDS = (0.002, 0.02)
 """The least and the most time between two looks at whether the links have room for a batch."""
 SLOW_LINK_SECONDS = 1.0

@@ -10,7 +10,7 @@ from unittest.mock import patch
 from bbext_chain import NOTHING, Decision, Message, Proposal, Votes, Wanted, make_suite
 from bbext_chain.consensus import fast
 from bbext_chain.consensus.ballot import AGREEMENT, BLANK, Ballot, Stance, Vote
-from bbext_chain.consensus.fast import BALLOT, FALLBACK, Ask, Copy, Propose
+from bbext_chain.consensus.fast import BALLOT, FALLBACK, Ask, Copy, Early, Propose
 from bbext_chain.core import wire
 from bbext_chain.core.clock import Clock
 from bbext_chain.core.committee import Context
@@ -117,8 +117,10 @@ class AttemptModel(Agreeing):
             lies += map(lie, (first, Propose(0, b"b"), Propose(2**40, b"late")))
         else:
             lies.append(lie(Ask()))
-        attempt = partial(fast.Attempt, suite=SUITE, leader=self._leader, number=self._number)
-        return [States(attempt(self._context(me)), lies) for me in HONEST]
+        return [States(self._attempt(me), lies) for me in HONEST]
+
+    def _attempt(self, me):
+        return fast.Attempt(self._context(me), SUITE, self._leader, self._number)
 
     def _context(self, me):
         return Context(COMMITTEE, me)
@@ -144,6 +146,25 @@ class EmptyAttemptModel(AttemptModel):
         clock = Clock()
         clock.set(fast.MAX_SKEW + 1 if me == 2 and self._leader == FAULTY else 0)
         return Context(COMMITTEE, me, clock=clock)
+
+
+class EarlyAttemptModel(EmptyAttemptModel):
+    """An honest leader has proposed early to party 1, restarted, and now proposes something else.
+
+    Party 2 holds an early proposal that has grown stale.
+    """
+
+    inputs = (Proposal(0, b"a"),) * 3
+
+    def __init__(self):
+        super().__init__(0, 0)
+        self._payloads = (b"a", b"b")
+
+    def _attempt(self, me):
+        attempt = super()._attempt(me)
+        if early := {1: Early(0, b"b"), 2: Early(2**40, b"stale")}.get(me):
+            attempt.on_message(self._leader, early)
+        return attempt
 
 
 class Doubt(Message, tag=1):
@@ -217,6 +238,7 @@ MODELS = {
     "empty-first-leader": partial(EmptyAttemptModel, 0, 0),
     "empty-later-leader": partial(EmptyAttemptModel, 0, 1),
     "empty-faulty-leader": partial(EmptyAttemptModel, FAULTY, 0),
+    "early-leader": EarlyAttemptModel,
     "honest-leader": partial(AttemptModel, 0),
     "faulty-leader": partial(AttemptModel, FAULTY),
     **{f"votes:{votes}": partial(BallotModel, votes) for votes in _VOTES},

@@ -37,6 +37,13 @@ BOUNDS = Bounds(batch=len(BATCH), block=10 * len(BATCH), quota=3 * LEAST_COST)
 
 class Disk(dict):
     read = dict.get
+    awaits = shares = False
+
+    def is_worth_awaiting(self, author):
+        return self.awaits
+
+    def shares_vouches(self):
+        return self.shares
 
     def can_send(self, peer):
         return True
@@ -308,3 +315,57 @@ def test_word_that_a_batch_has_come_ends_the_grace_but_is_no_signature():
     cluster.take(2, cluster.lanes[2].holder.keep(label))
     deliver_while(cluster, lambda _: True)
     assert (cluster.due(0), blamed(cluster)) == ([label], set())
+
+
+def sharing(**options):
+    cluster = Cluster(**options)
+    for disk in cluster.disks:
+        disk.shares = True
+    return cluster
+
+
+def is_certified_entry(packet):
+    return isinstance(message := message_of(packet), Ready) and message.entry.inline is None
+
+
+def test_overheard_vouches_make_the_entry_without_its_author():
+    cluster = sharing()
+    label = cluster.send()
+    cluster.lose(is_certified_entry)
+    for party in 1, 2, 3:
+        assert cluster.due(party) == [label]
+        assert entries.is_valid(CONTEXTS[0], cluster.lanes[party].due(0)[-1])
+
+
+def test_no_entry_is_overheard_while_a_linked_party_lacks_the_batch():
+    cluster = sharing(stalled=(3,))
+    cluster.send()
+    cluster.lose(is_certified_entry)
+    assert [cluster.due(party) for party in (1, 2, 3)] == [[], [], []]
+
+
+def test_a_false_vouch_is_named_and_makes_no_overheard_entry():
+    cluster = sharing(stalled=(1,))
+    forge(cluster, 1, [2], Vouch(cluster.send(), bytes(64)))
+    cluster.lose(is_certified_entry)
+    assert (cluster.due(2), blamed(cluster)) == ([], {(1, Fault.BAD_SIGNATURE)})
+
+
+def test_a_batch_that_seems_to_be_arriving_is_awaited_but_not_for_ever():
+    cluster = Cluster()
+    label = cluster.send()
+    cluster.disks[3].awaits, waits = True, []
+
+    def is_lost(packet):
+        return packet.target == 3 and isinstance(message_of(packet), Whole)
+
+    while label not in cluster.disks[3]:
+        deliver_while(cluster, lambda packet: not is_lost(packet))
+        cluster.packets.clear()
+        if cluster.due(3) and not waits:
+            order, _ = cluster.lanes[3].order([(0, cluster.lanes[3].due(0))])
+            assert not cluster.lanes[3].collect(order).sends
+        if cluster.timers:
+            waits += [1] * bool(cluster.due(3))
+            cluster.fire(0)
+    assert 2 < len(waits) <= 10

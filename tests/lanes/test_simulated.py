@@ -153,14 +153,14 @@ def test_a_chain_that_orders_nothing_does_not_terminate(monkeypatch):
 
 
 def test_writes_out_of_order_are_not_valid(monkeypatch):
-    accept, held = MempoolAdmission.accept, []
+    accept, held = MempoolAdmission.accept_in_turn, []
 
     async def accept_in_reverse(admission, transactions):
         held[:0] = transactions
         if len(held) == 2:
             await accept(admission, held)
 
-    monkeypatch.setattr(MempoolAdmission, "accept", accept_in_reverse)
+    monkeypatch.setattr(MempoolAdmission, "accept_in_turn", accept_in_reverse)
     assert play(nodes=1, idle=0, batches=2).breaches == ["no validity"]
 
 

@@ -71,7 +71,7 @@ class World:
         """The nodes that have ever been down or cut off."""
         self.faults_have_stopped = False
         self.meter = Meter()
-        self.latency = weighted(random, {0.001: 1, 0.005: 3, 0.025: 1})
+        self.latency = weighted(random, {0.001: 1, 0.005: 2, 0.025: 2})
         self._down_until: defaultdict[int, float] = defaultdict(float)
         self._repairs: defaultdict[int, list[Callable[[], object]]] = defaultdict(list)
         """What is done to each node's folder before it next starts."""
@@ -192,11 +192,15 @@ class World:
 
     async def offer(self, node: int, transactions: list[Transaction], ordered: bool = True) -> bool:
         """Send one request to a node. Return whether the node has acknowledged it."""
+
+        async def request(it: Node) -> None:
+            await it.chain.admission.accept_in_turn(await it.chain.admission.check(transactions))
+
         async with self._clients[node]:
             for tx in transactions:
                 self.promises.on_offer(tx)
             try:
-                acknowledged = await self.net.call(node, lambda it: it.chain.accept(transactions))
+                acknowledged = await self.net.call(node, request)
             except Rejected as rejection:
                 self.trace(f"node {node} refuses a request: {rejection.code}")
                 return False

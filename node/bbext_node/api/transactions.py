@@ -26,19 +26,19 @@ _UNWATCHED_SECONDS = 1.0
 
 
 async def submit(request: Request) -> Response:
-    chain, wait = node_of(request).chain, wait_seconds(request)
+    chain, until = node_of(request).chain, trio.current_time() + wait_seconds(request)
     limit = chain.genesis.max_transaction_bytes
     (tx_id,) = await _accept(request, limit, lambda body: [Transaction(body)])
-    entry = (await _wait_for(request, [tx_id], wait)).get(tx_id)
+    entry = (await _wait_for(request, [tx_id], until - trio.current_time())).get(tx_id)
     if entry is None:
         return json_reply(summary(tx_id, None), 202)
     return json_reply({**summary(tx_id, entry), "receipt": await chain.history.receipt(entry)})
 
 
 async def submit_batch(request: Request) -> Response:
-    chain, wait = node_of(request).chain, wait_seconds(request)
+    chain, until = node_of(request).chain, trio.current_time() + wait_seconds(request)
     ids = await _accept(request, chain.genesis.max_proposal_bytes, _parse_batch)
-    found = await _wait_for(request, ids, wait)
+    found = await _wait_for(request, ids, until - trio.current_time())
     summaries = [summary(tx_id, found.get(tx_id)) for tx_id in ids]
     return json_reply({"transactions": summaries}, 200 if len(found) == len(set(ids)) else 202)
 
@@ -107,11 +107,15 @@ async def _accept(
     request: Request, limit: int, parse: Callable[[bytes], list[Transaction]]
 ) -> list[bytes]:
     """Read, check and store a request's transactions. Only their ids outlive the call."""
+    admission = node_of(request).chain.admission
     with request.app.state.budgets.upload_bytes.share() as share:
         transactions = parse(await read_body(request, limit, share))
         share.grow(_PARSED_BYTES * len(transactions))
-        await node_of(request).chain.admission.accept(transactions)
-        return [tx.id for tx in transactions]
+        ids, new = [tx.id for tx in transactions], await admission.check(transactions)
+    # The fair queue has a bound of its own, and a request that waits there shuts out no other.
+    del transactions
+    await admission.accept_in_turn(new, wait_seconds(request))
+    return ids
 
 
 async def read_body(request: Request, limit: int, share: Share) -> bytes:

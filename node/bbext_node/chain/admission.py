@@ -6,8 +6,10 @@ import trio
 
 from bbext_chain.ledger.execution import Ledger
 from bbext_chain.ledger.transaction import Kind, Rejected, Transaction
+from bbext_node import tuning
 from bbext_node.chain.calls import Calls
 from bbext_node.chain.epochs import Epochs
+from bbext_node.chain.fair_queue import FairQueue
 from bbext_node.chain.mempool import Mempool
 from bbext_node.wakeup import cooperatively
 from bbext_storage.store import ChainStore
@@ -22,6 +24,7 @@ class MempoolAdmission:
         self._mempool = mempool
         self._epochs = epochs
         self._calls = calls
+        self.fair_queue = FairQueue(tuning.FAIR_QUEUE_BYTES)
         self.on_accept: list[Callable[[Sequence[Transaction]], None]] = []
         """Observers of new transactions. `Node.on_accept` is one, and wakes the batcher."""
 
@@ -30,12 +33,24 @@ class MempoolAdmission:
 
         One that is already committed or waiting counts as accepted, so a retry is always safe.
         """
+        await self._enqueue(await self.check(transactions))
+
+    async def check(self, transactions: list[Transaction]) -> list[Transaction]:
+        """Return those that are new to this node, or raise `Rejected`."""
         new = self._unknown(transactions)
         self._require_room(new)
         await cooperatively(map(self._ledger.admission.authenticate, transactions))
         await cooperatively(map(self._ledger.authorise, new))
         await self._calls.check([tx for tx in new if tx.kind == Kind.APPLICATION])
-        await self._enqueue(new)
+        return new
+
+    async def accept_in_turn(self, checked: list[Transaction], wait: float = 0.0) -> None:
+        """Accept what `check` has returned, once the lane has room or its client's `wait` ends."""
+        if checked:
+            size = sum(len(tx.raw) for tx in checked)
+            seconds = max(wait, tuning.ADMISSION_SECONDS)
+            await self.fair_queue.wait(checked[0].signer, size, seconds)
+        await self._enqueue(checked)
 
     async def adopt(self, transactions: list[Transaction]) -> None:
         """Take over what another validator has accepted, as far as it could enter a block.

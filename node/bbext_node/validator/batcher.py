@@ -25,6 +25,7 @@ class Batcher:
         self._lanes = driver.machine
         self._chain = chain
         self._mempool = chain.mempool
+        self._fair_queue = chain.admission.fair_queue
         self._peers = peers
         self._pacing = Pacing(driver, peers, max_bytes)
         self._own = driver.own
@@ -33,15 +34,13 @@ class Batcher:
         self._begin_stream()
 
     async def run(self) -> None:
-        while True:
-            places = self._next_batch()
-            self._lanes.repair_budget.has_backlog = self._mempool.unsent_bytes >= MIB
-            if not places:
-                await self._wakeup.wait()
-            elif _size(places) > INLINE_BYTES and not self._pacing.has_room():
-                await trio.sleep(self._pacing.poll_seconds)
-            else:
-                await self._send(places)
+        self._fair_queue.on_wait = self._wakeup.notify
+        try:
+            while True:
+                await self._step()
+        finally:
+            self._fair_queue.on_wait = None
+            self._fair_queue.release(math.inf)
 
     async def retransmit(self) -> None:
         """Repeat offers and requests while they get nowhere, as peers drop what has no room."""
@@ -50,12 +49,13 @@ class Batcher:
                 await self._waiting.wait()
             before, committee = self._progress(), self._lanes.committee
             await trio.sleep(tuning.RETRANSMIT_SECONDS + 4 * round_trip(self._peers, committee))
-            linked = [peer for peer in self._peers if self._driver.can_send(peer)]
-            if self._progress() != before or len(linked) + 1 < committee.quorum:
+            if self._progress() != before or not self._has_quorum():
                 continue
+            linked = [peer for peer in self._peers if self._driver.can_send(peer)]
             idle = [peer for peer in linked if self._peers[peer].queued == 0]
             if len(idle) + 1 >= committee.quorum:
                 self._own.note_stuck()
+                self._fair_queue.release(math.inf)
                 self._driver.announce_change()
             for peer in linked if self._lanes.holder.is_asking else idle:
                 self._driver.apply(self._lanes.remind(peer))
@@ -70,6 +70,27 @@ class Batcher:
         if self._own.settle(self._is_owed):
             self._begin_stream()
         self.wake()
+
+    async def _step(self) -> None:
+        """Send a batch or let requests into the mempool, if there is room, and otherwise wait."""
+        places, held = self._next_batch(), self._fair_queue.waiting_bytes
+        self._lanes.repair_budget.has_backlog = held + self._mempool.unsent_bytes >= MIB
+        is_inline = 0 < _size(places) <= INLINE_BYTES
+        has_room = (places or held) and (is_inline or self._pacing.has_room())
+        if places and has_room:
+            await self._send(places)
+            return
+        if held and not self._has_quorum():
+            # Nothing can commit, so requests are better off on the disk.
+            self._fair_queue.release(math.inf)
+        elif held and has_room:
+            self._fair_queue.release(self._pacing.batch_bytes - self._mempool.unsent_bytes)
+        # Links do not say when they have room.
+        poll_at = trio.current_time() + self._pacing.poll_seconds
+        await self._wakeup.wait(poll_at if places or held else None)
+
+    def _has_quorum(self) -> bool:
+        return sum(map(self._driver.can_send, self._peers)) + 1 >= self._lanes.committee.quorum
 
     def _is_waiting(self) -> bool:
         return len(self._mempool) > 0 or self._lanes.holder.is_asking
@@ -101,18 +122,18 @@ class Batcher:
         unsent = self._mempool.unsent_bytes
         if not unsent:
             return {}
-        if unsent < (full := min(self._pacing.batch_bytes, MIB)):
-            # A batch that adds nothing calls for no block, so a small one must not wait for it.
-            live = list(filter(self._driver.adds_something, self._own.under_way))
-            partial = sum(INLINE_BYTES < label.size < full // 2 for label in live)
-            if (
-                partial >= tuning.PARTIAL_BATCHES
-                or len(live) >= tuning.INLINE_BATCHES > unsent // INLINE_BYTES
-            ):
-                return {}
-        uncertified = sum(label.size for label in self._lanes.author.uncertified)
-        if uncertified >= tuning.UNCERTIFIED_BYTES:
+        uncertified = [label.size for label in self._lanes.author.uncertified]
+        if sum(uncertified) >= tuning.UNCERTIFIED_BYTES:
             return {}
+        if unsent <= INLINE_BYTES * tuning.INLINE_BATCHES:
+            # A batch that adds nothing calls for no block, so a small one must not wait for it.
+            live = filter(self._driver.adds_something, self._own.under_way)
+            if sum(label.size <= INLINE_BYTES for label in live) >= tuning.INLINE_BATCHES:
+                return {}
+        if INLINE_BYTES < unsent < (full := min(self._pacing.batch_bytes, MIB)):
+            share = max(tuning.PARTIAL_BATCHES // self._lanes.committee.n, 2)
+            if sum(size < full // 2 for size in uncertified) >= share:
+                return {}
         places = self._mempool.next_batch(self._pacing.batch_bytes, tuning.BATCH_TRANSACTIONS)
         return places if self._own.has_room(_size(places)) else {}
 
@@ -153,11 +174,9 @@ class Batcher:
         mode = self._driver.mode
         if mode is not Mode.RELAY:
             return mode
-        relays, recently = (
-            self._lanes.author.possible_relays,
-            trio.current_time() - tuning.BUSY_LANE_SECONDS,
-        )
-        busy = sum(self._driver.large_batch_at.get(peer, -math.inf) > recently for peer in relays)
+        relays = self._lanes.author.possible_relays
+        least = tuning.BUSY_LOAD * max(self._driver.load(self._lanes.me), size)
+        busy = sum(self._driver.load(peer) >= least for peer in relays)
         mostly_busy = busy > 0 and 4 * busy >= 3 * len(relays)
         return Mode.WHOLE if size < tuning.RELAYED_BYTES or mostly_busy else mode
 

@@ -72,11 +72,12 @@ class Builder:
     async def from_decision(self, decision: Decision) -> Built | None:
         """Order the decided entries, collect their batches, and execute them."""
         proposals, bare, certificates = [], [], []
+        room = rules.proposal_room(self._lanes.machine.committee, self._chain.ledger.rules)
         for proposer, payload in decision.payloads:
             if self.executor:
                 certificate, payload = split_certificate(payload)
                 certificates.append(certificate)
-            if (proposed := unpack_payload(payload)) is not None:
+            if (proposed := unpack_payload(payload, room)) is not None:
                 proposals.append((proposer, proposed))
             elif payload and self._chain.ledger.rules < rules.BOUNDED:
                 bare.append((proposer, payload))

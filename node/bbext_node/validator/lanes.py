@@ -10,7 +10,7 @@ import trio
 
 from bbext_chain.core.party import Effects, Party
 from bbext_chain.core.step import Fault, Step, Timer, Wait
-from bbext_chain.lanes.entries import Label
+from bbext_chain.lanes.entries import Entry, Label
 from bbext_chain.lanes.holder import LINGER_HEIGHTS
 from bbext_chain.lanes.machine import Lanes
 from bbext_chain.lanes.messages import Arrived, Bounds, Dropped, Opened, Output
@@ -19,7 +19,7 @@ from bbext_chain.lanes.own import OwnLane
 from bbext_chain.ledger import facts
 from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.genesis import MIB, Genesis
-from bbext_chain.ledger.transaction import batch_size
+from bbext_chain.ledger.transaction import Transaction, batch_size
 from bbext_node import frames, tuning
 from bbext_node.chain.chain import Chain
 from bbext_node.peers import NodeFault, Peers, round_trip
@@ -46,10 +46,12 @@ class LaneDriver:
         self.on_change: list[Callable[[], None]] = []
         """These wake the `Verifier`, the `Batcher` and the `Replica`, in any order."""
         self.mode = context.lane_suite.mode
-        self.large_batch_at: dict[int, float] = {}
-        """When each author's last batch set out that was worth relaying."""
+        self._loads: dict[int, tuple[float, float]] = {}
+        """Each author's recent bytes as of its last batch, and the time of that."""
         self.own: OwnLane[dict[bytes, bytes]] = OwnLane(self.machine, tuning.WINDOW_BYTES)
         """For each batch under way, it has the signer of each transaction, by its id."""
+        self._progress = 0, -math.inf
+        """The height that t + 1 peers have reached, and when this node first saw that."""
         self._barren: set[Label] = set()
         self._muted_until: dict[int, float] = {}
         self._party = Party(self.machine)
@@ -73,6 +75,26 @@ class LaneDriver:
         near = self._peers[peer].has_reached(self._chain.tip.height - LINGER_HEIGHTS)
         return near and self._peers[peer].queued < self.bounds.quota // 2
 
+    def is_worth_awaiting(self, author: int) -> bool:
+        # A faulty author can trickle bytes. That earns it time only while blocks are made anyway.
+        now, committee = trio.current_time(), self.machine.committee
+        heights = sorted((peer.height or 0 for peer in self._peers.values()), reverse=True)
+        if (height := min(heights[: committee.one_honest], default=0)) != self._progress[0]:
+            self._progress = height, now
+        if height <= self._chain.tip.height:
+            return False
+        lately, peer = now - 2 * self._wait_seconds(), self._peers.get(author)
+        return peer is not None and min(peer.traffic.large_received_at, self._progress[1]) > lately
+
+    def load(self, author: int) -> float:
+        """Return the bytes that `author` has sent lately, or has under way if that is more."""
+        return max(self._lately(author), self.machine.holder.bytes_under_way(author))
+
+    def shares_vouches(self) -> bool:
+        committee = self.machine.committee
+        is_far = round_trip(self._peers, committee) >= tuning.FAR_SECONDS
+        return is_far and committee.n <= tuning.OVERHEARING_NODES
+
     def has_work(self) -> bool:
         """Return whether a block is worth making."""
         return self.own.has_work(self._calls_for_block)
@@ -80,6 +102,16 @@ class LaneDriver:
     def work(self) -> set[Label]:
         """Return the batches that could be ordered next, and call for a block."""
         return set(filter(self._calls_for_block, (e.label for e in self.machine.proposal())))
+
+    def work_after(
+        self, ordered: list[Entry], transactions: list[Transaction], first: int
+    ) -> list[Entry]:
+        """Return a proposal for after a block that is not committed yet, if that adds something."""
+        moved = {entry.label.author: entry.label.position for entry in ordered}
+        proposal, ids = self.machine.proposal(first, moved), {tx.id for tx in transactions}
+        labels = filter(self.adds_something, (entry.label for entry in proposal))
+        is_new = any(self.batch_store.fresh(label).keys() - ids for label in labels)
+        return proposal if is_new else []
 
     def adds_something(self, label: Label) -> bool:
         """Return whether the batch is here, with a transaction that would enter the next block."""
@@ -143,8 +175,7 @@ class LaneDriver:
             match output:
                 case Opened(path, label):
                     self._note_opened(path)
-                    if label.size >= tuning.RELAYED_BYTES:
-                        self.large_batch_at[label.author] = trio.current_time()
+                    self._note_load(label)
                 case Arrived():
                     self.on_arrival(output)
                 case Dropped(label):
@@ -154,15 +185,24 @@ class LaneDriver:
             self._timer_set.notify()
         self.announce_change()
 
+    def _note_load(self, label: Label) -> None:
+        self._loads[label.author] = self._lately(label.author) + label.size, trio.current_time()
+
+    def _lately(self, author: int) -> float:
+        size, since = self._loads.get(author, (0.0, -math.inf))
+        return size * math.exp((since - trio.current_time()) / tuning.LOAD_SECONDS)
+
     def _note_opened(self, path: tuple[int, ...]) -> None:
         now = self._opened[path] = trio.current_time()
         while next(iter(self._opened.values())) < now - self._max_wait:
             self._opened.popitem(last=False)
 
+    def _wait_seconds(self) -> float:
+        return 2 * round_trip(self._peers, self.machine.committee) + tuning.LEAST_LANE_WAIT_SECONDS
+
     def _deadline(self, timer: Timer) -> float:
         """Return when a timer fires. A batch's last signers get as long again as the first took."""
-        now = trio.current_time()
-        wait = 2 * round_trip(self._peers, self.machine.committee) + tuning.LEAST_LANE_WAIT_SECONDS
+        now, wait = trio.current_time(), self._wait_seconds()
         if timer.wait is Wait.GRACE:
             wait += now - self._opened.get(timer.path, now - self._max_wait)
         return now + min(wait, self._max_wait)

@@ -38,7 +38,7 @@ class Pacing:
 
     def has_room(self) -> bool:
         linked = set(filter(self._driver.can_send, self._peers))
-        backlog = max(self.batch_bytes, tuning.LEAST_BATCH_BYTES) // 2
+        backlog = max(self._rate * tuning.LINK_BACKLOG_SECONDS, tuning.LEAST_LINK_BACKLOG_BYTES)
         full = {peer for peer in linked if self._peers[peer].queued >= backlog}
         if len(linked - full) + 1 < self._committee.quorum:
             return False

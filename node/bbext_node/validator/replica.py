@@ -3,7 +3,7 @@
 A node opens a height when its lanes have work, or when its peers call for one. Until then it only
 holds their packets. Packets for the open height are applied as they arrive. Everything else happens
 in `next_block`, once for all the packets of one pass of the event loop. A node keeps voting in a
-height until it holds that height's certificate.
+height until it holds that height's certificate. Only the next proposal may go out before that.
 """
 
 import logging
@@ -13,19 +13,22 @@ from collections import defaultdict
 import trio
 
 from bbext_chain.consensus.engine import Decision, Proposal
+from bbext_chain.consensus.fast import FastPath, leader_of
 from bbext_chain.core.committee import PartyId
+from bbext_chain.core.party import Party
 from bbext_chain.core.step import Fault
 from bbext_chain.crypto import signing
-from bbext_chain.lanes.entries import PAYLOAD_BYTES, pack_payload, pack_with_certificate
-from bbext_chain.ledger import council
+from bbext_chain.lanes.entries import pack_payload, pack_with_certificate
+from bbext_chain.ledger import council, rules
 from bbext_chain.ledger.block import Header, encode_certificate, is_vote, sign_vote
 from bbext_chain.ledger.execution import Executed
 from bbext_chain.ledger.genesis import MIB, Genesis, max_payload_bytes
+from bbext_chain.ledger.transaction import Kind
 from bbext_node import frames, tuning
 from bbext_node.chain.chain import Chain
 from bbext_node.chain.commit import Built, CertifiedBlock
 from bbext_node.home.folder import JOURNAL
-from bbext_node.peers import NodeFault, Peers, answer_seconds
+from bbext_node.peers import NodeFault, Peers, answer_seconds, round_trip
 from bbext_node.validator.builder import Builder
 from bbext_node.validator.context import ValidatorContext
 from bbext_node.validator.height import Height
@@ -37,8 +40,8 @@ from bbext_node.validator.recovery import AmnesiaRecovery, entry_statement
 from bbext_node.wakeup import Wakeup
 from bbext_storage.journal import Journal
 
-_SHORT_PACKET_BYTES = 2 * PAYLOAD_BYTES
-"""More than any packet needs from rules 2 on: a payload, and what an engine adds to it."""
+_EARLY_SERIAL = 2**32 - 1
+"""An early proposal is in no journal, so it must not take the number of a packet that is."""
 
 logger = logging.getLogger(__name__)
 
@@ -75,6 +78,8 @@ class Replica:
         self._recovered = self._warned = False
         self._shown: tuple[Header, bytes] | None = None
         """A header of this height and its certificate, which others have made."""
+        self._early: tuple[int, Proposal] | None = None
+        """The last height for which this node has proposed early, and what."""
         self._start_next_height()
         if journal.height == self._number:
             self._open()
@@ -133,7 +138,7 @@ class Replica:
         self._wakeup.notify()
 
     def on_lanes_change(self) -> None:
-        if self._height is None or not self._height.proposed:
+        if self._height is None or not self._height.proposed or self._may_propose_early:
             self.wake()
 
     def on_hello(self, peer: PartyId, height: int, hello: frames.Hello) -> None:
@@ -158,8 +163,8 @@ class Replica:
     def on_packet(self, peer: PartyId, packet: frames.Packet) -> None:
         if not self._expects(peer, packet.height):
             return
-        if len(packet.data) > _SHORT_PACKET_BYTES and self._peers[peer].faults:
-            # Only the first rules allow a long proposal, and a known liar gets no second try.
+        if len(packet.data) > 2 * self._room and self._peers[peer].faults:
+            # Only the first rules allow so long a packet, and a known liar gets no second try.
             return
         if self._height is not None and packet.height == self._number:
             self._height.receive(peer, packet)
@@ -184,6 +189,7 @@ class Replica:
         self._number = chain.tip.height + 1
         chain.ledger.require_known_rules(self._number)
         self._budget = peer_budget(chain.genesis, chain.ledger.rules)
+        self._room = rules.proposal_room(self._committee, chain.ledger.rules)
         self._due = trio.current_time() + executor.pause() if executor else math.inf
         """When this height is to have a block, even an empty one."""
         if council.successors(chain.store):
@@ -191,7 +197,7 @@ class Replica:
         self._height: Height | None = None
         self._built: Built | None = None
         self._shown = None
-        self._has_decided = False
+        self._has_decided = self._may_propose_early = False
         self._signatures: dict[PartyId, bytes] = {}
         self._synced_frames = 0
         self._mail.pop(self._number - 1, None)
@@ -212,6 +218,7 @@ class Replica:
         if len(self._mail[height.number].entered) + 1 >= self._committee.quorum:
             self._pacemaker.note_quorum()
         deadline = min(self._propose(height), self._pacemaker.fire_due(height))
+        self._propose_early()
         if height.decision is not None and not self._has_decided:
             self._has_decided = True
             self._pacemaker.note_decision(height.number)
@@ -266,6 +273,9 @@ class Replica:
         ahead = sum(peer.has_reached(height.number) for peer in self._peers.values())
         if ahead >= self._committee.one_honest:
             return math.inf
+        if self._early and self._early[0] == height.number:
+            height.propose(self._early[1])
+            return math.inf
         has_work = self._lanes.has_work() or trio.current_time() >= self._due
         if not has_work:
             if not height.wanted:
@@ -277,11 +287,44 @@ class Replica:
         proposal = self._lanes.machine.proposal(height.number % self._committee.n)
         if self._builder.executor and (proposal or has_work):
             head = self._chain.store.head
-            payload = pack_with_certificate(head.certificate if head else b"", proposal)
+            payload = pack_with_certificate(head.certificate if head else b"", proposal, self._room)
         else:
-            payload = pack_payload(proposal)
+            payload = pack_payload(proposal, self._room)
         height.propose(Proposal(self._context.clock.read(), payload))
         return math.inf
+
+    def _propose_early(self) -> None:
+        """As the next height's first leader, propose what this block leaves, before it commits."""
+        if not (self._may_propose_early and (built := self._built) and built.entries):
+            return
+        number, lanes = self._number + 1, self._lanes
+        entries = lanes.work_after(built.entries, built.block.transactions, self._context.me)
+        if not entries:
+            return
+        self._may_propose_early = False
+        proposal = Proposal(self._context.clock.read(), pack_payload(entries, self._room))
+        engine = self._context.make_engine(number, self._chain.ledger.rules)
+        assert isinstance(engine, FastPath)
+        for recipients, data in Party(engine).settle(engine.early(proposal)).packets:
+            self._early = number, proposal
+            frame = frames.encode(frames.Packet(number, _EARLY_SERIAL, memoryview(data)))
+            for peer in map(self._peers.__getitem__, recipients):
+                if peer.has_reached(number - tuning.HEIGHTS_AHEAD):
+                    peer.send(frame, urgent=True)
+
+    def _is_early_leader(self, block: Executed) -> bool:
+        """Return whether this node leads after `block`, and can know now what it would propose.
+
+        On short links there is no delay to save. An executor's proposal needs the certificate, and
+        the ledger's own transactions can change the rules or who may write.
+        """
+        return (
+            self._context.home.engine is FastPath
+            and leader_of(self._committee, True, block.header.height + 1, 0) == self._context.me
+            and round_trip(self._peers, self._committee) >= tuning.FAR_SECONDS
+            and not (self._builder.executor or block.header.successors)
+            and {tx.kind for tx in block.transactions} == {Kind.APPLICATION}
+        )
 
     def _flush(self) -> None:
         # Nothing leaves until the events that led to it are on disk. A node that restarts then
@@ -299,7 +342,7 @@ class Replica:
         built = await self._builder.from_decision(decision)
         if built is None or self._height is not height:
             return
-        self._built = built
+        self._built, self._may_propose_early = built, self._is_early_leader(built.block)
         key = self._context.keyring.signing_key
         signature = sign_vote(key, built.block.header.hash, built.statement)
         self._signatures[self._context.me] = signature

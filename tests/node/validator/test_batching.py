@@ -34,11 +34,11 @@ async def test_a_large_batch_is_relayed_unless_the_relays_are_busy(make_network,
 
     assert (await goes_whole(), await goes_whole(size=10_000)) == (False, True)
     for busy in 1, 2:
-        await net.commit(busy, tuning.RELAYED_BYTES)
+        await net.commit(busy, 2 * tuning.RELAYED_BYTES)
     assert not await goes_whole()
-    await net.commit(3, tuning.RELAYED_BYTES)
+    await net.commit(3, 2 * tuning.RELAYED_BYTES)
     assert await goes_whole()
-    await trio.sleep(tuning.BUSY_LANE_SECONDS)
+    await trio.sleep(3 * tuning.LOAD_SECONDS)
     assert not await goes_whole()
 
 
