@@ -4,6 +4,7 @@ Each module here holds a few commands and imports what they need inside them, so
 loads neither the server nor the cryptography.
 """
 
+import gc
 import sys
 
 _COMMAND_MODULES = (
@@ -23,8 +24,9 @@ _COMMAND_MODULES = (
 
 try:
     from importlib import import_module
+    from pathlib import Path
 
-    from bbext_tools.cli import stopping
+    from bbext_tools.cli import operate, stopping
     from bbext_tools.cli.app import app
 
     for _module in _COMMAND_MODULES:
@@ -38,4 +40,11 @@ except BaseException as _error:
 
 
 def main() -> None:
-    stopping.run(lambda: app(prog_name="bbext"))
+    # Loading modules makes many objects and no garbage, and collecting adds an eighth to its time.
+    gc.set_threshold(50_000)
+    match sys.argv[1:]:
+        case ["node", "--home", folder] if folder and not folder.startswith("-"):
+            # Typer loads pydantic to parse this, which is a sixth of a node's start.
+            stopping.run(lambda: operate.node(Path(folder)))
+        case _:
+            stopping.run(lambda: app(prog_name="bbext"))

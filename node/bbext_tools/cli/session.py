@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from bbext_tools.cli.app import DEFAULT_HOME, AsJson, Home, app, fail, printable, say
-from bbext_tools.cli.stopping import INTERRUPTED_STATUS as INTERRUPTED_STATUS
 from bbext_tools.cli.stopping import if_stopped, one_ctrl_c
 
 if TYPE_CHECKING:
