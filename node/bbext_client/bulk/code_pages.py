@@ -62,8 +62,10 @@ class _Spelling:
 
 
 _WESTERN = _Spelling(
-    # French, Italian and Catalan, Iberian, German, Nordic, Icelandic, Dutch, and Finnish.
-    "àâæçéèêëîïôœùûüÿ àçèéìíïòóùúü áéíñóúü áàâãçéêíóôõúü äéöüß åæéø åäéö áæðéíóöøúýþ éèëïöü äöšž",
+    # French, Italian and Catalan, Spanish, Portuguese, Danish, Swedish, Icelandic, Dutch, Finnish,
+    # and the letters that Central Europe shares with the West, among which are those of German.
+    "àâæçéèêëîïôœùûüÿ àçèéìíïòóùúü áéíñóúü áàâãçéêíóôõúü åæéø åäéö áæðéíóöøúýþ éèëïöü äöšž "
+    "áâäçéëíîóôöúüß",
     f"[àèêìòùâîôûå]{_V}(?<![âê]o)(?<!å[aeö])",
     "[aeo][èê]|[ìù].|[aeou][ìòùàå]",
     f"[aeouáé][øæ](?!y)|[øæ][aouáíéý]|iæ$|{_C}æ$",
@@ -113,8 +115,11 @@ def _for_signs(spelling: _Spelling, text: str, western: str) -> bool:
 
 
 def _in_other_script(text: str, western: str) -> bool:
+    """A word may end in half a character, if the second byte of that is a sign in ASCII."""
+    letters = re.sub("[\\d.、。]|\ufffd$", "", text)
     is_quote = not western.strip(_QUOTES + "\xa0.0123456789")
-    return not is_quote and any(map(str.isalpha, text)) and not re.search("[A-Za-z\ufffd]", text)
+    is_word = letters.isalpha() and _is_cased(letters) and not re.search("[A-Za-z]", letters)
+    return is_word and not is_quote
 
 
 _RIVALS: dict[str, Callable[[str, str], bool]] = {
@@ -137,7 +142,7 @@ class Doubt(NamedTuple):
         readings = {self.word.decode(page, "replace")[:30]: page for page in self.rivals[::-1]}
         readings.setdefault(self.word.decode(WESTERN, "replace")[:30], WESTERN)
         shown = [f"{text!r} in {page}" for text, page in readings.items()]
-        return ", or ".join([shown[-1], *shown[-2::-1][:3]])
+        return ", or ".join([shown[-1], *shown[-2::-1][:4]])
 
 
 def doubt_about(chunks: Iterable[bytes]) -> Doubt | None:

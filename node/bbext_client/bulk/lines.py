@@ -60,7 +60,8 @@ class Lines:
             raise ClientError(
                 f"line {_line_of(doubt.word, file)}: it is not UTF-8, and its code page is in "
                 f"doubt: it has {doubt}; name the right one with --encoding, such as cp1252 "
-                "(Western), cp1250 (Central European), cp1251 (Cyrillic) or cp1254 (Turkish)"
+                "(Western), cp1250 (Central European), cp1251 (Cyrillic), cp1254 (Turkish), "
+                "cp932 (Japanese) or gbk (Chinese)"
             )
         try:
             self._text = io.TextIOWrapper(file, self._encoding, _MARK_UNDECODED)
