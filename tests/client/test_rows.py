@@ -401,6 +401,7 @@ def test_json_loads_as_its_owner_meant(indent, monkeypatch):
         ('{"data": [{"key": 1}]}', "nor have the objects in its list 'data', which have 'key'"),
         ('{"a1": {"v": 1}, "a2": {"v": 2}}', "nor a list of objects; it has 'a1.v', 'a2.v'"),
         ('{"data": [{"id": 1}, {"v": 2}]}', "item 2: it has no field 'id'"),
+        ('{"data": []}', "and its list 'data' is empty"),
         ('{"data": [{"id": 1}, 2]}', "item 2: it is not a JSON object"),
         ('{"data": [{"id": 1}], "data": [{"id": 2}]}', "the field 'data' is given twice"),
         ('{"data": [\n{"id": 1}', "line 2: the file ends in the JSON array"),
@@ -419,7 +420,9 @@ def test_a_sheet_is_not_ignored(content):
     assert "leave out --sheet" in refusal(content, sheet="a")
 
 
-@pytest.mark.parametrize("row", [b"1," + b"x" * 900 + b"\n", b"\n", b"\r", b"x"], ids=len)
+@pytest.mark.parametrize(
+    "row", [b"1," + b"x" * 900 + b"\n", b"\n", b"\r", b",", b"x"], ids=lambda row: ascii(row[:1])
+)
 def test_a_gzip_that_expands_too_far_is_refused_before_it_is_parsed(row):
     member = gzipped(row * (2**20 // len(row)))
     file = io.BytesIO(gzipped(b"id,v\n") + member * 256)

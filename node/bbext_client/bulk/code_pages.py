@@ -33,8 +33,9 @@ _NUMBER = r"[\d.]"
 _HARMLESS = re.compile(
     rf"[A-Za-z]+[\u2019\xb4](s|t|d|m|re|ve|ll)|{_NUMBER}*(°[CFNSEW]|[ck]?m[²³]|µ[glmsL]|[€£][kmM])"
     rf"|[Nn]\.?[°º]{_NUMBER}*|M\.?ª|{_NUMBER}+[ºª]|[€£¥$§°±\xd7÷½¼¾‰©®\u2013—…•·\xa0\d.]+|é"
+    r"|“[A-Za-z\d.]+”"
 )
-"""Contractions, units and signs, which are far commoner than what a rival would make of them."""
+"""Contractions, units, signs and quotes, which are far commoner than any rival reading."""
 _GARBLED = re.compile(r"[ÂÃ][^\0-\x7fÀ-ÿ]|â€|[^\0-\x7f\xa0]{4}|[£¥¤¢][a-zÀ-ÿ]{2}|\ufffd")
 """UTF-8 within a code page, a run of another script, or a byte that Windows-1252 lacks."""
 

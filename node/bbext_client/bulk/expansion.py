@@ -14,6 +14,8 @@ _UNPACKED_FLOOR, _UNPACKED_RATIO = 32 * MIB, 100
 """Tables pack to between a third and a thirtieth. gzip can reach a thousandth."""
 _LINES_FLOOR, _LINES_RATIO = 1_000_000, 10
 """Checking takes time by the line, and a row with a key of its own packs to a byte or more."""
+_CELLS_FLOOR, _CELLS_RATIO = 2_000_000, 50
+"""It takes time by the cell too. Only a table that is nearly all empty packs as well as this."""
 _RECORDS_FLOOR, _RECORDS_RATIO = 256 * MIB, 200
 """Each record repeats the column names, which in a survey are far longer than the answers."""
 
@@ -21,17 +23,21 @@ _RECORDS_FLOOR, _RECORDS_RATIO = 256 * MIB, 200
 def unpacked(file: IO[bytes]) -> IO[bytes]:
     """The content of a gzip file. It is measured first, which is far quicker than parsing it."""
     content = gzip.GzipFile(fileobj=file, mode="rb")
-    size = lines = 0
+    size = lines = cells = 0
     while chunk := content.read(MIB):
         size, packed = size + len(chunk), file.tell()
-        lines += max(chunk.count(b"\n"), chunk.count(b"\r"))
-        too_long = lines > max(_LINES_FLOOR, _LINES_RATIO * packed)
-        if too_long or size > max(_UNPACKED_FLOOR, _UNPACKED_RATIO * packed):
-            amount = f"{lines} lines" if too_long else f"{size // MIB} MiB"
-            raise ClientError(
-                f"it expands too far: its first {packed} bytes unpack to {amount}, which is too "
-                "large for their size; if you trust the file, unpack it first"
-            )
+        lines += max(map(chunk.count, b"\n\r"))
+        cells += max(map(chunk.count, b",;\t|"))
+        for amount, unit, floor, ratio in (
+            (size, "bytes", _UNPACKED_FLOOR, _UNPACKED_RATIO),
+            (lines, "lines", _LINES_FLOOR, _LINES_RATIO),
+            (cells, "cells", _CELLS_FLOOR, _CELLS_RATIO),
+        ):
+            if amount > max(floor, ratio * packed):
+                raise ClientError(
+                    f"it expands too far: its first {packed} bytes unpack to {amount} {unit}, "
+                    "which is too large for their size; if you trust the file, unpack it first"
+                )
     content.seek(0)
     return cast(IO[bytes], content)
 

@@ -94,7 +94,7 @@ def _walk(text: "_Window", above: str = "", depth: int = 1) -> Iterator[tuple[st
         path = above + name[:_LONGEST_NAME]
         if text.peek() == "{" and depth < _DEEPEST_WRAPPER:
             yield from _walk(text, f"{path}.", depth + 1)
-        elif text.peek() == "[":
+        elif text.is_at_objects():
             yield from ((path, item) for item in text.items())
         else:
             yield path, 0
@@ -106,6 +106,7 @@ class _Outline:
     def __init__(self, text: "_Window", reading: Reading) -> None:
         self._reading = reading
         self._has_key = False
+        self._empty: list[str] = []
         self._others: dict[str, None] = {}
         self._lists: dict[str, _List] = {}
         try:
@@ -133,7 +134,9 @@ class _Outline:
             )
         if self._has_key:
             return None
-        if self._lists:
+        if len(self._empty) == 1 and not self._lists:
+            cause = f"and its list {self._empty[0]!r} is empty"
+        elif self._lists:
             path, found = next(iter(self._lists.items()))
             cause = f"nor have the objects in its list {path!r}, which have {found.fields}"
         else:
@@ -160,10 +163,11 @@ class _Outline:
             found = self._lists[path]
             found.times += item == 1
             found.has_key = found.has_key or any(map(names_key, value))
-        elif item <= 1:
+        elif not item:
             self._has_key = self._has_key or names_key(path)
             if len(self._others) <= _NAMED:
                 self._others[path] = None
+                self._empty += [path] * (value == [])
 
 
 @dataclass
@@ -201,6 +205,15 @@ class _Window:
                 return ""
         self._at = found.start()
         return found[0]
+
+    def is_at_objects(self) -> bool:
+        """Whether an array starts here whose first item is an object."""
+        if self.peek() != "[":
+            return False
+        while not (found := _NOT_SPACE.search(self._text, self._at + 1)):
+            if len(self._text) - self._at > self._limit or not self._extend():
+                return False
+        return found[0] == "{"
 
     def items(self) -> Iterator[int]:
         """Stop before each item of the array that starts here, and give its number."""
@@ -256,10 +269,10 @@ class _Window:
                     raise
 
     def _extend(self) -> bool:
-        """Drop what has been read, and at least double the rest."""
+        """Drop what has been read, and double the rest, up to about the limit."""
         self._lines_before = self.line - 1
         parts = [self._text[self._at :]]
-        wanted = max(_PIECE, len(parts[0]))
+        wanted = max(_PIECE, min(len(parts[0]), self._limit - len(parts[0])))
         while wanted > 0 and (piece := next(self._pieces, None)) is not None:
             parts.append(piece)
             wanted -= len(piece)

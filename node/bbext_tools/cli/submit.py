@@ -1,5 +1,6 @@
 """The command that loads a file of rows."""
 
+import os
 import sys
 import tempfile
 import time
@@ -95,6 +96,8 @@ def submit(
                 _print_records(table.batches)
                 return
             _check_rights(client, table, if_absent)
+            # What an interrupted run has left with the nodes must end before records are compared.
+            client.settle(_shared_prefix(table.keys))
             load = Load(client, table.batches)
             plan = _plan(client, load, table, if_absent)
             if plan and not (yes or session.as_json or file == "-"):
@@ -156,7 +159,8 @@ def seekable(name: str, files: ExitStack) -> IO[bytes]:
     if name != "-" and source.seekable():
         return source
     copy = files.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-    copy.writelines(pieces_of(source))
+    # A buffered read can miss a signal, and then waits on until the pipe has given a whole piece.
+    copy.writelines(pieces_of(getattr(source, "raw", source)))
     copy.seek(0)
     return copy
 
@@ -192,6 +196,10 @@ def _check_rights(client: "Client", table: _Table, if_absent: bool) -> None:
 
     if table.keys.rows:
         check_rights(client, table.keys, table.reading, if_absent=if_absent)
+
+
+def _shared_prefix(keys: "Keys") -> str:
+    return os.path.commonprefix([*keys.following("", 1), keys.greatest()])  # noqa: RUF071
 
 
 def _plan(client: "Client", load: "Load", table: _Table, if_absent: bool) -> "Plan | None":
