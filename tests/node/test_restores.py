@@ -73,6 +73,7 @@ async def test_a_whole_old_folder_is_found_out_by_a_peers_proof(net, autojump_cl
     await net.kill(3)
     restore(copy, net.folder(3), DATA, LAST_VOTES[0])
     await net.start(3)
+    await net.until(lambda: 3 in net.failures)
     await net.stopped(3)
     assert isinstance(net.failures.pop(3), OutdatedJournal)
     await net.start(3)
