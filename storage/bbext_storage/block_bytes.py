@@ -9,6 +9,7 @@ An id does not cover the signature. `signatures` gives those, to be checked agai
 """
 
 import struct
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from hashlib import sha256
 from typing import Any, NamedTuple
@@ -86,8 +87,9 @@ class BlockBytes:
 
     def parts(self, wanted: Sequence[tuple[int, int, int]]) -> list[bytes]:
         """Return pieces of transactions, each given as a serial, an offset and a size."""
-        serials = sorted({serial for serial, _, _ in wanted})
-        locations = {row[0]: _Location(*row) for row in self._database.look_up(_BY_SERIAL, serials)}
+        counts = Counter(serial for serial, _, _ in wanted)
+        rows = self._database.look_up(_BY_SERIAL, sorted(counts))
+        locations = {row[0]: _Location(*row) for row in rows}
         found, last = [b""] * len(wanted), (-1, b"")
         # In the order of the chain, each file is opened and each transaction checked once.
         for index in sorted(range(len(wanted)), key=wanted.__getitem__):
@@ -95,7 +97,8 @@ class BlockBytes:
             location = locations.get(serial)
             if location is None or not 0 <= offset <= offset + size:
                 raise damaged(self._database.path, f"transaction number {serial} is missing")
-            if location.size > _WHOLE_BYTES and offset + size <= location.size:
+            # For many pieces of one transaction, reading it whole costs less.
+            if location.size > counts[serial] * _WHOLE_BYTES and offset + size <= location.size:
                 found[index] = self._part(location, offset, size)
                 continue
             if last[0] != serial:

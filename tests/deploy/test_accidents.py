@@ -116,7 +116,8 @@ def test_an_interrupted_backup_or_audit_says_so_and_leaves_nothing(tmp_path):
     assert os.listdir(tmp_path) == ["chain"]
     assert "is complete" in interrupted("fsync", 1, signal.SIGINT, "backup", file, *home)
     assert sorted(os.listdir(tmp_path)) == ["backup.db", "chain"]
-    assert "not complete" in interrupted("access", 1, signal.SIGTERM, "audit", *home)
+    # The first call checks the option, and the second comes as the database is opened.
+    assert "not complete" in interrupted("access", 2, signal.SIGTERM, "audit", *home)
     assert audit(cluster.folder(0)).height == 0
 
 
