@@ -76,8 +76,10 @@ async def empty_height(net):
 
 async def count_packets(net, case, heights):
     committee, packets, fallbacks = net.genesis.committee, Counter(), set()
+    sizes, delays = Counter(), []
 
     def count(source, target, data):
+        sizes[source, target] += len(data)
         if isinstance(frame := frames.decode(data), frames.Packet):
             packets[frame.height] += 1
             if wire.split(frame.data)[0][0] == FALLBACK:
@@ -88,20 +90,28 @@ async def count_packets(net, case, heights):
     await net.until(lambda: all(node.voting for node in net.nodes.values()))
     net.on_send = count
     while net.height(0) < heights:
-        await (empty_height(net) if case == "empty" else net.commit(0, within=120))
+        if case == "empty":
+            await empty_height(net)
+        else:
+            delays.append(await net.commit(0, within=120) / net.latency)
         await net.until(lambda: min(map(net.height, up)) == net.height(0))
     each = [packets[height] / len(up) for height in range(1, heights + 1)]
     mean = statistics.fmean(each)
+    write = f"{statistics.median(delays):.1f}, {max(delays):.1f}" if delays else ""
     print(
         f"| {committee.n} | {case} | {heights} | {mean:.0f} | {mean / committee.n:.1f} "
-        f"| {max(each):.0f} | {len(fallbacks)} |",
+        f"| {max(each):.0f} | {len(fallbacks)} "
+        f"| {statistics.fmean(sizes.values()) / heights:.0f} | {write} |",
         flush=True,
     )
 
 
 def packets(options):
-    print("| n | Case | Heights | Packets a node and height | Over n | Most | Fallbacks |")
-    print("|--:|---|--:|--:|--:|--:|--:|")
+    print(
+        "| n | Case | Heights | Packets a node and height | Over n | Most | Fallbacks "
+        "| Bytes a live pair and height | A write's delays: median, most |"
+    )
+    print("|--:|---|--:|--:|--:|--:|--:|--:|--:|")
     for case in options.case or CASES:
         in_memory(options.nodes, count_packets, case, options.heights or options.nodes)
 
