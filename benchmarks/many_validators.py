@@ -15,6 +15,7 @@ from collections import Counter
 from contextlib import ExitStack
 from pathlib import Path
 from random import Random
+from unittest.mock import patch
 
 import trio
 import trio.testing
@@ -22,6 +23,7 @@ import trio.testing
 from bbext_chain.consensus.fast import FALLBACK, FIRST, Wake
 from bbext_chain.core import wire
 from bbext_chain.core.committee import Committee
+from bbext_chain.extension.suite import Suite
 from bbext_chain.ledger import motions
 from bbext_chain.ledger.transaction import Kind, Transaction
 from bbext_lab import memory_changes
@@ -36,14 +38,29 @@ from bbext_tools.dealer import Plan
 CASES = ("calm", "empty", "scattered", "consecutive")
 
 
-def in_memory(nodes, play, *arguments):
+def share_encodings(exits):
+    """Every node codes each batch and commits to it, so let one do that for all."""
+    encode, encoded = Suite.encode, {}
+
+    def encode_once(suite, committee, value):
+        if (key := bytes(value)) not in encoded:
+            encoded[key] = encode(suite, committee, value)
+        return encoded[key]
+
+    exits.enter_context(patch.object(Suite, "encode", encode_once))
+
+
+def in_memory(options, play, *arguments):
     """Run `play` on a new chain, whose nodes share the results of pure functions."""
+
+    plan = Plan(nodes=options.nodes, accumulator=options.accumulator)
 
     async def run(home):
         with ExitStack() as exits:
             take_shortcuts(exits)
+            share_encodings(exits)
             async with trio.open_nursery() as nursery:
-                net = Network(home, nursery, exits, Plan(nodes=nodes), Random(0))
+                net = Network(home, nursery, exits, plan, Random(0))
                 net.on_send, net.frames_per_turn = lambda *_: None, 16
                 for node in net.members:
                     give_empty_database(net.folder(node))
@@ -113,7 +130,7 @@ def packets(options):
     )
     print("|--:|---|--:|--:|--:|--:|--:|--:|--:|")
     for case in options.case or CASES:
-        in_memory(options.nodes, count_packets, case, options.heights or options.nodes)
+        in_memory(options, count_packets, case, options.heights or options.nodes)
 
 
 async def replace_one(net):
@@ -150,7 +167,7 @@ async def replace_one(net):
 
 
 def change(options):
-    in_memory(options.nodes, replace_one)
+    in_memory(options, replace_one)
     print(f"All nodes together took {time.process_time():.0f} s of processor time.")
 
 
@@ -179,6 +196,7 @@ def main():
     )
     parser.add_argument("section", choices=sections)
     parser.add_argument("--nodes", type=int, default=16)
+    parser.add_argument("--accumulator", default="bilinear", help="for packets and change")
     parser.add_argument("--heights", type=int, help="by default n for packets, and 200 for down")
     parser.add_argument("--case", choices=CASES, action="append", help="for packets")
     options = parser.parse_args()
