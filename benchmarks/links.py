@@ -38,6 +38,7 @@ from bbext_node.errors import NodeError
 LINKS = Links(mbit=50, delay_ms=50)
 SECONDS = 30
 SLOW_MBIT = 2
+LOADS = (0.1, 0.5, 0.8)
 FILE_BYTES, ROW_BYTES = 50_000_000, 250
 PLOT = Path(__file__).parent.parent / "docs/img/capped_links.png"
 
@@ -108,6 +109,62 @@ def one_writer(setup: Setup, seconds: float, nodes: int) -> Rows:
         warm_up(chain)
         rate, cores = throughput(chain, [0], seconds)
     yield share(f"one of {nodes} writes", rate, LINKS.bytes_per_second, "its uplink", cores)
+
+
+def whole_job(
+    setup: Setup, seconds: float, mebibytes: int, writers: int | None = None, runs: int = 1
+) -> Rows:
+    """From the first request to the last receipt, on a new chain for each run."""
+    links, nodes, count = setup.links, setup.nodes, ceil(mebibytes * seconds / SECONDS)
+    writing = setup.up[:writers]
+    limit = capacity(links, nodes, len(writing), writers == 1 or tcp(links, nodes, seconds))
+    rates, costs = [], []
+    for _ in range(runs):
+        with running(setup) as chain:
+            warm_up(chain)
+            with Load(chain, Job("large", writing, count)) as load:
+                before = chain.network.bytes_sent()
+                load.wait(drain=True)
+            size = sum(commit.size for commit in load.commits)
+            rates.append(size / max(commit.done for commit in load.commits))
+            costs.append((chain.network.bytes_sent() - before) / (nodes - 1) / size)
+    name = f"{len(writing)} of {nodes} write {count} MiB, the worst of {runs}"
+    all_runs = " ".join(f"{rate / limit:.0%}" for rate in sorted(rates))
+    note = f"; all runs: {all_runs}; IP bytes at most {max(costs):.3f} of the bound"
+    yield share(name, min(rates), limit, "its uplink" if writers == 1 else "plain TCP", note)
+
+
+def in_delays(name: str, load: Load, delay: float) -> Row:
+    delays = sorted((commit.done - commit.sent) / delay for commit in load.commits)
+    median, p99 = statistics.median(delays), delays[len(delays) * 99 // 100]
+    return Row(name, median, f"median {median:.1f}, p99 {p99:.1f} delays of {1000 * delay:.1f} ms")
+
+
+def scheduled(setup: Setup, seconds: float, at_random: bool = False) -> Rows:
+    """100 KB values fall due at all nodes, at parts of the links' limit. Each has a new chain."""
+    limit = capacity(LINKS, setup.nodes, setup.nodes, tcp(LINKS, setup.nodes, seconds))
+    for part in LOADS:
+        rate = part * limit / WORKS["medium"].value_bytes
+        job = Job("medium", setup.up, round(rate * seconds), rate=rate, at_random=at_random)
+        with running(setup) as chain:
+            warm_up(chain)
+            delay = plain_tcp.message_delay(chain.network)
+            with Load(chain, job) as load:
+                load.wait(drain=True)
+        yield in_delays(f"{part:.0%} of the limit, {rate:.1f} a second", load, delay)
+
+
+def beside_bulk(setup: Setup, seconds: float) -> Rows:
+    """Small writes at every node, where another client keeps 12 MiB in flight."""
+    requests = round(1.5 * LINKS.bytes_per_second * seconds / MIB) + 12 * setup.nodes
+    with running(setup) as chain:
+        warm_up(chain)
+        delay = plain_tcp.message_delay(chain.network)
+        with Load(chain, Job("large", setup.up, requests, in_flight=12)):
+            time.sleep(seconds / 6)
+            with Load(chain, Job("idle", setup.up, round(2 * seconds), rate=3)) as load:
+                load.wait(drain=True)
+    yield in_delays("small writes beside 12 MiB in flight", load, delay)
 
 
 def submit(setup: Setup, seconds: float) -> Rows:
@@ -250,6 +307,10 @@ def paper(setup: Setup, seconds: float) -> Rows:
     return all_write(replace(setup, mode="eager"), seconds)
 
 
+def job_with_loss(setup: Setup, seconds: float, runs: int = 20) -> Rows:
+    return whole_job(replace(setup, links=replace(LINKS, loss=0.005)), seconds, 160, runs=runs)
+
+
 SECTIONS: dict[str, Callable[[Setup, float], Rows]] = {
     "all": all_write,
     "loss": partial(all_write, loss=0.005),
@@ -257,6 +318,12 @@ SECTIONS: dict[str, Callable[[Setup, float], Rows]] = {
     "paper": paper,
     "one": partial(one_writer, nodes=4),
     "one-of-10": partial(one_writer, nodes=10),
+    "scheduled": scheduled,
+    "at-random": partial(scheduled, at_random=True),
+    "beside": beside_bulk,
+    "job-one-of-10": lambda setup, s: whole_job(replace(setup, nodes=10), s, 80, writers=1),
+    "job-200": lambda setup, s: whole_job(replace(setup, links=replace(LINKS, mbit=200)), s, 600),
+    "job-loss": job_with_loss,
     "submit": submit,
     "wire": wire,
     "idle": idle,
@@ -281,8 +348,10 @@ def main() -> None:
     parser.add_argument("--engine", metavar="NAME", help="not for the baseline")
     parser.add_argument("--mode", metavar="NAME", help="not for the baseline")
     parser.add_argument("--behaviour", action="append", choices=BEHAVIOURS, help="for `faulty`")
+    parser.add_argument("--runs", type=int, default=20, metavar="N", help="for `job-loss`")
     given = parser.parse_args()
     sections = {**SECTIONS, "faulty": partial(faulty, names=given.behaviour), "picture": picture}
+    sections["job-loss"] = partial(job_with_loss, runs=given.runs)
     if unknown := set(given.sections) - set(sections):
         parser.error(f"there is no section {unknown.pop()}")
     for name in given.sections or SECTIONS:

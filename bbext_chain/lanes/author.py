@@ -25,6 +25,9 @@ from bbext_chain.lanes.repair_budget import RepairBudget
 
 _FIRST_REST = 32
 """Several batches are under way by the time a relay is seen to fail, so each new try is dear."""
+_ANNOUNCED_BYTES = 512 * 1024
+"""So large a batch is offered even if it comes whole. The others then know at once that this party
+needs its uplink, and do not choose it as a relay."""
 _REMINDERS_PER_PULL = 2
 """A pulled batch can be lost too, as when the party has restarted and has no room for it."""
 
@@ -216,6 +219,7 @@ class Author:
     def _spread(self, sent: _Sent, encoded: Encoded, mode: Mode) -> Step[Output]:
         label, me = sent.label, self._context.me
         linked = list(filter(self._host.can_send, self._context.others))
+        offer = Step.send(linked, Offer(label, again=False))
         if mode is Mode.RELAY and (relays := self._relays.choose(self._keeping_up())):
             sent.relaying, sent.relays = Relaying(self._context, relays), relays
             shards = sent.relaying.start(encoded)
@@ -227,8 +231,9 @@ class Author:
         else:
             own = Step.send(linked, encoded.shard(me)) if mode is Mode.EAGER else NOTHING
             shards = own + distribute(encoded, linked if mode is Mode.EAGER else ())
-            return Step.send(linked, Whole(label, encoded.value)) + as_pieces(label, shards)
-        return Step.send(linked, Offer(label, again=False)) + as_pieces(label, shards)
+            whole = Step.send(linked, Whole(label, encoded.value)) + as_pieces(label, shards)
+            return whole if label.size < _ANNOUNCED_BYTES else offer + whole
+        return offer + as_pieces(label, shards)
 
     def _publish(self, sent: _Sent) -> Step[Output]:
         sent.entry = entries.make_entry(self._context, sent.label, sent.signatures)

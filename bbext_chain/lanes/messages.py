@@ -11,7 +11,7 @@ from bbext_chain.lanes.entries import Entry, Label
 
 
 class Offer(Message, tag=0):
-    """The author says that this batch is coming in shards. With `again`, it asks if it has come."""
+    """The author says that this batch is coming. With `again`, it asks if it has come."""
 
     label: Label
     again: bool

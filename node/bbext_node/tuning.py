@@ -37,9 +37,8 @@ FAR_SECONDS, OVERHEARING_NODES = 0.02, 8
 to everyone. Otherwise the added messages take longer than the delay that they save."""
 RELAYED_BYTES = 128 * 1024
 """Below this, a second hop takes longer than sending the batch to everyone."""
-LOAD_SECONDS, BUSY_LOAD = 2.0, 0.4
-"""The span over which lanes are compared: a few batches. A peer that sends this part of what an
-author does needs its own uplink, and is a poor relay."""
+BUSY_BYTES, LOAD_SECONDS = RELAYED_BYTES, 2.0
+"""A peer that has sent so much in about this time needs its uplink, and is a poor relay."""
 LINK_POLL_SECONDS = (0.002, 0.02)
 """The least and the most time between two looks at whether the links have room for a batch."""
 SLOW_LINK_SECONDS = 1.0

@@ -44,6 +44,8 @@ class Job(NamedTuple):
     requests: int
     seconds: float = inf
     pause: bool = True
+    in_flight: int | None = None
+    """For each writer, in place of the work's own number."""
     rate: float | None = None
     at_random: bool = False
 
@@ -77,7 +79,7 @@ class Load:
         self._apis: list[Api] = []
         if job.rate:
             self._threads = [self._thread(self._keep_schedule, job.rate)]
-        elif in_flight := work.in_flight_on_links if links else work.in_flight:
+        elif in_flight := job.in_flight or (work.in_flight_on_links if links else work.in_flight):
             nodes = [*job.writers] * in_flight
             self._threads = [self._thread(self._repeat, [self._connect(node)]) for node in nodes]
         else:

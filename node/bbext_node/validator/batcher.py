@@ -175,8 +175,7 @@ class Batcher:
         if mode is not Mode.RELAY:
             return mode
         relays = self._lanes.author.possible_relays
-        least = tuning.BUSY_LOAD * max(self._driver.load(self._lanes.me), size)
-        busy = sum(self._driver.load(peer) >= least for peer in relays)
+        busy = sum(self._driver.load(peer) >= tuning.BUSY_BYTES for peer in relays)
         mostly_busy = busy > 0 and 4 * busy >= 3 * len(relays)
         return Mode.WHOLE if size < tuning.RELAYED_BYTES or mostly_busy else mode
 
