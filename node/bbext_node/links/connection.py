@@ -89,6 +89,7 @@ class Connection:
         self._wanted = trio.lowlevel.ParkingLot()
         self._answered = trio.lowlevel.ParkingLot()
         self._scope = trio.CancelScope()
+        self._links = 1
         self._ticks = self._silent_ticks = 0
         self._sent_at_tick = self._received_at_tick = -1
 
@@ -113,9 +114,10 @@ class Connection:
             self._packer.add(frame)
             self._wake_writer()
 
-    def tick(self, ticks_per_question: int) -> None:
+    def tick(self, links: int) -> None:
         """Send a heartbeat and renew the keys, as each is due, or end a link that is silent."""
-        link = self._link
+        link, self._links = self._link, links
+        ticks_per_question = min(math.ceil(links / _QUESTIONS_PER_TICK), _MOST_TICKS_PER_QUESTION)
         # Silence is counted in ticks, so that a pause of this process does not count.
         is_silent = link.bytes_received == self._received_at_tick
         self._silent_ticks = self._silent_ticks + 1 if is_silent else 0
@@ -135,7 +137,7 @@ class Connection:
         elif link.bytes_under_keys >= RENEWAL_BYTES and self._renews and link.may_begin_renewal:
             self._renew()
         if self.bulk:
-            self.bulk.tick(ticks_per_question)
+            self.bulk.tick(links)
 
     def close(self, ending: str = "has lost its link") -> None:
         for connection in filter(None, (self._main, self._main.bulk)):
@@ -205,7 +207,7 @@ class Connection:
         return not self.ending
 
     def _measure_soon(self) -> None:
-        self._heartbeat.hurry()
+        self._heartbeat.hurry(self._links)
         if self._heartbeat.due:
             self._wake_writer()
 
@@ -269,6 +271,5 @@ async def keep_alive(connections: Collection[Connection]) -> None:
     """Give each of these links its tick. One timer serves all, as a wake-up is dear."""
     while True:
         await trio.sleep(HEARTBEAT_SECONDS)
-        every = min(math.ceil(len(connections) / _QUESTIONS_PER_TICK), _MOST_TICKS_PER_QUESTION)
         for connection in connections:
-            connection.tick(every)
+            connection.tick(len(connections))

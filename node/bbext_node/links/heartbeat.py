@@ -21,7 +21,8 @@ _ANSWER = struct.Struct(f">{QUESTION_BYTES}sq")
 # Queues and busy processes only add to a round trip, so the least of the recent ones counts.
 _KEPT_SAMPLES = 15
 _FIRST_SAMPLES = 3
-_BUSY_SECONDS = 0.25
+_BUSY_SECONDS = 0.08
+"""Between a busy node's questions, over all of its links. Each costs both ends two wake-ups."""
 _BUSY_SAMPLES = 3
 
 
@@ -39,9 +40,9 @@ class Heartbeat:
     def ask_afresh(self) -> None:
         self.due, self._question = True, None
 
-    def hurry(self) -> None:
-        """The link is busy, so its round trip is changing."""
-        if not self._question and trio.current_time() >= self._asked_at + _BUSY_SECONDS:
+    def hurry(self, links: int) -> None:
+        """The link is busy, so its round trip is changing. The node has so many `links`."""
+        if not self._question and trio.current_time() >= self._asked_at + links * _BUSY_SECONDS:
             self.due = True
 
     def take(self) -> bytes:

@@ -154,8 +154,8 @@ class Batcher:
             label, step = author.send_inline(batch, height)
             batch_store.put_inline(label, transactions)
         else:
-            label, step = author.send(batch, height, self._mode(len(batch)))
-            self._pacing.note_sent(len(batch))
+            label, step = author.send(batch, height, mode := self._mode(len(batch)))
+            self._pacing.note_sent(len(batch), mode)
             batch_store.put_own(label, transactions, list(places.values()))
         self._own.under_way[label] = {tx.id: tx.signer for tx in transactions}
         self._mempool.mark_sent(places)

@@ -11,6 +11,7 @@ import math
 
 import trio
 
+from bbext_chain.extension.suite import Mode
 from bbext_node import tuning
 from bbext_node.peers import Peers, round_trip
 from bbext_node.validator.lanes import LaneDriver
@@ -24,7 +25,7 @@ class Pacing:
         self._peers = peers
         self._sent_at = trio.current_time()
         self._deadline: float | None = None
-        self._rate = 0.0
+        self._rate = self._backlog = 0.0
 
     @property
     def poll_seconds(self) -> float:
@@ -38,7 +39,7 @@ class Pacing:
 
     def has_room(self) -> bool:
         linked = set(filter(self._driver.can_send, self._peers))
-        backlog = max(self._rate * tuning.LINK_BACKLOG_SECONDS, tuning.LEAST_LINK_BACKLOG_BYTES)
+        backlog = max(self._backlog, tuning.LEAST_LINK_BACKLOG_BYTES)
         full = {peer for peer in linked if self._peers[peer].queued >= backlog}
         if len(linked - full) + 1 < self._committee.quorum:
             return False
@@ -47,8 +48,12 @@ class Pacing:
             self._deadline = now + min(now - self._sent_at, tuning.SLOW_LINK_SECONDS)
         return full <= self._driver.machine.author.behind or now >= self._deadline
 
-    def note_sent(self, size: int) -> None:
+    def note_sent(self, size: int, mode: Mode) -> None:
         now = trio.current_time()
         kept = math.exp((self._sent_at - now) / tuning.RATE_SECONDS)
         self._rate = self._rate * kept + size / tuning.RATE_SECONDS
         self._sent_at, self._deadline = now, None
+        self._backlog = self._rate * tuning.LINK_BACKLOG_SECONDS
+        if mode is Mode.RELAY:
+            # A link gets only a shard of a batch, and none of some, so it holds one in reserve.
+            self._backlog = (self._backlog + size) / self._committee.quorum

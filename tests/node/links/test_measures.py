@@ -152,7 +152,7 @@ async def test_among_many_links_each_is_measured_seldom_but_never_falls_silent(w
             # As if its last question had been answered.
             link._heartbeat._question, link._silent_ticks = None, 0
             before = links.traffic[0].bytes_sent
-            link.tick(4)
+            link.tick(64)
             await trio.testing.wait_all_tasks_blocked()
             if links.traffic[0].bytes_sent > before:
                 list(unpacker.feed(await stream.receive_some()))
