@@ -31,8 +31,9 @@ class Sdk:
             name: json.loads(self("keys", "add", name)) for name in ("ada", "bea", "cy", "di")
         }
         self.address = {name: key["address"] for name, key in self.keys.items()}
-        # The account number 0 passes a check of signatures that a restarted application fails.
-        self("genesis", "add-genesis-account", self.address["cy"], "1stake")
+        # Ada must not be account 0, the only one whose signatures a restarted application accepts.
+        self("keys", "add", "first")
+        self("genesis", "add-genesis-account", "first", "1stake")
         self("genesis", "add-genesis-account", "ada", "100000000000stake")
         self("genesis", "gentx", "ada", "1000000000stake", "--chain-id", NAME, "--ip", "127.0.0.1")
         self("genesis", "collect-gentxs")
