@@ -6,10 +6,12 @@ that opens heights without any.
 
 import logging
 import math
+import operator
 import os
 import time
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from functools import partial
+from itertools import islice, takewhile
 
 import trio
 
@@ -33,6 +35,9 @@ _SENT_BYTES = 24 * 2**20
 _SMALL_BYTES, _SMALL_BUNDLES = 2**16, 4
 _LENGTH_BYTES = 6
 """The most that a transaction's length takes in a block."""
+
+_COMPARED_BYTES = 4096
+"""At each end of a transaction and of its stand-in, which bounds the time that comparing takes."""
 
 _Ask = Callable[[list[bytes], int], Awaitable[list[bytes]]]
 """Calls PrepareProposal with these transactions and this much room."""
@@ -112,7 +117,7 @@ class Bundler:
             pool.suspect(offered, "the application is lost whenever it is to prepare it")
             raise
         answer = dict(zip(hashes, prepared, strict=True))
-        self._drop_replaced(offered, answer)
+        self._end_replaced(offered, answer)
         txs, sent = self._fit(offered, answer, rewritten, height - 1)
         if not sent.txs and is_in_the_way and all(pending.is_known for pending in offered):
             # While a bundle is under way, the application may only be waiting for that to run.
@@ -168,13 +173,19 @@ class Bundler:
             return {}
         return {new_hash: old for old, _, new_hash in pairs}
 
-    def _drop_replaced(self, offered: list[Pending], answer: dict[bytes, bytes]) -> None:
-        """Drop each transaction whose stand-in would run a second time, and that stand-in."""
+    def _end_replaced(self, offered: list[Pending], answer: dict[bytes, bytes]) -> None:
+        """End each transaction whose stand-in would run a second time, and leave that out.
+
+        An application that keeps no sequence numbers never refuses the original. Its stand-in
+        counts only if it is plainly an edited copy, since it may be a filler for one that is held.
+        """
         for pending in offered:
             if pending.stand_in in answer and pending.hash not in answer:
-                del answer[pending.stand_in]
-                name = pending.stand_in.hex().upper()
-                self._pool.drop(pending, f"the application has run {name} in its place")
+                if _is_edit_of(pending.tx, answer.pop(pending.stand_in)):
+                    self._pool.end_as_stand_in(pending)
+                else:
+                    name = pending.stand_in.hex().upper()
+                    self._pool.drop(pending, f"the application has run {name} in its place")
 
     def _under_way(self) -> set[bytes]:
         return set().union(*(bundle.hashes for bundle in self._pool.sent.values()))
@@ -246,3 +257,13 @@ class Bundler:
         finally:
             if carrier.id in chain.mempool:
                 self._pool.mark_sent(carrier.id, sent)
+
+
+def _is_edit_of(old: bytes, new: bytes) -> bool:
+    """Whether the start and the end that they share make up over half of `old`."""
+    shared = _shared_start(old, new) + _shared_start(reversed(old), reversed(new))
+    return 2 * shared > min(len(old), _COMPARED_BYTES)
+
+
+def _shared_start(one: Iterable[int], other: Iterable[int]) -> int:
+    return sum(takewhile(bool, islice(map(operator.eq, one, other), _COMPARED_BYTES)))

@@ -29,7 +29,7 @@ class Refusal(Exception):
 class Pending:
     __slots__ = (
         "checked", "gas", "hash", "is_known", "most", "problem", "refusals", "sent_as", "serial",
-        "stand_in", "tx",
+        "stand_in", "stand_in_serial", "tx",
     )  # fmt: skip
 
     def __init__(self, tx: bytes) -> None:
@@ -41,6 +41,7 @@ class Pending:
         """Whether the application has accepted it as new since it was last started."""
         self.stand_in: bytes | None = None
         """The hash of what the application has made of it, once that has run."""
+        self.stand_in_serial = 0
         self.gas = 0
         self.serial: int | None = None
         """Its place in the index, once it has run."""
@@ -80,8 +81,8 @@ class Pool:
         self._unchecked: OrderedDict[bytes, Pending] = OrderedDict()
         self._arrived = Wakeup()
         self._succeeded: OrderedDict[bytes, None] = OrderedDict()
-        self._replaced: dict[bytes, int] = {}
-        """By a transaction's hash, the serial of its stand-in in the last block."""
+        self._replaced: set[bytes] = set()
+        """The hashes of the transactions whose stand-ins ran in the last block."""
 
     def __len__(self) -> int:
         return len(self._all)
@@ -189,7 +190,7 @@ class Pool:
         for _ in range(len(self._succeeded) - _REMEMBERED):
             self._succeeded.popitem(last=False)
         again: list[Pending] = []
-        self._replaced = {}
+        self._replaced = set()
         for bundle_id, sent in list(self.sent.items()):
             if bundle_id in taken or sent.height < setback:
                 del self.sent[bundle_id]
@@ -216,6 +217,12 @@ class Pool:
         self._remove(pending)
         self._note_change()
 
+    def end_as_stand_in(self, pending: Pending) -> None:
+        """Give its client the result of its stand-in."""
+        pending.serial = pending.stand_in_serial
+        self._remove(pending)
+        self._note_change()
+
     def _admit(self, pending: Pending, answer: Message) -> None:
         pending.checked, pending.gas = answer, max(answer.gas_wanted, 0)
         del self._unchecked[pending.hash]
@@ -228,22 +235,18 @@ class Pool:
             self.waiting[pending.hash] = pending
 
     def _evict(self, pending: Pending, log: str) -> None:
-        """A stand-in's result counts for its original only if the application now refuses that.
-
-        Otherwise the original has only been held back, and may yet run.
-        """
-        if (serial := self._replaced.get(pending.hash)) is None:
-            self.drop(pending, f"it has failed a recheck: {log}")
+        """An original that is refused right after its stand-in has run was used up by that."""
+        if pending.hash in self._replaced:
+            self.end_as_stand_in(pending)
         else:
-            pending.serial = serial
-            self._remove(pending)
-            self._note_change()
+            self.drop(pending, f"it has failed a recheck: {log}")
 
     def _note_stand_ins(self, txs: list[Pending], ran: Mapping[bytes, tuple[int, int]]) -> None:
         for pending in txs:
             if pending.sent_as in ran:
                 pending.stand_in = pending.sent_as
-                self._replaced[pending.hash] = ran[pending.sent_as][0]
+                pending.stand_in_serial = ran[pending.sent_as][0]
+                self._replaced.add(pending.hash)
             else:
                 self.drop(pending, "the application has rewritten it into one that has run before")
 

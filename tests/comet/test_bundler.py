@@ -176,6 +176,16 @@ async def test_a_stand_in_counts_only_if_its_original_is_then_refused():
     assert bench.bundled() == [[b"held"]]
 
 
+async def test_an_edited_copy_counts_once_it_is_made_again():
+    bench, edit = Bench(), answering(lambda txs: [tx.replace(b":", b"=") for tx in txs])
+    (pending,) = await bench.submit(b"a:b")
+    await bench.prepare(edit)
+    await bench.run_block()
+    assert pending.serial is None
+    await bench.prepare(edit)
+    assert (pending.serial, pending.problem, bench.bundled()) == (0, None, [])
+
+
 async def test_a_stand_in_does_not_run_twice():
     bench, shout = Bench(), answering(lambda txs: [tx.upper() for tx in txs])
     (pending,) = await bench.submit(b"a")
