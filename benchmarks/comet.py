@@ -31,6 +31,7 @@ from interop.real import BIN, KVSTORE, cometbft, run, started
 LINKS = Links(mbit=50, delay_ms=50)
 SIZES = ("250", "100000", str(MIB), "one")
 WINDOW_TXS = 4000
+BLOCK_MIB = 16
 START_SECONDS = 60
 
 # A request that holds 1 MiB in base64 is over CometBFT's default limit.
@@ -108,7 +109,9 @@ def window_mib(system, nodes):
     return (12 if nodes <= 4 else 8) * (1 if system == "tuned" else 2)
 
 
-def measure(system, nodes, size, given):
+@contextmanager
+def running(system, nodes, changes, block_mib):
+    """Start a chain, and give its network and the URLs of its nodes' RPC."""
     with ExitStack() as stack:
         home = stack.enter_context(scratch())
         network = stack.enter_context(namespaces(nodes, LINKS))
@@ -116,11 +119,16 @@ def measure(system, nodes, size, given):
         if system == "bbext":
             rpcs = stack.enter_context(bbext(home, network))
         else:
-            limit = None if system == "default" else given.block_mib * MIB
-            prompt = PROMPT if size == "one" and system != "default" else {}
-            settings = SYSTEMS[system] | prompt | dict(given.set)
+            limit = None if system == "default" else block_mib * MIB
+            settings = SYSTEMS[system] | changes
             rpcs = stack.enter_context(cometbft(home, nodes, settings, limit, network))
         await_start(urls := [rpc.replace("tcp", "http") for rpc in rpcs])
+        yield network, urls
+
+
+def measure(system, nodes, size, given):
+    prompt = PROMPT if size == "one" and system != "default" else {}
+    with running(system, nodes, prompt | dict(given.set), given.block_mib) as (network, urls):
         options = ["-for", f"{given.seconds}s", "-drain", f"{given.drain}s"]
         if size == "one":
             taken = json.loads(run(BIN / "load", *options, *urls))["latencies"]
@@ -164,7 +172,7 @@ def main():
     parser.add_argument("--seconds", type=float, default=30, metavar="S", help="of sending")
     parser.add_argument("--drain", type=float, default=60, metavar="S", help="the most, after it")
     parser.add_argument("--window-mib", type=int, metavar="M", help="that may be uncommitted")
-    parser.add_argument("--block-mib", type=int, default=16, metavar="M", help="of tuned CometBFT")
+    parser.add_argument("--block-mib", type=int, default=BLOCK_MIB, metavar="M", help="of CometBFT")
     parser.add_argument(
         "--set", type=setting, action="append", default=[], metavar="KEY=JSON", help="of CometBFT"
     )

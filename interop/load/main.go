@@ -1,7 +1,8 @@
 // Loads a kvstore chain through CometBFT's JSON-RPC, and prints what was committed as JSON.
 //
 // It sends to all nodes in turn and keeps a window of transactions uncommitted. When the time is
-// up, it waits for the rest. With -window 1 it times single transactions instead.
+// up, it waits for the rest. With -window 1 it times single transactions instead,
+// and with -rate it times transactions that fall due on a schedule.
 package main
 
 import (
@@ -14,6 +15,7 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -22,6 +24,7 @@ var (
 	size    = flag.Int("size", 250, "bytes in a transaction")
 	window  = flag.Int64("window", 1, "transactions that may be uncommitted")
 	batch   = flag.Int("batch", 1, "transactions in a request")
+	rate    = flag.Float64("rate", 0, "transactions that fall due in a second")
 	sending = flag.Duration("for", 10*time.Second, "how long to send")
 	waiting = flag.Duration("drain", 20*time.Second, "how long to wait after that")
 	client  = &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 8}}
@@ -87,6 +90,32 @@ func latency(nodes []string) object {
 		time.Sleep(time.Duration(450+i*137%300) * time.Millisecond)
 	}
 	return object{"latencies": seconds}
+}
+
+// A transaction that is refused, or is not committed in the node's time, has no latency.
+func scheduled(nodes []string) object {
+	count, started := int(*rate*sending.Seconds()), time.Now()
+	taken := make(chan float64, count)
+	var running sync.WaitGroup
+	for i := range count {
+		due := started.Add(time.Duration(float64(i) / *rate * float64(time.Second)))
+		time.Sleep(time.Until(due))
+		running.Add(1)
+		go func() {
+			defer running.Done()
+			answer := call(nodes[i%len(nodes)], transaction("broadcast_tx_commit"))[0]
+			if answer.Error == nil && answer.Result.Height > 0 {
+				taken <- time.Since(due).Seconds()
+			}
+		}()
+	}
+	running.Wait()
+	close(taken)
+	seconds := []float64{}
+	for each := range taken {
+		seconds = append(seconds, each)
+	}
+	return object{"latencies": seconds, "sent": count}
 }
 
 func throughput(nodes []string) object {
@@ -155,7 +184,9 @@ func throughput(nodes []string) object {
 func main() {
 	flag.Parse()
 	measure := throughput
-	if *window == 1 {
+	if *rate > 0 {
+		measure = scheduled
+	} else if *window == 1 {
 		measure = latency
 	}
 	json.NewEncoder(os.Stdout).Encode(measure(flag.Args()))
