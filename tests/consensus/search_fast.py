@@ -22,9 +22,20 @@ def test_no_world_is_unsafe_or_stuck(model):
 @pytest.mark.parametrize(
     ("model", "function", "old", "new", "breach"),
     [
-        ("stages", FastPath._take_part, "[: self._lost + 1]", "[:1]", "stuck"),
-        ("more-stages", FastPath.on_output, "[self._lost + 1 :]", "[self._lost :]", "stuck"),
-        ("more-stages", FastPath.on_output, "self._results[current]:", "output:", "unsafe"),
+        (
+            "stages",
+            FastPath._take_part,
+            "step += self._start(stage, self._proposal)",
+            "self._child(stage)",
+            "stuck",
+        ),
+        (
+            "more-stages",
+            FastPath.on_output,
+            "while (current := self._stages[self._lost])",
+            "if (current := key)",
+            "unsafe",
+        ),
         (
             "empty-faulty-leader",
             Attempt._judge,
