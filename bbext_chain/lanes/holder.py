@@ -12,7 +12,7 @@ fault, and each request for shards is answered once for each link.
 """
 
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -104,7 +104,7 @@ class Holder:
         if batch is None or not offer.again:
             return step
         if batch.repair is None:
-            return self._vouch(batch.label)
+            return self._vouch(batch.label, (batch.label.author,))
         waiting = batch.repair.held is None
         return step + Step.send((batch.label.author,) * waiting, Pull(batch.label))
 
@@ -177,7 +177,8 @@ class Holder:
             self._open[label] = _Batch(label, (next(self._slots),), None)
             self._used[label.author] += cost(label)
         self._open[label].repair = None
-        return self._vouch(label)
+        is_shared = self._host.shares_vouches()
+        return self._vouch(label, self._context.committee.members if is_shared else (label.author,))
 
     def acknowledge(self, label: Label) -> Step[Output]:
         """Tell the author that its batch has come, although the host will keep it only later."""
@@ -269,8 +270,7 @@ class Holder:
         batch.asked = True
         return Step.send(self._context.others, Ask(batch.entry))
 
-    def _vouch(self, label: Label) -> Step[Output]:
-        to = self._context.committee.members if self._host.shares_vouches() else (label.author,)
+    def _vouch(self, label: Label, to: Iterable[PartyId]) -> Step[Output]:
         return Step.send(to, Vouch(label, entries.sign(self._context, label)))
 
     def _lift(self, batch: _Batch, step: Step[Any]) -> Step[Output]:

@@ -369,3 +369,10 @@ def test_a_batch_that_seems_to_be_arriving_is_awaited_but_not_for_ever():
             waits += [1] * bool(cluster.due(3))
             cluster.fire(0)
     assert 2 < len(waits) <= 10
+
+
+def test_a_repeated_offer_is_answered_to_its_author_alone():
+    cluster = sharing()
+    label = cluster.send()
+    cluster.run()
+    assert [send.to for send in cluster.lanes[1].on_message(0, Offer(label, True)).sends] == [(0,)]

@@ -66,6 +66,7 @@ class Connection:
         self._main = main or self
         if main:
             main.bulk = self
+            main._pacer.leave()
         self.process = theirs.process
         """Tells apart the runs of the peer's program."""
         self.ending = ""
@@ -168,7 +169,7 @@ class Connection:
         except* FramingError:
             self.close(BROKEN_FRAMING)
         finally:
-            self._uplink.pacers.remove(self._pacer)
+            self._uplink.pacers.discard(self._pacer)
 
     async def _read(self, on_frame: Callable[[bytes], None]) -> None:
         read = partial(self._read_slice, on_frame)

@@ -109,6 +109,12 @@ class Pacer:
         self._is_drained = not (any(answer) or self._has_large())
         return int.from_bytes(answer, sys.byteorder)
 
+    def leave(self) -> None:
+        """Take no more part in the shared limit, since a bulk connection does so for this link."""
+        self._uplink.pacers.discard(self)
+        self.is_far = False
+        self.set_cap(math.inf)
+
     def is_busy(self) -> bool:
         return self.is_far and (self._has_large() or self.unsent > 0)
 

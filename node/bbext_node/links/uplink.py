@@ -31,6 +31,9 @@ _SLOW = 0.5
 """A link that delivers less than this part of what the fastest does has a bottleneck of its own."""
 _CALM_STEPS, _RISE = 4, 0.05
 """After so many steps held back without a queue, each adds this to the gain, to find capacity."""
+_FORGET_SECONDS = 2.0
+"""A limit ends when no rate has been measured for so long. The links were idle, or the limit is so
+low that they hardly write, and then nothing could raise it."""
 _STEPS_PER_RATE = 3
 """A rate is the mean over so many steps, since acknowledgements come in bursts."""
 _REMEMBERED_RATES = 50
@@ -62,7 +65,7 @@ class Limit:
         """The part of their shares that the links can use. What a slow one leaves, others get."""
         self.due = 0.0
         """When it wants the next readings."""
-        self._last = -math.inf
+        self._last = self._measured_at = -math.inf
         self._steps: deque[_Step] = deque(maxlen=_STEPS_PER_RATE)
         self._rates: deque[float] = deque(maxlen=_REMEMBERED_RATES)
         self._calm = 0
@@ -73,6 +76,9 @@ class Limit:
         if seconds > _STEPS_PER_RATE * pause:
             self._steps.clear()
             self.use = 1.0
+            if now - self._measured_at > _FORGET_SECONDS:
+                self.rate = math.inf
+                self._rates.clear()
             return
         queues = [reading.round_trip - reading.least_round_trip for reading in readings]
         queue = min(queues) if len(queues) > 1 else 0.0
@@ -81,13 +87,14 @@ class Limit:
         self._steps.append(_Step(seconds, sum(sizes), queue, use))
         if len(steps := self._steps) < _STEPS_PER_RATE:
             return
-        self.use = max(step.use for step in steps)
+        self.use, self._measured_at = max(step.use for step in steps), now
         rate = sum(step.delivered for step in steps) / sum(step.seconds for step in steps)
         standing = min(step.queue for step in steps)
-        is_held_back = rate >= _NEARLY * max(self._rates, default=math.inf)
-        # Otherwise the links had too little to send, and the rate says nothing of the uplink.
-        if rate and (standing > _FULL_SECONDS or is_held_back):
+        best = max(self._rates, default=math.inf)
+        # Only a full uplink shows that the capacity is lower than it was.
+        if rate > best or (rate and standing > _FULL_SECONDS):
             self._rates.append(rate)
+        is_held_back = rate >= _NEARLY * best
         self._calm = self._calm + is_held_back if standing < _QUEUE_SECONDS else 0
         gain = (_QUEUE_SECONDS - queue) / _DRAIN_SECONDS + _RISE * max(self._calm - _CALM_STEPS, 0)
         self.rate = max(self._rates, default=math.inf) * min(max(1 + gain, _FLOOR), 2)

@@ -31,6 +31,7 @@ async def test_large_frames_take_the_bulk_connection_unless_they_are_urgent(worl
             await events.wait_for("frame", 0, frame)
         assert [link._link.bytes_sent // len(LARGE) for link in (main, main.bulk)] == [1, 1]
         assert first.traffic[1].bytes_sent // len(LARGE) == 2
+        assert first._connections[1]._uplink.pacers == {main.bulk._pacer}
         assert events.count(("connect", 0)) == 1
 
 

@@ -70,3 +70,21 @@ def test_what_a_slow_link_cannot_use_goes_to_the_others():
     for step in range(4):
         model.limit.step(model.now + (step + 1) * ROUND_TRIP, [fast, fast, stuck])
     assert model.limit.use == pytest.approx(2 / 3)
+
+
+def test_a_limit_so_low_that_the_links_hardly_write_ends():
+    model = Model(50_000)
+    model.run(3)
+    assert model.limit.rate < 60_000
+    for step in range(6):
+        model.limit.step(model.now + (step + 1) / 2, [Reading(8000, ROUND_TRIP, ROUND_TRIP)] * 3)
+    assert model.limit.rate == math.inf
+
+
+def test_a_peer_that_reads_ever_more_slowly_does_not_lower_the_limit():
+    model = Model(6e6)
+    model.run(5)
+    for step in range(2000):
+        slower = Reading(0.91 * 6e6 * ROUND_TRIP * 0.999**step, 1.0, ROUND_TRIP)
+        model.limit.step(model.now + (step + 1) * ROUND_TRIP, [slower])
+    assert model.limit.rate >= 6e6
