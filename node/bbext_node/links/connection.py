@@ -84,7 +84,9 @@ class Connection:
         self._budget = ReadBudget()
         self._poller = poller
         self._uplink = uplink
-        self._pacer = Pacer(link.tcp, uplink, lambda: self._packer.has_large, bulk=bool(main))
+        self._pacer: Pacer = Pacer(
+            link.tcp, uplink, lambda: self._packer.has_large, bulk=bool(main)
+        )
         self._heartbeat = Heartbeat(link.traffic, self._on_answer)
         self._heartbeat.due = not main
         self._wanted = trio.lowlevel.ParkingLot()
