@@ -16,7 +16,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     """Write a file that takes the place and the permissions of `path` if the block ends well.
 
     Where the system allows, the draft has no name until it is whole, so not even SIGKILL leaves
-    it behind. Elsewhere, the next write to `path` removes it.
+    a part behind. A draft that a kill does leave is removed by the next write to `path`.
     """
     file, draft = _new_draft(path)
     try:
@@ -27,17 +27,38 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
             if draft is None:
-                draft = _random_name(path)
-                # Python follows the link only if it gets a descriptor, which it has no use for.
-                os.link(_link_to(file.fileno()), draft, src_dir_fd=file.fileno())
+                try:
+                    _name(file, usual := _usual_name(path))
+                    draft = usual
+                except FileExistsError:
+                    _name(file, draft := _random_name(path))
             if os.name == "nt":
                 # Windows cannot rename an open file. Elsewhere it keeps its lock to the end.
                 file.close()
             draft.replace(path)
     except BaseException:
-        if draft:
-            with suppress(OSError):
+        with suppress(OSError):
+            if draft:
                 draft.unlink()
+            else:
+                _remove_if_dead(_usual_name(path))
+        raise
+
+
+def create(path: Path, content: bytes, mode: int) -> None:
+    """Write a file that must not exist yet. Where the system allows, a kill leaves no part."""
+    nameless = _nameless(path.parent, mode)
+    file = nameless or open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb")  # noqa: SIM115
+    try:
+        with file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+            if nameless:
+                _name(file, path)
+    except BaseException:
+        if not nameless:
+            path.unlink(missing_ok=True)
         raise
 
 
@@ -55,32 +76,46 @@ def lock(file: BinaryIO, *, shared: bool = False) -> None:
 
 def _new_draft(path: Path) -> tuple[BinaryIO, Path | None]:
     """An open draft, and its name. That is the same each time, unless a live writer has it."""
-    if nameless := _nameless(path.parent):
-        return nameless, None
-    draft = path.with_name(f".{sha256(os.fsencode(path.name)).hexdigest()[:16]}{_SUFFIX}")
-    with suppress(OSError), draft.open("r+b") as left:
-        lock(left)
-        draft.unlink()
-    try:
-        file = draft.open("xb")
-    except FileExistsError:
-        file = (draft := _random_name(path)).open("xb")
+    _remove_if_dead(_usual_name(path))
+    draft = None
+    if not (file := _nameless(path.parent, 0o666)):
+        try:
+            file = (draft := _usual_name(path)).open("xb")
+        except FileExistsError:
+            file = (draft := _random_name(path)).open("xb")
     with suppress(OSError):
         lock(file)
     return file, draft
+
+
+def _remove_if_dead(draft: Path) -> None:
+    with suppress(OSError), draft.open("r+b") as left:
+        lock(left)
+        # Its writer may have finished since it was opened, and another have taken the name.
+        if os.path.samestat(os.fstat(left.fileno()), draft.stat()):
+            draft.unlink()
+
+
+def _usual_name(path: Path) -> Path:
+    return path.with_name(f".{sha256(os.fsencode(path.name)).hexdigest()[:16]}{_SUFFIX}")
 
 
 def _random_name(path: Path) -> Path:
     return path.with_name(f".{secrets.token_hex(8)}{_SUFFIX}")
 
 
-def _nameless(folder: Path) -> BinaryIO | None:
+def _nameless(folder: Path, mode: int) -> BinaryIO | None:
     with suppress(OSError, AttributeError):
-        descriptor = os.open(folder, os.O_TMPFILE | os.O_WRONLY, 0o666)
+        descriptor = os.open(folder, os.O_TMPFILE | os.O_WRONLY, mode)
         if os.path.exists(_link_to(descriptor)):
             return open(descriptor, "wb")
         os.close(descriptor)
     return None
+
+
+def _name(nameless: BinaryIO, path: Path) -> None:
+    # Python follows the link only if it gets a descriptor, which it has no use for.
+    os.link(_link_to(nameless.fileno()), path, src_dir_fd=nameless.fileno())
 
 
 def _link_to(descriptor: int) -> str:

@@ -1,7 +1,6 @@
 """A client's folder: `genesis.json`, `client.toml` and `client.key`."""
 
 import json
-import os
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -16,7 +15,7 @@ from bbext_chain.ledger.documents import Document, DocumentError, Hex32, from_js
 from bbext_chain.ledger.genesis import Genesis
 from bbext_chain.ledger.validators import Change, ValidatorHistory
 from bbext_client import file_kinds
-from bbext_client.drafts import replacing
+from bbext_client.drafts import create, replacing
 
 T = TypeVar("T")
 
@@ -94,16 +93,7 @@ def read_document(path: Path, parse: Callable[[bytes], T]) -> T:
 
 def write_new(path: Path, content: bytes, *, secret: bool = False) -> None:
     """Write a file that must not exist yet, or leave none. A secret one is its owner's alone."""
-    flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-    descriptor = os.open(path, flags, 0o600 if secret else 0o644)
-    try:
-        with open(descriptor, "wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-    except BaseException:
-        path.unlink(missing_ok=True)
-        raise
+    create(path, content, 0o600 if secret else 0o644)
 
 
 def holds_secret_key(file: BinaryIO) -> bool:
