@@ -28,7 +28,7 @@ _MOVING = ".moving"
 
 def require_empty(home: Path, but_for: Iterable[str] = ()) -> None:
     try:
-        _sweep(home)
+        sweep(home)
         if (home / GENESIS).exists():
             raise NodeError(f"{home} already holds a chain; choose another --home, or remove it")
         if home.exists() and {entry.name for entry in home.iterdir()} - {"lost+found", *but_for}:
@@ -47,12 +47,12 @@ def drafting(home: Path, last: str = GENESIS, mode: int = 0o777) -> Iterator[Pat
         made = [folder for folder in (home, *home.parents) if not folder.exists()]
         try:
             home.mkdir(mode, parents=True, exist_ok=True)
-            _sweep(home)
+            sweep(home)
             with exclusive(draft := Path(tempfile.mkdtemp(prefix=_DRAFT, dir=home))):
                 yield draft
                 _publish(draft, last)
         finally:
-            _sweep(home)
+            sweep(home)
             for folder in made:
                 with suppress(OSError):
                     folder.rmdir()
@@ -69,7 +69,7 @@ def _publish(draft: Path, last: str) -> None:
     sync_folder(home)
 
 
-def _sweep(home: Path) -> None:
+def sweep(home: Path) -> None:
     """Remove the drafts that nobody holds, and take back what an unfinished one had moved out."""
     for draft in home.glob(f"{_DRAFT}*"):
         with suppress(StorageError), exclusive(draft):

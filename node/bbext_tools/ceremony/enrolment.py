@@ -4,6 +4,7 @@ import os
 import re
 import ssl
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -67,6 +68,9 @@ def holds(home: Path, genesis: Genesis) -> bool:
         return False
     if read_document(home / GENESIS, Genesis.parse).chain_id != genesis.chain_id:
         raise NodeError(f"{home} already holds another chain; choose another --home")
+    # The run that completed it may have been stopped before it removed its draft.
+    with suppress(OSError):
+        folders.sweep(home)
     return True
 
 
