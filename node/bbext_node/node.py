@@ -87,7 +87,9 @@ class Node:
         self._stores = stores
         self._handshake = StatusHandshake(chain, self._learn, self._on_hello)
         self._server = BlockServer(chain, limits.catch_up_bytes_per_second)
-        self._healer = Healer(chain, directory, limits.max_wait_seconds)
+        self._healer = Healer(
+            chain, directory, lambda peer: self._fetcher.is_asking(peer), limits.max_wait_seconds
+        )
         self._forwarder = Forwarder(chain, directory, limits.max_wait_seconds)
         self._forwarding_server = ForwardingServer(chain)
         self._handoff = Handoff(chain, directory, self._forwarder, stores.old_batch_stores())

@@ -3,7 +3,7 @@
 import os
 import shutil
 import sqlite3
-from contextlib import closing
+from contextlib import asynccontextmanager, closing, suppress
 
 import httpx
 import msgspec
@@ -15,10 +15,13 @@ from bbext_chain.ledger.execution import Ledger
 from bbext_node import frames
 from bbext_node.api.app import make_app
 from bbext_node.home.folder import BODIES, DATABASE, SEALED_BODIES
+from bbext_node.sync import healer
 from bbext_storage import log
+from bbext_storage.errors import BlockDamaged
 from bbext_tools.audit import audit
 
 SIZES = (20_000, 20_000, 5000, 100, 20_000, 20_000)
+LAST = len(SIZES) - 1
 slow = pytest.mark.slow
 
 
@@ -201,3 +204,94 @@ async def test_a_block_that_reads_a_damaged_value_waits_for_it(
     await net.commit(0)
     await net.settle()
     assert net.nodes[3].chain.damage.healed == 1
+
+
+def one_block_a_reply(_, frame):
+    if isinstance(frame, frames.Blocks):
+        frame = frames.Blocks(frame.request, frame.parts[:1])
+    return [frame]
+
+
+def read(net, serial):
+    return net.nodes[3].chain.store.raws(serial, serial + 1)
+
+
+async def lose_bodies(net):
+    await net.kill(3)
+    shutil.rmtree(net.folder(3) / BODIES)
+    net.filters = dict.fromkeys((0, 1, 2), one_block_a_reply)
+    net.forget_frames()
+
+
+def fetches(net, peer):
+    return net.frames(frames.Fetch, 3, peer)
+
+
+async def test_an_awaited_block_goes_before_lower_ones(net, autojump_clock):
+    await lose_bodies(net)
+    for peer in range(3):
+        net.set_latency(peer, 3, 0.4)
+    await net.start(3)
+    damage = net.nodes[3].chain.damage
+    await net.until(lambda: damage.healed)
+    with trio.fail_after(60):
+        await damage.outwait(lambda: read(net, LAST))
+    assert LAST in damage.heights
+    await net.until(lambda: not damage.heights)
+    assert not damage.awaited
+
+
+@slow
+async def test_an_awaited_block_goes_before_the_search(net, monkeypatch, autojump_clock):
+    await lose_bodies(net)
+    monkeypatch.setattr(healer, "_ROWS_PER_SLICE", 1)
+    await net.start(3)
+    chain = net.nodes[3].chain
+    take = chain.reads.take
+
+    @asynccontextmanager
+    async def slowly():
+        await trio.sleep(1)
+        async with take():
+            yield
+
+    monkeypatch.setattr(chain.reads, "take", slowly)
+    await net.until(lambda: chain.damage.heights)
+    with trio.fail_after(60):
+        await chain.damage.outwait(lambda: read(net, LAST))
+    # The search has not come as far as the block before.
+    assert chain.damage.healed == 1
+    assert LAST not in chain.damage.heights
+
+
+@slow
+@pytest.mark.parametrize("slow_peer", range(3))
+async def test_a_slow_peer_is_asked_once(net, slow_peer, autojump_clock):
+    net.set_latency(slow_peer, 3, 0.9)
+    net.forget_frames()
+    damage = net.nodes[3].chain.damage
+    for serial in (0, 1, 4, 5):
+        flip(net.folder(3), net.values[serial])
+        with trio.fail_after(60):
+            await damage.outwait(lambda serial=serial: read(net, serial))
+    assert len(fetches(net, slow_peer)) <= 1 < len(fetches(net, None))
+
+
+async def test_a_peer_that_owes_the_fetcher_a_reply_is_left_alone_until_it_stalls(
+    net, autojump_clock
+):
+    node = net.nodes[3]
+    for other in (1, 2):
+        await net.kill(other)
+    await trio.sleep(5)
+    (peer,) = (peer for peer in node.directory.sought.values() if peer.height is not None)
+    net.filters[0] = lambda _, frame: [] if isinstance(frame, frames.CompactBlocks) else [frame]
+    flip(net.folder(3), net.values[0])
+    net.forget_frames()
+    node._fetcher._ask(peer, frames.FetchCompact(len(SIZES) + 1))
+    with suppress(BlockDamaged):
+        read(net, 0)
+    await trio.sleep(1)
+    assert node.chain.damage.heights
+    assert not fetches(net, 0)
+    await net.until(lambda: not node.chain.damage.heights)

@@ -1,6 +1,7 @@
 """The old blocks that this node has found damaged, until `sync/healer.py` has mended them."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -19,6 +20,8 @@ class Damage:
         self.heights: set[int] = set()
         self.segments: set[int] = set()
         """The body files in which damage has been seen. Every block in them is to be checked."""
+        self.awaited: Counter[int] = Counter()
+        """The damaged blocks that tasks are waiting for in `outwait`, with how many for each."""
         self.healed = 0
         self.changed = Wakeup()
         self._store = store
@@ -44,8 +47,13 @@ class Damage:
                 return read()
             except BlockDamaged as error:
                 height = error.height
-            while height in self.heights:
-                await self.changed.wait()
+            self.awaited += Counter([height])
+            self.changed.notify()
+            try:
+                while height in self.heights:
+                    await self.changed.wait()
+            finally:
+                self.awaited -= Counter([height])
 
     def note_healed(self, height: int) -> None:
         self.heights.discard(height)

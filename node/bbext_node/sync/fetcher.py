@@ -82,6 +82,7 @@ class Fetcher:
         self._validators = directory.of(chain.epochs.current)
         self._wakeup = Wakeup()
         self._pending: tuple[Peer, frames.Fetch | frames.FetchCompact] | None = None
+        self._asked_at = -math.inf
         self._reply: frames.Blocks | frames.CompactBlocks | None = None
         self._sources: defaultdict[Peer, _Source] = defaultdict(_Source)
         self._level: list[Peer] = []
@@ -97,6 +98,16 @@ class Fetcher:
         if self._pending == (peer, reply.request):
             self._pending, self._reply = None, reply
             self._wakeup.notify()
+
+    def is_asking(self, peer: Peer) -> bool:
+        """Whether a reply from `peer` is due.
+
+        One that has stalled is not, since the fetcher may be waiting for the healer meanwhile.
+        """
+        if not self._pending or self._pending[0] is not peer:
+            return False
+        silent_since = max(self._asked_at, peer.traffic.large_received_at)
+        return trio.current_time() < reply_deadline(self._asked_at, silent_since, self._max_wait)
 
     def on_commit(self) -> None:
         """Name the peers whose block did not run, since the true one has."""
@@ -246,7 +257,7 @@ class Fetcher:
                 return
 
     def _ask(self, peer: Peer, request: Request) -> Request:
-        self._pending = (peer, request)
+        self._pending, self._asked_at = (peer, request), trio.current_time()
         peer.send(frames.encode(request))
         return request
 
@@ -257,7 +268,7 @@ class Fetcher:
             # there is a better choice, arriving bytes earn it no more time.
             overtaken = any(p.has_reached(self._chain.tip.height + 1) for p in self._level)
             silent_since = since if overtaken else max(since, peer.traffic.large_received_at)
-            deadline = min(silent_since + tuning.STALL_SECONDS, since + self._max_wait)
+            deadline = reply_deadline(since, silent_since, self._max_wait)
             if peer.height is None or trio.current_time() >= deadline:
                 raise _Stalled
             await self._wakeup.wait(deadline)
@@ -271,6 +282,11 @@ class Fetcher:
         if header.height > self._chain.tip.height:
             block = self._chain.ledger.replay(self._chain.tip, header, transactions, part.marks)
             self._commit(CertifiedBlock(Built(block, {}, None), part.certificate))
+
+
+def reply_deadline(since: float, silent_since: float, max_wait: float) -> float:
+    """When a request for blocks counts as stalled."""
+    return min(silent_since + tuning.STALL_SECONDS, since + max_wait)
 
 
 def certified_headers(

@@ -4,11 +4,14 @@ A peer's copy counts only if it has a certificate and the transactions under its
 bytes go to the end of the body files, and the rows are pointed there. The damaged file is never
 written to, so a crash in between changes nothing.
 
-Damage seldom comes alone, so every block in a damaged file is checked, a few at a time.
+Damage seldom comes alone, so every block in a damaged file is checked, a few at a time. A block
+that execution waits for goes before all others.
 """
 
 import logging
-from collections import Counter
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable
 from contextlib import suppress
 
 import trio
@@ -20,7 +23,7 @@ from bbext_node.chain.chain import Chain
 from bbext_node.chain.commit import write_bodies
 from bbext_node.directory import Directory
 from bbext_node.peers import Peer
-from bbext_node.sync.fetcher import certified_headers
+from bbext_node.sync.fetcher import certified_headers, reply_deadline
 from bbext_node.wakeup import Wakeup
 from bbext_storage.errors import BlockDamaged, damaged
 from bbext_storage.store import StoredBlock
@@ -28,7 +31,7 @@ from bbext_storage.store import StoredBlock
 _ROWS_PER_SLICE = 2000
 """Looking through so many rows takes about a millisecond."""
 _FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.5, 8.0
-"""Between rounds in which no peer had a block. A new link ends the pause."""
+"""Between rounds in which no peer had a block. A new link or new damage ends the pause."""
 
 logger = logging.getLogger(__name__)
 
@@ -37,18 +40,26 @@ _Copy = tuple[Header, frames.BlockPart, list[Transaction]]
 
 
 class Healer:
-    def __init__(self, chain: Chain, directory: Directory, max_wait: float) -> None:
+    """`is_busy` tells the peers that the fetcher is asking. Each keeps only our last request."""
+
+    def __init__(
+        self, chain: Chain, directory: Directory, is_busy: Callable[[Peer], bool], max_wait: float
+    ) -> None:
         self._chain, self._store, self._damage = chain, chain.store, chain.damage
         self._directory = directory
+        self._is_busy = is_busy
         self._max_wait = max_wait
         self._pending: tuple[Peer, frames.Fetch] | None = None
         self._reply: frames.Blocks | None = None
         self._wakeup = Wakeup()
-        self._failures: Counter[Peer] = Counter()
+        self._place_in_line: defaultdict[Peer, float] = defaultdict(lambda: -math.inf)
+        self._retry_at: dict[int, float] = {}
+        """For each awaited block that no peer has given, when it goes first again."""
 
     def wake(self) -> None:
         """Look again, since a link has come or gone."""
         self._wakeup.notify()
+        self._damage.changed.notify()
 
     def on_reply(self, peer: Peer, reply: frames.Blocks | frames.CompactBlocks) -> None:
         if self._pending == (peer, reply.request) and isinstance(reply, frames.Blocks):
@@ -77,11 +88,13 @@ class Healer:
         if not segments:
             return
         for start in range(0, self._store.transaction_count, _ROWS_PER_SLICE):
+            await self._heal_awaited()
             async with self._chain.reads.take():
                 found = self._store.block_bytes.in_segments(
                     start, start + _ROWS_PER_SLICE, segments
                 )
             for serial in found:
+                await self._heal_awaited()
                 async with self._chain.reads.take():
                     with suppress(BlockDamaged):
                         self._chain.history.transaction(*self._store.entries(serial, serial + 1))
@@ -90,16 +103,27 @@ class Healer:
         pause = _FIRST_PAUSE_SECONDS
         while self._damage.heights:
             if not await self._heal_round():
-                await self._wakeup.wait(trio.current_time() + pause)
+                pause = _FIRST_PAUSE_SECONDS if self._damage.awaited else pause
+                await self._damage.changed.wait(trio.current_time() + pause)
                 pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 
     async def _heal_round(self) -> bool:
         """Try each damaged block once. Return whether any has been healed."""
         before = self._damage.healed
         for height in sorted(self._damage.heights):
-            if height in self._damage.heights:
+            await self._heal_awaited()
+            if height in self._damage.heights and height not in self._damage.awaited:
                 await self._heal(height)
         return self._damage.healed > before
+
+    async def _heal_awaited(self) -> None:
+        """Try the blocks that execution waits for. One that fails leaves time for other work."""
+        for height in sorted(self._damage.awaited):
+            is_due = trio.current_time() >= self._retry_at.get(height, -math.inf)
+            if is_due and height in self._damage.heights:
+                await self._heal(height)
+                self._retry_at[height] = trio.current_time() + _FIRST_PAUSE_SECONDS
+        self._retry_at = {h: at for h, at in self._retry_at.items() if h in self._damage.heights}
 
     async def _heal(self, height: int) -> None:
         # An operator may have put the file back.
@@ -109,9 +133,13 @@ class Healer:
         # Only running a block proves its marks. If they are lost too, t + 1 peers must agree.
         marks, told = self._store.marks(height), Counter[bytes]()
         ahead = [peer for peer in self._directory.sought.values() if peer.has_reached(height)]
-        for peer in sorted(ahead, key=lambda peer: self._failures[peer]):
-            if not (copies := await self._fetch(peer, height)):
-                self._failures[peer] += 1
+        for peer in sorted(ahead, key=lambda peer: self._place_in_line[peer]):
+            if self._is_busy(peer):
+                continue
+            since = trio.current_time()
+            copies = await self._fetch(peer, height)
+            self._move_back(peer, since if copies else since - tuning.STALL_SECONDS)
+            if not copies:
                 continue
             told[theirs := copies[0][1].marks] += 1
             if marks is None and told[theirs] < self._chain.epochs.current.committee.one_honest:
@@ -123,6 +151,11 @@ class Healer:
                 if at in self._damage.heights and own is not None:
                     await self._mend(copy, own)
             return
+
+    def _move_back(self, peer: Peer, since: float) -> None:
+        """Place a peer behind the others, by a multiple of the time that it has taken."""
+        now = trio.current_time()
+        self._place_in_line[peer] = now + tuning.PLACES_PER_WASTE * min(now - since, self._max_wait)
 
     async def _is_sound(self, height: int) -> bool:
         try:
@@ -167,7 +200,7 @@ class Healer:
         peer.send(frames.encode(request))
         while self._pending and peer.height is not None:
             silent_since = max(since, peer.traffic.large_received_at)
-            deadline = min(silent_since + tuning.STALL_SECONDS, since + self._max_wait)
+            deadline = reply_deadline(since, silent_since, self._max_wait)
             if trio.current_time() >= deadline:
                 break
             await self._wakeup.wait(deadline)
