@@ -43,6 +43,9 @@ LINK_POLL_SECONDS = (0.002, 0.02)
 """The least and the most time between two looks at whether the links have room for a batch."""
 SLOW_LINK_SECONDS = 1.0
 """The longest that a batch waits for the slowest links, once a quorum's have room."""
+HOPELESS_BATCHES = 4
+"""A late peer with so many batches queued gets less than half of the lane's rate, and is not waited
+for. Fewer can pile up while TCP recovers from a burst of losses."""
 LEAST_LANE_WAIT_SECONDS = 0.05
 """What a lane's timer adds to two round trips, for a peer's sync to disk."""
 RETRANSMIT_SECONDS = 2.0

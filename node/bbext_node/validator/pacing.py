@@ -4,7 +4,8 @@ Batches wait in the mempool and not on the links, where repair would queue behin
 
 TCP shares an uplink unevenly, and a peer that gets too little falls behind for good. So once a
 quorum's links have room, the lane waits for the others too, which leaves them the uplink. That wait
-is at most as long as the quorum's was, and is not for a peer that has missed a grace period.
+is at most as long as the quorum's was, and is not for a peer that is several batches behind all the
+same. A link that is slow for a few seconds so costs some time, and no repairs.
 """
 
 import math
@@ -46,7 +47,10 @@ class Pacing:
         now = trio.current_time()
         if self._deadline is None:
             self._deadline = now + min(now - self._sent_at, tuning.SLOW_LINK_SECONDS)
-        return full <= self._driver.machine.author.behind or now >= self._deadline
+        hopeless = tuning.HOPELESS_BATCHES * self.batch_bytes
+        behind = self._driver.machine.author.behind
+        given_up = {peer for peer in behind if self._peers[peer].queued >= hopeless}
+        return full <= given_up or now >= self._deadline
 
     def note_sent(self, size: int, mode: Mode) -> None:
         now = trio.current_time()
