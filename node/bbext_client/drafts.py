@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from hashlib import sha256
@@ -67,6 +68,8 @@ def lock(file: BinaryIO, *, shared: bool = False) -> None:
 
     Raises `BlockingIOError` if another has the lock, and `OSError` if the system has no locks.
     """
+    if sys.platform == "win32":
+        raise OSError("this system has no locks")
     try:
         import fcntl
     except ImportError:
@@ -105,6 +108,8 @@ def _random_name(path: Path) -> Path:
 
 
 def _nameless(folder: Path, mode: int) -> BinaryIO | None:
+    if sys.platform != "linux":
+        return None
     with suppress(OSError, AttributeError):
         descriptor = os.open(folder, os.O_TMPFILE | os.O_WRONLY, mode)
         if os.path.exists(_link_to(descriptor)):

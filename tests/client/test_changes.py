@@ -33,6 +33,17 @@ from tests.vectors import history
 from tests.vectors.history import FOUNDERS, HEIRS
 
 ID = bytes(range(32))
+PEER = {"connected": True, "height": 99, "faults": {}, "bytes_sent": 0, "bytes_received": 0}
+STATUS = {
+    **dict.fromkeys(("name", "engine", "mode", "accumulator", "app", "app_info", "hash"), ""),
+    **dict.fromkeys(("node", "time", "transactions", "refused_handshakes"), 0),
+    "nodes": 4,
+    "height": 99,
+    "voting": True,
+    "mempool": {"transactions": 0, "bytes": 0},
+    "bandwidth": {"ratio": None, "nodes": 0},
+    "peers": [PEER | {"node": node} for node in (1, 2, 3)],
+}
 
 
 def test_clients_cross_the_replacement_of_every_validator(tmp_path, run):
@@ -97,16 +108,7 @@ def scripted(tmp_path):
                     )
                 if "/status" in request.path:
                     chain_id, count = history.GENESIS.chain_id.hex(), len(changes)
-                    peers = [{"height": 99}] * 3
-                    return Reply(
-                        200,
-                        {
-                            "chain_id": chain_id,
-                            "height": 99,
-                            "peers": peers,
-                            "validator_changes": count,
-                        },
-                    )
+                    return Reply(200, STATUS | {"chain_id": chain_id, "validator_changes": count})
                 if "/blocks" in request.path:
                     return Reply(200, {"blocks": [block_of(receipt)] if node in confirming else []})
                 if node == 0:
