@@ -18,7 +18,7 @@ def blocking(client: bbext.Client) -> None:
     assert_type(client.export_file("out"), bbext.Exported)
     assert_type(client.genesis, bbext.Genesis)
     client.put("k", 1)  # type: ignore[arg-type]
-    client.status()["hieght"]  # type: ignore[typeddict-item]
+    client.status()["hieght"]  # type: ignore
     bbext.Clint()  # type: ignore[attr-defined]
 
 

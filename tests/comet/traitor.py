@@ -64,12 +64,12 @@ class FalsifiesCertificates(Trait):
     def start(self):
         seen = []
 
-        def pack(certificate, proposal):
+        def pack(certificate, proposal, room):
             seen.append(certificate)
             cut = certificate[:-130]
             false = [b"", b"\xff\xff\xff", seen[0], cut, flip_last(b"\0" + certificate)[1:]]
             false.append(cut + b"\xff\xfe" + certificate[-128:])
-            return entries.pack_with_certificate(false[len(seen) % len(false)], proposal)
+            return entries.pack_with_certificate(false[len(seen) % len(false)], proposal, room)
 
         replica.pack_with_certificate = pack
 
