@@ -45,6 +45,8 @@ async def test_no_frame_is_lost_while_keys_are_renewed_under_load(world, monkeyp
             await until(lambda own=own, events=events: len(events) > len(own))
             assert frames(events) == sorted(own, key=is_large)
             assert len(events) == len(own) + 1
+        # Any number of bytes may have followed the last renewal, so one more comes on a quiet link.
+        link.bytes_under_keys = 2**40
         await until(lambda: second._connections[0]._link.bytes_under_keys < 2**20)
 
 
