@@ -91,7 +91,12 @@ def audit(folder):
 
 def require_clean_audits(nodes):
     nodes.settle()
-    last = nodes.read(0, "/v1/status")
+    first = nodes.read(0, "/v1/status")["height"]
     with ThreadPoolExecutor() as threads:
         audits = set(threads.map(audit, map(nodes.folder, nodes.all)))
-    assert audits == {(last["height"], last["hash"])}
+    # An ABCI chain whose app hash changes in every block goes on meanwhile. Any other has rested.
+    nodes.settle()
+    last = nodes.read(0, "/v1/status")["height"]
+    for height, block_hash in audits:
+        assert first <= height <= last
+        assert block_hash == nodes.read(0, f"/v1/blocks/{height}")["hash"]
