@@ -1,8 +1,17 @@
 import gc
 import os
 import random
+import signal
 
 import pytest
+
+
+def pytest_configure():
+    """A run in the background ignores some signals, and the commands under test would too."""
+    for name in ("SIGINT", "SIGHUP"):
+        if (number := getattr(signal, name, None)) and signal.getsignal(number) == signal.SIG_IGN:
+            # A handler, unlike ignoring, is not passed on to a new program.
+            signal.signal(number, lambda *_: None)
 
 
 def pytest_collection_finish():
